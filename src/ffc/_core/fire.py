@@ -28,6 +28,15 @@ class Forest(NamedTuple):
     touched: Array  # Cells that the current fire has heated.
 
 
+class Seeds(NamedTuple):
+    """Where trials start, sorted by label."""
+
+    cells: Array  # uint32
+    labels: Array  # int32
+    repeats: Array  # int32. A seed always gives the same fire, so it is lit once and counted this often.
+    caps: Array  # float64, as in `_burn`
+
+
 class Burnt(NamedTuple):
     """Labels with their heat trace, per cell."""
 
@@ -36,11 +45,11 @@ class Burnt(NamedTuple):
     heat: Array
 
 
-def new_forest(graph: Graph, temperature: float) -> Forest:
-    """Make an unburnt forest for fires at one temperature."""
+def new_forest(graph: Graph, fuel: Array | float) -> Forest:
+    """Make an unburnt forest, given each cell's c * D."""
     state = np.zeros((graph.n, 2), graph.weights.dtype)
     with np.errstate(over="ignore"):
-        state[:, _FUEL] = temperature * graph.degree
+        state[:, _FUEL] = fuel
     order, touched = np.empty(graph.n + 1, np.uint32), np.empty(graph.n + 1, np.uint32)
     return Forest(state, order, np.empty(graph.n, np.float32), touched)
 
@@ -51,7 +60,7 @@ def burn_all(graph: Graph, temperature: float, first: int, priority: Array) -> B
     The first seed is `priority[first]`. Each later one is the unburnt cell with the least heat from
     the last fire, and a tie goes to the earliest in `priority`. Other cells do not burn.
     """
-    forest = new_forest(graph, temperature)
+    forest = new_forest(graph, temperature * graph.degree)
     if len(priority) < graph.n:
         spared = np.ones(graph.n, bool)
         spared[priority] = False
@@ -86,11 +95,11 @@ def _burnt(labels: Array, cells: Array, trace: Array, temperature: float) -> Bur
 
 
 @kernel
-def _burn(graph: Graph, forest: Forest, seed: int, start: int, stop: int) -> tuple[int, int]:
+def _burn(graph: Graph, forest: Forest, seed: int, start: int, stop: int, cap: float) -> tuple[int, int]:
     """Add `seed` to the fire `order[start:stop]` and spread it in waves. Return the new stop and touch count.
 
     A wave is tested against one |B|. Sums only rise during a wave, so a cell that passes midway
-    would pass at its end, and can be queued at once.
+    would pass at its end, and can be queued at once. No cell's c * D counts for more than `cap`.
     """
     indptr, indices, weights, _ = graph
     state, order, trace, touched = forest
@@ -119,7 +128,7 @@ def _burn(graph: Graph, forest: Forest, seed: int, start: int, stop: int) -> tup
                 other = indices[edge]
                 before, fuel = state[other, _HEAT], state[other, _FUEL]
                 heat = before + weights[edge]
-                ignites = heat * fuel > size
+                ignites = heat * min(fuel, cap) > size
                 # Write always and advance sometimes: these branches could not be predicted.
                 touched[n_touched] = other
                 n_touched += np.uint64(before == 0)
@@ -146,7 +155,7 @@ def _burn_all(graph: Graph, forest: Forest, priority: Array, first: int, skip: A
     state = forest.state
     seed, start, label = np.int64(priority[first]), np.int64(0), 0
     while seed >= 0:
-        stop, n_touched = _burn(graph, forest, seed, start, start)
+        stop, n_touched = _burn(graph, forest, seed, start, start, np.inf)
         for position in range(start, stop):
             labels[forest.order[position]] = label
         start, label = stop, label + 1
@@ -182,25 +191,40 @@ def _replay(graph: Graph, forest: Forest, bounds: Array, cells: Array) -> None:
             seed = np.int64(own[(best + step) % len(own)])
             if forest.state[seed, _FUEL] > 0:
                 lit = stop
-                stop, n_touched = _burn(graph, forest, seed, start, stop)
+                stop, n_touched = _burn(graph, forest, seed, start, stop, np.inf)
                 _cool(forest, n_touched)
                 if lit > start:
                     forest.trace[lit] = 0
 
 
 @kernel
-def tally_fires(graph: Graph, forest: Forest, seeds: Array, visits: Array, reached: Array) -> int:
-    """Light each seed on the unburnt graph, count `visits`, list the cells `reached`, and return how many."""
-    n_reached = 0
-    for seed in seeds:
-        fuel = forest.state[seed, _FUEL]
-        stop, n_touched = _burn(graph, forest, np.int64(seed), np.int64(0), np.int64(0))
+def tally_fires(
+    graph: Graph, forest: Forest, seeds: Seeds, first: int, visits: Array, found: Array
+) -> tuple[int, int]:
+    """Light seeds from `first` on, each on the unburnt graph, until `found` may not hold another label.
+
+    The rows of `found` get a cell, a label, and the number of that label's fires which reached the
+    cell. Return the next seed to light, and the number of columns filled.
+    """
+    state, n_found, label_start = forest.state, 0, 0
+    for index in range(first, len(seeds.cells)):
+        seed = np.int64(seeds.cells[index])
+        fuel = state[seed, _FUEL]
+        stop, n_touched = _burn(graph, forest, seed, np.int64(0), np.int64(0), seeds.caps[index])
         _cool(forest, n_touched)
         for position in range(stop):
             cell = forest.order[position]
-            forest.state[cell, _FUEL] = -forest.state[cell, _FUEL]
-            reached[n_reached] = cell
-            n_reached += visits[cell] == 0
-            visits[cell] += 1
-        forest.state[seed, _FUEL] = fuel
-    return n_reached
+            state[cell, _FUEL] = -state[cell, _FUEL]
+            found[0, n_found] = cell
+            n_found += visits[cell] == 0
+            visits[cell] += seeds.repeats[index]
+        state[seed, _FUEL] = fuel
+
+        if index + 1 == len(seeds.cells) or seeds.labels[index + 1] != seeds.labels[index]:
+            for position in range(label_start, n_found):
+                found[1, position], found[2, position] = seeds.labels[index], visits[found[0, position]]
+                visits[found[0, position]] = 0
+            label_start = n_found
+            if n_found + len(visits) >= found.shape[1]:
+                return index + 1, n_found
+    return len(seeds.cells), n_found

@@ -57,7 +57,7 @@ def load_graph(matrix: Any, work: Work, *, exact: bool, cells: Array | None = No
     -------
     The graph, and the number that its weights were divided by.
     """
-    matrix = _as_csr(matrix)
+    matrix = checked_csr(matrix)
     if cells is not None:
         matrix = matrix[cells][:, cells]
     degree, tidy, symmetric = _inspect(matrix, work)
@@ -85,7 +85,7 @@ def load_graph(matrix: Any, work: Work, *, exact: bool, cells: Array | None = No
     return Graph(_unsigned(matrix.indptr), _unsigned(matrix.indices), weights, degree), largest
 
 
-def _as_csr(matrix: Any) -> sp.csr_matrix:
+def checked_csr(matrix: Any) -> sp.csr_matrix:
     """Convert to CSR (or its transpose) of floats, checking all that scipy's own routines trust."""
     if not sp.issparse(matrix):
         matrix = np.asarray(matrix)

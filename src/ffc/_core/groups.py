@@ -52,6 +52,17 @@ def effective_count(sizes: Array) -> float:
     return float(np.exp(-np.sum(share * np.log(share))))
 
 
+def agreement(first: Array, second: Array) -> float:
+    """Compute the adjusted Rand index of two labellings, in time linear in the items."""
+
+    def pairs(sizes: Array) -> float:
+        return float(np.sum(sizes * (sizes - 1.0)))
+
+    both, a, b = (pairs(np.bincount(labels)) for labels in (intersect(first, second), first, second))
+    chance = a * b / max(len(first) * (len(first) - 1.0), 1)
+    return 1.0 if a == b == both else (both - chance) / ((a + b) / 2 - chance)
+
+
 @kernel
 def _counting_sort(labels: Array, bounds: Array, items: Array) -> None:
     """See `members`. `bounds` runs one place ahead while it serves as each group's cursor."""

@@ -14,6 +14,7 @@ from .groups import effective_count, intersect, largest_first, lift, n_groups
 from .jit import Array
 from .kindle import Kindling, kindle, patch_size
 from .patches import contract, spread
+from .posterior import Confidence, warming_confidence
 from .settle import settle
 from .work import Work
 
@@ -60,6 +61,12 @@ class Warming:
             return replay(self.graph, labels, temperature, self.work)
         return Burnt(*map(self.kindling.restore, replay(self.kindling.graph, labels, temperature, self.work)))
 
+    def confidence(
+        self, labels: Array, n_labels: int, temperature: float, n_trials: int | None
+    ) -> Confidence:
+        """Run trials. They take their temperatures from the sizes of the clusters."""
+        return warming_confidence(self.kindling, labels, n_labels, n_trials, self._seed, self.work)
+
     def _labels(self, temperature: float) -> tuple[Array, bool]:
         """Return the labels, and whether they are in the kindling's order of cells."""
         graph, strictness = self.graph, max(self._unit / temperature, _HOTTEST)
@@ -78,7 +85,9 @@ class Warming:
             labels = self._rungs[rung]
         labels = _warm(graph, labels, strictness, self.work, exhaust=True)
         self.work.report("settling", 0.8)
-        labels = settle(self.kindling.graph, labels[pieces], _PRICE * strictness, self.work, sweeps=10, keep_alone=False)
+        labels = settle(
+            self.kindling.graph, labels[pieces], _PRICE * strictness, self.work, sweeps=10, keep_alone=False
+        )
         return largest_first(labels), True
 
     @cached_property
@@ -98,7 +107,9 @@ class Warming:
         self.work.report("spreading", 0.4)
         labels, finer = self._grow(contract(graph, patches, self.work), strictness, _FIRST)
         self.work.report("settling", 0.6)
-        return settle(graph, labels[patches], _PRICE * strictness, self.work, sweeps=3, keep_alone=False), finer[patches]
+        return settle(
+            graph, labels[patches], _PRICE * strictness, self.work, sweeps=3, keep_alone=False
+        ), finer[patches]
 
     def _grow(self, graph: Graph, strictness: float, first: float) -> tuple[Array, Array]:
         """Double the temperature up to `strictness`. Return each node's fire, and a finer group of it."""
@@ -115,11 +126,16 @@ class Warming:
         finer = np.arange(graph.n, dtype=np.uint32)
         for graph, parents in reversed(levels):
             self.work.check()
-            labels, finer = settle(graph, labels[parents], _PRICE * strictness, self.work, sweeps=3), finer[parents]
+            labels, finer = (
+                settle(graph, labels[parents], _PRICE * strictness, self.work, sweeps=3),
+                finer[parents],
+            )
         return labels, finer
 
 
-def _warm(graph: Graph, labels: Array | None, strictness: float, work: Work, *, exhaust: bool = False) -> Array:
+def _warm(
+    graph: Graph, labels: Array | None, strictness: float, work: Work, *, exhaust: bool = False
+) -> Array:
     """Spread between the fires of `labels` (or single nodes), once or until none ignites. Then settle."""
     while True:
         merged = spread(graph if labels is None else contract(graph, labels, work), strictness)

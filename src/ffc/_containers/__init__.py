@@ -1,0 +1,1 @@
+"""The only code that knows AnnData, MuData, Seurat layouts and key names."""

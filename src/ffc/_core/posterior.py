@@ -1,0 +1,139 @@
+"""From trial fires to each cell's posterior, PEP and entropy. docs/method.md gives the reasons."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import entr
+
+from .drift import drift
+from .graph import Graph
+from .groups import compact
+from .jit import Array, kernel
+from .kindle import Kindling
+from .patches import contract
+from .trials import Fires, SeedPlan, count_visits
+from .work import Work
+
+_FIRE = 0.25  # A trial's c * D², over the size of its cluster.
+_DRIFT_STEPS = 4
+_PRIOR = 0.02  # Weight of a cell's own label and of its cluster's rival, before any fire.
+CONFIDENT = 0.1  # The PEP below which the paper calls a label confident.
+TINY_ISLAND = 3  # A cluster this small with no edge to the rest has nothing to be tested against.
+
+
+class Confidence(NamedTuple):
+    """What trials say of each cell. A cell of which they say nothing has an empty row, and NaN."""
+
+    posterior: sp.csr_matrix
+    pep: Array
+    entropy: Array
+    visits: Array
+    n_trials: int
+
+
+def summarize(weights: sp.csr_matrix, labels: Array, visits: Array, n_trials: int) -> Confidence:
+    """Scale rows of `weights` to sum to 1, and derive PEP and entropy. A label of -1 has no PEP."""
+    weights.sort_indices()
+    n, lengths = weights.shape[0], np.diff(weights.indptr)
+    filled = lengths > 0
+
+    def row_sums(values: Array) -> Array:
+        sums = np.full(n, np.nan)
+        sums[filled] = np.add.reduceat(values, weights.indptr[:-1][filled], dtype=np.float64)
+        return sums
+
+    share = weights.data.astype(np.float32)
+    share /= np.repeat(row_sums(share).astype(np.float32), lengths)
+    own = weights.indices == np.repeat(labels, lengths)
+    pep = np.where(labels >= 0, 1 - row_sums(share * own), np.nan)
+    posterior = sp.csr_matrix((share, weights.indices, weights.indptr), shape=weights.shape)
+    return Confidence(posterior, pep, row_sums(entr(share)), visits.astype(np.int32), n_trials)
+
+
+def paper_confidence(
+    graph: Graph,
+    labels: Array,
+    n_labels: int,
+    temperature: float,
+    n_trials: int | None,
+    seed: int,
+    work: Work,
+) -> Confidence:
+    """Run the paper's trials: the posterior is each label's share of the fires that reached a cell."""
+    labels = labels.astype(np.int32)
+    cells = _shuffled((labels >= 0) & (graph.degree > 0), seed)
+    plan = SeedPlan(cells, np.zeros(len(cells), np.uint32), labels[cells], np.full(n_labels, np.inf))
+    counts, n_trials = count_visits(Fires(graph, temperature * graph.degree, n_labels), plan, n_trials, work)
+    return summarize(counts, labels, np.asarray(counts.sum(axis=1)).ravel(), n_trials)
+
+
+def warming_confidence(
+    kindling: Kindling, labels: Array, n_labels: int, n_trials: int | None, seed: int, work: Work
+) -> Confidence:
+    """Run trials sized to each cluster, let their counts drift, and add a faint prior."""
+    graph, place, _ = kindling
+    local = np.empty(graph.n, np.int32)
+    local[place] = labels
+    sizes = np.bincount(local + 1, minlength=n_labels + 1)[1:]
+    rival, island = _rivals(graph, local, n_labels, work)
+    # The appended entries serve label -1.
+    local[(graph.degree == 0) | np.append(island & (sizes <= TINY_ISLAND), False)[local]] = -1
+
+    cells = place[_shuffled(local[place] >= 0, seed)]
+    mean_degree = float(graph.degree.mean()) or 1.0
+    caps = _FIRE * sizes / mean_degree
+    fuel = np.append(caps, caps.max())[local] * np.minimum(graph.degree / mean_degree, 1)
+    plan = SeedPlan(cells, compact(local[cells].view(np.uint32)), local[cells], caps)
+    counts, n_trials = count_visits(Fires(graph, fuel.astype(np.float32), n_labels), plan, n_trials, work)
+    visits = np.asarray(counts.sum(axis=1)).ravel()
+    del plan, cells, fuel
+
+    # Clusters get one voice each: a label's counts average 1 over its own cells.
+    own = counts.indices == np.repeat(local, np.diff(counts.indptr))
+    mean = np.bincount(counts.indices[own], counts.data[own], n_labels) / np.maximum(sizes, 1)
+    counts.data = (counts.data / mean[counts.indices]).astype(np.float32)
+    weights = drift(graph, counts, local, _DRIFT_STEPS, work)
+    del counts
+    for guess in (local, np.append(rival, -1)[local]):
+        weights += one_hot(guess, n_labels, _PRIOR)
+    return summarize(weights[place], labels.astype(np.int32), visits[place], n_trials)
+
+
+def one_hot(labels: Array, n_labels: int, value: float = 1.0) -> sp.csr_matrix:
+    """Make a cells x labels matrix with `value` at each cell's label, and nothing for a label of -1."""
+    known = labels >= 0
+    indptr = np.concatenate([[0], np.cumsum(known)])
+    data = np.full(indptr[-1], value, np.float32)
+    return sp.csr_matrix((data, labels[known], indptr), shape=(len(labels), n_labels))
+
+
+def cluster_means(posterior: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr_matrix:
+    """Average the posterior over each label's cells, leaving out those that have none."""
+    member = one_hot(np.where(np.diff(posterior.indptr) > 0, labels, -1), n_labels).T.astype(np.float64)
+    return sp.csr_matrix(sp.diags(1 / np.maximum(member.getnnz(axis=1), 1)) @ member @ posterior)
+
+
+def _shuffled(mask: Array, seed: int) -> Array:
+    cells = np.flatnonzero(mask).astype(np.uint32)
+    np.random.default_rng([seed, 1]).shuffle(cells)
+    return cells
+
+
+def _rivals(graph: Graph, labels: Array, n_labels: int, work: Work) -> tuple[Array, Array]:
+    """Find the cluster that each one shares most weight with (or -1), and which have no outside edge."""
+    between = contract(graph, (labels + 1).view(np.uint32), work)
+    rival, island = np.full(n_labels + 1, -1, np.int32), np.ones(n_labels + 1, bool)
+    island[: between.n] = np.diff(between.indptr) == 0
+    _heaviest_neighbor(between, rival)
+    return rival[1:], island[1:]
+
+
+@kernel
+def _heaviest_neighbor(between: Graph, rival: Array) -> None:
+    """See `_rivals`. Node 0 holds the unlabelled cells, and node k + 1 holds cluster k."""
+    for node in range(len(between.degree)):
+        most = 0.0
+        for edge in range(between.indptr[node], between.indptr[node + 1]):
+            if between.indices[edge] > 0 and between.weights[edge] > most:
+                most, rival[node] = between.weights[edge], np.int64(between.indices[edge]) - 1

@@ -1,0 +1,149 @@
+"""Cluster cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from scanpy import logging as logg
+
+from .._containers.graphs import find_graph, graph_cautions
+from .._containers.handle import Data, Handle
+from .._containers.results import DEFAULT_KEY, check_key, check_replaceable, new_record, write_labels
+from .._core.groups import n_groups
+from .._core.method import Method
+from .._core.options import Flavor, Options, Seed, choose_rng, draw_seed, new_work
+from ._common import recorded, run, warn
+from ._restrict import Restriction
+
+
+def forest_fire(
+    data: Data,
+    fire_temp: float | None = None,
+    *,
+    resolution: float | None = None,
+    n_clusters: int | None = None,
+    flavor: Flavor = "warming",
+    n_trials: int | None = None,
+    key_added: str = DEFAULT_KEY,
+    adjacency: Any = None,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    restrict_to: tuple[str, Sequence[str]] | None = None,
+    rng: Seed = 0,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    mod: str | None = None,
+    copy: bool = False,
+) -> Data | None:
+    """Cluster cells by Forest Fire Clustering (Chen et al. 2022), with a confidence for each.
+
+    Needs a neighbour graph, such as `sc.pp.neighbors` makes. `X` is never read.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData.
+    fire_temp
+        The temperature, the paper's c: hotter gives fewer clusters. `None` chooses it from the graph.
+        Pass one of `fire_temp`, `resolution` and `n_clusters` at most.
+    resolution
+        Divides the automatic temperature: higher gives more clusters.
+    n_clusters
+        Search for a temperature that gives this many clusters, and warn if it can only get near.
+    flavor
+        `"warming"` starts cool and warms up. `"paper"` is the published algorithm exactly.
+    n_trials
+        Monte Carlo trials. `None` runs enough for a median of 30 fires per cell; 0 gives labels only.
+    key_added
+        The name under which results are stored. With `restrict_to`, the default is `"forest_fire_R"`.
+    adjacency
+        A matrix of affinities to use as the graph.
+    neighbors_key
+        Use the graph from `sc.pp.neighbors(..., key_added=neighbors_key)`.
+    obsp
+        Use `obsp[obsp]` as the graph.
+    restrict_to
+        `(obs key, categories)`: cluster only these cells. The others keep their label, and get no PEP.
+    rng
+        A seed or a numpy Generator.
+    random_state
+        Accepted in place of `rng`.
+    n_jobs
+        Threads; by default the usable cores. The result does not depend on it.
+    client
+        A `dask.distributed.Client` to run the trials on. The result does not depend on it.
+    mod
+        Cluster this modality of a MuData. Its columns are mirrored to the container as `mod:key`.
+    copy
+        Return a copy with the results, and leave `data` as it is.
+
+    Returns
+    -------
+    AnnData, MuData or None
+        The copy, if one was asked for. With the default `key_added`, these fields are set:
+
+        `obs["forest_fire"]`
+            Labels `"0"`, `"1"`, ..., largest cluster first.
+        `obs["forest_fire_pep"]`
+            1 minus the posterior of the cell's own label. NaN where the trials say nothing.
+        `obs["forest_fire_entropy"]`
+            Entropy of the cell's posterior, in nats.
+        `obs["forest_fire_visits"]`
+            The number of trial fires that reached the cell.
+        `obs["forest_fire_order"]`, `obs["forest_fire_heat"]`
+            When the cell ignited, and at what mean heat.
+        `obsm["forest_fire_posterior"]`
+            Cells x clusters, sparse. :func:`ffc.get.posterior` labels it.
+        `uns["forest_fire"]`
+            `params` (with the `fire_temp` used), `format_version` and `clusters`.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> ffc.tl.forest_fire(adata)
+    >>> confident = adata[adata.obs["forest_fire_pep"] < 0.1]
+    """
+    handle = Handle(data, mod)
+    check_key("key_added", key_added)
+    check_replaceable(handle, key_added)
+    rng = choose_rng(rng, random_state)
+    options = Options(flavor, fire_temp, resolution, n_clusters, n_trials, draw_seed(rng))
+    work = new_work(n_jobs, client)
+    handle.check_writable(copy=copy)
+    start = logg.info("running Forest Fire Clustering")
+    found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
+    restriction = None if restrict_to is None else Restriction(handle, restrict_to)
+
+    result = run(
+        work,
+        lambda: Method(found.matrix, options, work, restriction.cells if restriction else None).cluster(),
+    )
+    warn([*graph_cautions(handle, found), *result.cautions])
+
+    count = n_groups(result.burnt.labels)
+    names, key = list(map(str, range(count))), key_added
+    params = {
+        "fire_temp": result.fire_temp,
+        "resolution": None if resolution is None else float(resolution),
+        "n_clusters": n_clusters,
+        "flavor": flavor,
+        "n_trials": result.confidence.n_trials if result.confidence else 0,
+        "rng": recorded(rng),
+        **found.source,
+    }
+    if restriction:
+        result, names = restriction.widen(result, names)
+        key = f"{key}_R" if key == DEFAULT_KEY else key
+        params["restrict_to"] = {"key": restriction.key, "categories": restriction.categories}
+    handle = handle.copy() if copy else handle
+    trace = {f"{key}_order": result.burnt.order, f"{key}_heat": result.burnt.heat}
+    labels = pd.Categorical.from_codes(result.burnt.labels, names)
+    write_labels(handle, key, labels, result.confidence, new_record(params, names), obs=trace)
+    logg.info(
+        f"    found {count:,} clusters at fire_temp={result.fire_temp:.4g}, in obs[{key!r}]", time=start
+    )
+    return handle.data if copy else None

@@ -1,0 +1,110 @@
+"""Compare temperatures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scanpy import logging as logg
+
+from .._containers.embeddings import as_points, read_embedding
+from .._containers.graphs import default_rep, find_graph, graph_cautions
+from .._containers.handle import Data, Handle
+from .._containers.results import SWEEP_KEY, check_key, check_replaceable
+from .._core import sweep as core
+from .._core.jit import Array
+from .._core.options import Flavor, Options, Seed, check_positive, choose_rng, draw_seed, new_work
+from ._common import run, warn
+
+
+def sweep(
+    data: Data,
+    fire_temps: Sequence[float] | None = None,
+    *,
+    resolutions: Sequence[float] | None = None,
+    flavor: Flavor = "warming",
+    n_trials: int | None = None,
+    use_rep: str | None = None,
+    key_added: str | None = SWEEP_KEY,
+    adjacency: Any = None,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    rng: Seed = 0,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    mod: str | None = None,
+) -> pd.DataFrame:
+    """Cluster at many temperatures, sharing the work between them, to help choose one.
+
+    A row's `fire_temp`, passed to :func:`forest_fire` with the same seed, gives that row's clusters.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData, with a neighbour graph.
+    fire_temps
+        The temperatures to try.
+    resolutions
+        The same, as divisors of the automatic temperature. By default, 15 steps from 2.83 to 0.25.
+    use_rep
+        The embedding for the silhouette. By default the one the graph was built on, or the PCA.
+    key_added
+        Where in `uns` to keep the table for :func:`ffc.pl.sweep`. `None` stores nothing.
+    flavor, n_trials, adjacency, neighbors_key, obsp, rng, random_state, n_jobs, client, mod
+        As in :func:`forest_fire`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per temperature, from cool to hot:
+
+        `fire_temp`, `resolution`, `n_clusters`
+            The temperature in both spellings, and the number of clusters.
+        `stability`
+            Adjusted Rand index between the labels from two seeds.
+        `confident`
+            The share of cells with PEP < 0.1. With `flavor="warming"` it is an estimate: trials run
+            once, at the coolest temperature, and their posterior is pooled as clusters merge.
+        `silhouette`
+            The mean over a sample of 1,000 cells. NaN for one cluster, or without an embedding.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> table = ffc.tl.sweep(sc.datasets.pbmc68k_reduced(), resolutions=[0.5, 1, 2])
+    >>> table["resolution"].round(1).to_list()
+    [2.0, 1.0, 0.5]
+    """
+    handle = Handle(data, mod)
+    if key_added is not None:
+        check_key("key_added", key_added)
+        check_replaceable(handle, key_added)
+        handle.check_writable()
+    if fire_temps is not None and resolutions is not None:
+        raise ValueError("fire_temps and resolutions each set the temperatures. Pass one of them at most.")
+    temperatures = None if fire_temps is None else _positive("fire_temps", fire_temps)
+    divisors = core.RESOLUTIONS if resolutions is None else _positive("resolutions", resolutions)
+    options = Options(flavor, n_trials=n_trials, seed=draw_seed(choose_rng(rng, random_state)))
+    work = new_work(n_jobs, client)
+    start = logg.info("sweeping temperatures")
+    found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
+    rep = use_rep or found.rep(handle) or default_rep(handle.target)
+    points = None if rep is None else as_points(read_embedding(handle, rep), f"obsm[{rep!r}]")
+
+    table = pd.DataFrame(
+        run(work, lambda: core.sweep(found.matrix, options, temperatures, divisors, points, work))
+    )
+    warn(graph_cautions(handle, found))
+    if key_added is not None:
+        handle.write(uns={key_added: table.copy()})
+    logg.info(f"    tried {len(table)} temperatures", time=start)
+    return table
+
+
+def _positive(name: str, values: Sequence[float]) -> Array:
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"{name} must be a list of one or more numbers, not {values!r}.")
+    return np.array([check_positive(name, value) for value in values])

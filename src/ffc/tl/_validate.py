@@ -1,0 +1,119 @@
+"""Give a posterior to any labelling."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from scanpy import logging as logg
+
+from .._containers.graphs import find_graph, graph_cautions
+from .._containers.handle import Data, Handle
+from .._containers.results import check_key, new_record, write_validation
+from .._core.method import Method
+from .._core.options import Flavor, Options, Seed, choose_rng, draw_seed, new_work
+from .._core.posterior import Confidence
+from ._common import recorded, run, warn
+
+
+def validate(
+    data: Data,
+    groupby: str,
+    *,
+    flavor: Flavor = "warming",
+    fire_temp: float | None = None,
+    n_trials: int | None = None,
+    adjacency: Any = None,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    rng: Seed = 0,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    mod: str | None = None,
+    copy: bool = False,
+) -> Data | None:
+    """Compute a posterior, PEP and entropy for any labelling, such as Leiden's or an annotation.
+
+    The labels are not changed. A cell without one seeds no fire; it gets a posterior and an entropy
+    from the labels that reach it, and no PEP.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData, with a neighbour graph.
+    groupby
+        The column of `obs` that holds the labels.
+    flavor
+        `"warming"` sizes trial fires to each cluster. `"paper"` runs the published trials.
+    fire_temp
+        The temperature of the trials, for `flavor="paper"`. `None` chooses it from the graph.
+    n_trials, adjacency, neighbors_key, obsp, rng, random_state, n_jobs, client, mod, copy
+        As in :func:`forest_fire`.
+
+    Returns
+    -------
+    AnnData, MuData or None
+        The copy, if one was asked for. These fields are set:
+
+        `obs[f"{groupby}_pep"]`, `obs[f"{groupby}_entropy"]`, `obs[f"{groupby}_visits"]`
+            As in :func:`forest_fire`.
+        `obsm[f"{groupby}_posterior"]`
+            Cells x labels, sparse.
+        `uns[f"{groupby}_validation"]`
+            `params`, `format_version` and `clusters`.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> ffc.tl.validate(adata, "bulk_labels")
+    >>> table = ffc.get.summary(adata, "bulk_labels")
+    """
+    handle = Handle(data, mod)
+    check_key("groupby", groupby)
+    rng = choose_rng(rng, random_state)
+    options = Options(flavor, fire_temp, n_trials=n_trials, seed=draw_seed(rng))
+    if n_trials == 0:
+        raise ValueError("n_trials must be at least 1: a validation is made of trials.")
+    if fire_temp is not None and flavor != "paper":
+        raise ValueError(
+            "Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label."
+        )
+    work = new_work(n_jobs, client)
+    handle.check_writable(copy=copy)
+    labels = handle.labels(groupby)
+    start = logg.info(f"validating {groupby!r}")
+    found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
+    if not len(labels.categories):
+        raise ValueError(f"No cell has a label in obs[{groupby!r}].")
+    values = handle.column(groupby)
+    if values.dtype.kind == "f" and (values.dropna() % 1 != 0).any():
+        raise TypeError(f"obs[{groupby!r}] holds measurements, not labels. Bin it, or make it categorical.")
+
+    def compute() -> tuple[Confidence, float, list[str]]:
+        method = Method(found.matrix, options, work)
+        temperature = method.temperature() if flavor == "paper" else 1.0
+        return (
+            method.confidence(labels.codes, len(labels.categories), temperature),
+            temperature,
+            method.graph_cautions(),
+        )
+
+    confidence, temperature, cautions = run(work, compute)
+    if len(labels.categories) == 1:
+        cautions.append(
+            f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing."
+        )
+    warn([*graph_cautions(handle, found), *cautions])
+
+    params = {
+        "fire_temp": temperature if flavor == "paper" else None,
+        "flavor": flavor,
+        "n_trials": confidence.n_trials,
+        "rng": recorded(rng),
+        **found.source,
+    }
+    handle = handle.copy() if copy else handle
+    write_validation(handle, groupby, confidence, new_record(params, labels.categories))
+    logg.info(f"    added obs['{groupby}_pep'] and obs['{groupby}_entropy']", time=start)
+    return handle.data if copy else None
