@@ -16,16 +16,19 @@ from .groups import members
 from .jit import Array, kernel, prefetch, prefetch_row
 from .work import Work, row_blocks
 
-_HEAT, _FUEL = 0, 1
+_BURNT = -1
 
 
 class Forest(NamedTuple):
-    """The scratch state of fires on one graph."""
+    """The scratch state of fires on one graph.
 
-    state: Array  # Per cell, side by side: summed affinity to B, and c * D, negative once burnt.
+    `state` holds side by side a cell's `fuel` (c * D, negative once burnt), its `heat` (summed affinity
+    to B), and the `fire` that this heat came from. An older fire's heat counts as 0, so none is cleared.
+    """
+
+    state: Array
     order: Array  # Cells in order of ignition.
     trace: Array  # Their mean affinity to B at that moment.
-    touched: Array  # Cells that the current fire has heated.
 
 
 class Seeds(NamedTuple):
@@ -47,27 +50,32 @@ class Burnt(NamedTuple):
 
 def new_forest(graph: Graph, fuel: Array | float) -> Forest:
     """Make an unburnt forest, given each cell's c * D."""
-    state = np.zeros((graph.n, 2), graph.weights.dtype)
+    real = graph.weights.dtype
+    state = np.zeros(graph.n, np.dtype([("fuel", real), ("heat", real), ("fire", np.uint32)], align=True))
     with np.errstate(over="ignore"):
-        state[:, _FUEL] = fuel
-    order, touched = np.empty(graph.n + 1, np.uint32), np.empty(graph.n + 1, np.uint32)
-    return Forest(state, order, np.empty(graph.n, np.float32), touched)
+        state["fuel"] = fuel
+    return Forest(state, np.empty(graph.n, np.uint32), np.empty(graph.n, np.float32))
 
 
-def burn_all(graph: Graph, temperature: float, first: int, priority: Array) -> Burnt:
+def burn_all(graph: Graph, temperature: float, first: int, priority: Array, *, smother: float = np.inf, cap: float = np.inf) -> Burnt:
     """Light fires until every cell of `priority` has burnt, as the paper does.
 
     The first seed is `priority[first]`. Each later one is the unburnt cell with the least heat from
     the last fire, and a tie goes to the earliest in `priority`. Other cells do not burn.
+
+    A seed with more than the share `smother` of its degree already burnt burns alone. That is no
+    part of the paper. Such a fire would stay small, and a small fire jumps any weak edge.
+    `cap`, as in `_burn`, is ours too.
     """
-    forest = new_forest(graph, temperature * graph.degree)
+    with np.errstate(over="ignore"):
+        forest = new_forest(graph, temperature * graph.degree)
     if len(priority) < graph.n:
         spared = np.ones(graph.n, bool)
         spared[priority] = False
-        forest.state[spared, _FUEL] = -1
+        forest.state["fuel"][spared] = _BURNT
     labels = np.zeros(graph.n, np.uint32)
     skip = np.arange(len(priority) + 1, dtype=np.uint32)
-    _burn_all(graph, forest, priority.astype(np.uint32, copy=False), first, skip, labels)
+    _burn_all(graph, forest, priority.astype(np.uint32, copy=False), first, smother, cap, skip, labels)
     return _burnt(labels, forest.order[: len(priority)], forest.trace[: len(priority)], temperature)
 
 
@@ -87,78 +95,72 @@ def replay(graph: Graph, labels: Array, temperature: float, work: Work) -> Burnt
 
 
 def _burnt(labels: Array, cells: Array, trace: Array, temperature: float) -> Burnt:
-    order, heat = np.full(len(labels), -1, np.int32), np.zeros(len(labels))
+    order = np.full(len(labels), -1, np.int32)
     order[cells] = np.arange(len(cells), dtype=np.int32)
-    heat[cells] = trace
-    heat *= temperature
-    return Burnt(labels, order, heat)
+    return Burnt(labels, order, np.multiply(trace.take(order), temperature, dtype=np.float64))
 
 
 @kernel
-def _burn(graph: Graph, forest: Forest, seed: int, start: int, stop: int, cap: float) -> tuple[int, int]:
-    """Add `seed` to the fire `order[start:stop]` and spread it in waves. Return the new stop and touch count.
+def _burn(graph: Graph, forest: Forest, fire: int, seed: int, start: int, stop: int, cap: float) -> int:
+    """Add `seed` to the fire `order[start:stop]`, spread it in waves, and return the new stop.
 
     A wave is tested against one |B|. Sums only rise during a wave, so a cell that passes midway
     would pass at its end, and can be queued at once. No cell's c * D counts for more than `cap`.
+    `fire` is a number above 0 that this forest has not seen.
     """
     indptr, indices, weights, _ = graph
-    state, order, trace, touched = forest
+    state, order, trace = forest
     order[stop] = seed
-    state[seed, _FUEL] = -abs(state[seed, _FUEL]) if state[seed, _FUEL] else -1
+    state[seed].fuel = _BURNT
     # A seed takes no heat. Its place in the trace shows the most that it gives.
     trace[stop] = 0
     for edge in range(indptr[seed], indptr[seed + 1]):
         trace[stop] = max(trace[stop], weights[edge])
-    head, tail, n_touched = stop, np.uint64(stop + 1), np.uint64(0)
-    fetched, last_edge = stop, np.uint64(len(indices) - 1)
-    while head < int(tail):
-        wave_end = np.int64(tail)
-        size = wave_end - start
+    real, stamp, last_edge = weights.dtype.type, np.uint32(fire), np.uint64(len(indices) - 1)
+    head, tail, fetched, most = stop, stop + 1, stop, real(cap)
+    while head < tail:
+        wave_end = tail
+        size = real(wave_end - start)
         for position in range(head, wave_end):
-            last = np.int64(tail) - 1
-            prefetch(indptr, order[min(position + 12, last)])
             # Ask for rows a few cells early. In a small fire, that is as soon as they are queued.
-            while fetched < min(position + 6, last):
+            while fetched < min(position + 6, tail - 1):
                 fetched += 1
                 prefetch_row(indices, weights, indptr[order[fetched]])
-            cell, soon = order[position], np.uint64(indptr[order[min(position + 2, last)]])
+            cell, soon = order[position], np.uint64(indptr[order[min(position + 2, tail - 1)]])
             for edge in range(indptr[cell], indptr[cell + np.uint32(1)]):
                 prefetch(state, indices[min(soon, last_edge)])
                 soon += np.uint64(1)
-                other = indices[edge]
-                before, fuel = state[other, _HEAT], state[other, _FUEL]
-                heat = before + weights[edge]
-                ignites = heat * min(fuel, cap) > size
-                # Write always and advance sometimes: these branches could not be predicted.
-                touched[n_touched] = other
-                n_touched += np.uint64(before == 0)
-                order[tail] = other
-                tail += np.uint64(ignites)
-                state[other, _HEAT] = heat
-                state[other, _FUEL] = -fuel if ignites else fuel
-        for position in range(wave_end, np.int64(tail)):
-            trace[position] = state[order[position], _HEAT] / size
-        head = int(wave_end)
-    return head, int(np.int64(n_touched))
+                other = state[indices[edge]]
+                heat = other.heat * real(other.fire == stamp) + weights[edge]
+                other.heat, other.fire = heat, stamp
+                if heat * min(other.fuel, most) > size:
+                    other.fuel = -other.fuel
+                    order[tail] = indices[edge]
+                    prefetch(indptr, indices[edge])
+                    tail += 1
+        for position in range(wave_end, tail):
+            trace[position] = state[order[position]].heat / size
+        head = wave_end
+    return head
 
 
 @kernel
-def _cool(forest: Forest, n_touched: int) -> None:
-    """Take the last fire's heat off the cells that it touched."""
-    for position in range(n_touched):
-        forest.state[forest.touched[position], _HEAT] = 0
-
-
-@kernel
-def _burn_all(graph: Graph, forest: Forest, priority: Array, first: int, skip: Array, labels: Array) -> None:
+def _burn_all(graph: Graph, forest: Forest, priority: Array, first: int, smother: float, cap: float, skip: Array, labels: Array) -> None:
     """See `burn_all`. `skip` leads past burnt runs of `priority`, so a seed costs only what was touched."""
-    state = forest.state
-    seed, start, label = np.int64(priority[first]), np.int64(0), 0
+    seed, start, fire = np.int64(priority[first]), np.int64(0), np.int64(0)
     while seed >= 0:
-        stop, n_touched = _burn(graph, forest, seed, start, start, np.inf)
+        fire += 1
+        ash = 0.0
+        for edge in range(graph.indptr[seed], graph.indptr[seed + 1]):
+            ash += graph.weights[edge] * (forest.state[graph.indices[edge]].fuel < 0)
+        if ash > smother * graph.degree[seed]:
+            forest.state[seed].fuel, forest.order[start], forest.trace[start] = _BURNT, seed, 0
+            stop = start + 1
+        else:
+            stop = _burn(graph, forest, fire, seed, start, start, cap)
         for position in range(start, stop):
-            labels[forest.order[position]] = label
-        start, label = stop, label + 1
+            labels[forest.order[position]] = fire - 1
+        start = stop
 
         seed, least, place = -1, np.inf, 0
         while least > 0:
@@ -167,13 +169,13 @@ def _burn_all(graph: Graph, forest: Forest, priority: Array, first: int, skip: A
                 place = skip[place]
             if place == len(priority):
                 break
-            cell = priority[place]
-            if state[cell, _FUEL] < 0:
+            cell = forest.state[priority[place]]
+            heat = cell.heat if cell.fire == fire else 0
+            if cell.fuel < 0:
                 skip[place] = place + 1
-            elif state[cell, _HEAT] < least:
-                seed, least = cell, state[cell, _HEAT]
+            elif heat < least:
+                seed, least = priority[place], heat
             place += 1
-        _cool(forest, n_touched)
 
 
 @kernel
@@ -184,15 +186,13 @@ def _replay(graph: Graph, forest: Forest, bounds: Array, cells: Array) -> None:
         own = cells[start : bounds[cluster + 1]]
         best = 0
         for position, cell in enumerate(own):
-            forest.state[cell, _FUEL] = np.inf
+            forest.state[cell].fuel = np.inf
             if graph.degree[cell] > graph.degree[own[best]]:
                 best = position
         for step in range(len(own)):
-            seed = np.int64(own[(best + step) % len(own)])
-            if forest.state[seed, _FUEL] > 0:
-                lit = stop
-                stop, n_touched = _burn(graph, forest, seed, start, stop, np.inf)
-                _cool(forest, n_touched)
+            seed = np.int64(own[best if step == 0 else 0 if step == best else step])
+            if forest.state[seed].fuel > 0:
+                lit, stop = stop, _burn(graph, forest, cluster + 1, seed, start, stop, np.inf)
                 if lit > start:
                     forest.trace[lit] = 0
 
@@ -209,16 +209,17 @@ def tally_fires(
     state, n_found, label_start = forest.state, 0, 0
     for index in range(first, len(seeds.cells)):
         seed = np.int64(seeds.cells[index])
-        fuel = state[seed, _FUEL]
-        stop, n_touched = _burn(graph, forest, seed, np.int64(0), np.int64(0), seeds.caps[index])
-        _cool(forest, n_touched)
+        fuel = state[seed].fuel
+        stop = _burn(graph, forest, index + 1, seed, np.int64(0), np.int64(0), seeds.caps[index])
         for position in range(stop):
+            prefetch(state, forest.order[min(position + 16, stop - 1)])
+            prefetch(visits, forest.order[min(position + 16, stop - 1)])
             cell = forest.order[position]
-            state[cell, _FUEL] = -state[cell, _FUEL]
+            state[cell].fuel = -state[cell].fuel
             found[0, n_found] = cell
             n_found += visits[cell] == 0
             visits[cell] += seeds.repeats[index]
-        state[seed, _FUEL] = fuel
+        state[seed].fuel = fuel
 
         if index + 1 == len(seeds.cells) or seeds.labels[index + 1] != seeds.labels[index]:
             for position in range(label_start, n_found):

@@ -10,6 +10,8 @@ from .jit import Array, kernel, prefetch, prefetch_row
 from .work import Work, row_blocks
 
 _PATCH = 0.8  # Cells per patch, over the effective number of neighbours.
+_SMOTHER = 0.4  # See `burn_all`.
+_CAP = 0.8  # No cell's degree counts for more than this times the mean, or hubs would carry a fire across.
 _BIG = 8_000  # Past this many cells, patches grow with the graph,
 _MOST = 8  # up to this many times. A hotter young fire could jump one edge and swallow a rare type.
 
@@ -40,12 +42,12 @@ def patch_size(graph: Graph) -> float:
 
 
 def kindle(graph: Graph, seed: int, work: Work) -> Kindling:
-    """Burn the graph by the paper's rule, so cool that a fire stops near `patch_size` cells."""
+    """Burn the graph so cool that a fire stops near `patch_size` cells, and renumber it."""
     work.report("kindling", 0.05)
     start = np.random.default_rng(seed).integers(graph.n)
     priority = np.roll(np.arange(graph.n, dtype=np.uint32), -start)
     temperature = patch_size(graph) / (float(graph.degree.mean()) or 1.0) ** 2
-    patches, order, _ = burn_all(graph, temperature, 0, priority)
+    patches, order, _ = burn_all(graph, temperature, 0, priority, smother=_SMOTHER, cap=_CAP * temperature * graph.degree.mean())
 
     work.report("kindling", 0.2)
     place = order.view(np.uint32)

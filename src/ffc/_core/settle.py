@@ -11,6 +11,7 @@ from .jit import AHEAD, Array, kernel, prefetch
 from .work import Work, row_blocks
 
 _HEAT, _VOLUME = 0, 1
+LARGE = 1_000_000  # Edges from which a graph is swept in blocks.
 _BLOCKS = 4  # Fixed, because the result depends on it, and must not depend on the threads.
 
 
@@ -42,7 +43,7 @@ def settle(
     rule = _Rule(float(price), float(graph.degree.sum()), linear, keep_alone)
     fires = np.zeros((n_groups(labels), 2))
     fires[:, _VOLUME] = np.bincount(labels, graph.degree)
-    blocks = row_blocks(graph.indptr, _BLOCKS if len(fires) < graph.n / 4 else 1, least=4_000_000)
+    blocks = row_blocks(graph.indptr, _BLOCKS if len(fires) < graph.n / 4 else 1, least=LARGE)
     restless = np.ones(graph.n, np.bool_)
     for _ in range(sweeps):
         disturbed = np.zeros(graph.n, np.bool_)

@@ -15,13 +15,13 @@ from .jit import Array
 from .kindle import Kindling, kindle, patch_size
 from .patches import contract, spread
 from .posterior import Confidence, warming_confidence
-from .settle import settle
+from .settle import LARGE, settle
 from .work import Work
 
 _PATCH_PRICE = 0.3  # Share of its degree that a cell pays to be in a patch of that size.
 _FIRST = 0.08  # Strictness of the first spread, over the cube root of the number of patches.
 _STANDS = 0.25  # Strictness at which patches have grown into stands.
-_AUTO = 0.21  # Automatic strictness, times the fourth root of the effective number of stands.
+_AUTO = 0.205  # Automatic strictness, times the fourth root of the effective number of stands.
 _PRICE = 2.5  # Price of settling, over the strictness.
 _STEP = 1.25  # Ratio of one temperature to the last, once there are stands.
 _FEW = 2000  # A graph with this few nodes is not worth contracting further.
@@ -67,6 +67,10 @@ class Warming:
         """Run trials. They take their temperatures from the sizes of the clusters."""
         return warming_confidence(self.kindling, labels, n_labels, n_trials, self._seed, self.work)
 
+    def _sweeps(self, most: int) -> int:
+        """Ration sweeps over the cells. In a large graph few cells lie on a boundary, and one does most."""
+        return most if len(self.graph.indices) < LARGE else max(most // 4, 1)
+
     def _labels(self, temperature: float) -> tuple[Array, bool]:
         """Return the labels, and whether they are in the kindling's order of cells."""
         graph, strictness = self.graph, max(self._unit / temperature, _HOTTEST)
@@ -86,7 +90,7 @@ class Warming:
         labels = _warm(graph, labels, strictness, self.work, exhaust=True)
         self.work.report("settling", 0.8)
         labels = settle(
-            self.kindling.graph, labels[pieces], _PRICE * strictness, self.work, sweeps=10, keep_alone=False
+            self.kindling.graph, labels[pieces], _PRICE * strictness, self.work, sweeps=self._sweeps(8), keep_alone=False
         )
         return largest_first(labels), True
 
@@ -103,12 +107,12 @@ class Warming:
         graph, _, patches = self.kindling
         self.work.report("settling", 0.3)
         price = _PATCH_PRICE * graph.n / patch_size(graph)
-        patches = settle(graph, patches, price, self.work, sweeps=2, linear=True, keep_alone=False)
+        patches = settle(graph, patches, price, self.work, sweeps=self._sweeps(2), linear=True, keep_alone=False)
         self.work.report("spreading", 0.4)
         labels, finer = self._grow(contract(graph, patches, self.work), strictness, _FIRST)
         self.work.report("settling", 0.6)
         return settle(
-            graph, labels[patches], _PRICE * strictness, self.work, sweeps=3, keep_alone=False
+            graph, labels[patches], _PRICE * strictness, self.work, sweeps=self._sweeps(3), keep_alone=False
         ), finer[patches]
 
     def _grow(self, graph: Graph, strictness: float, first: float) -> tuple[Array, Array]:
@@ -137,8 +141,10 @@ def _warm(
     graph: Graph, labels: Array | None, strictness: float, work: Work, *, exhaust: bool = False
 ) -> Array:
     """Spread between the fires of `labels` (or single nodes), once or until none ignites. Then settle."""
+    fires = graph if labels is None else contract(graph, labels, work)
     while True:
-        merged = spread(graph if labels is None else contract(graph, labels, work), strictness)
+        merged = spread(fires, strictness)
         labels = merged if labels is None else merged[labels]
-        if not exhaust or n_groups(merged) == len(merged):
+        if not exhaust or n_groups(merged) == fires.n:
             return settle(graph, labels, _PRICE * strictness, work, sweeps=5)
+        fires = contract(fires, merged, work)
