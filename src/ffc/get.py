@@ -83,7 +83,7 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
     handle, key = Handle.of_key(data, key, mod)
     matrix, clusters, own = read_posterior(handle, key)
     labels = handle.labels(key)
-    confidence = summarize(matrix, own, np.zeros(0), 0)
+    confidence = summarize(matrix, own)
     cells = pd.DataFrame(
         {"pep": confidence.pep, "entropy": confidence.entropy, "confident": confidence.pep < CONFIDENT}
     )

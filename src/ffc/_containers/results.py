@@ -86,7 +86,7 @@ def write_validation(handle: Handle, key: str, confidence: Confidence, record: M
 def _confidence_entries(key: str, confidence: Confidence | None) -> tuple[dict[str, Any], dict[str, Any]]:
     if confidence is None:
         return {}, {}
-    statistics = {f"{key}_{name}": getattr(confidence, name) for name in _STATISTICS}
+    statistics = {f"{key}_{name}": getattr(confidence, name) for name in _STATISTICS if getattr(confidence, name) is not None}
     return statistics, {f"{key}_posterior": confidence.posterior}
 
 

@@ -12,7 +12,7 @@ from .groups import compact
 from .jit import Array, kernel
 from .kindle import Kindling
 from .patches import contract
-from .trials import Fires, SeedPlan, count_visits
+from .trials import Fires, SeedPlan, count_visits, visits_of
 from .work import Work
 
 _FIRE = 0.25  # A trial's c * D², over the size of its cluster.
@@ -28,11 +28,11 @@ class Confidence(NamedTuple):
     posterior: sp.csr_matrix
     pep: Array
     entropy: Array
-    visits: Array
-    n_trials: int
+    visits: Array | None = None  # These two are absent if the posterior does not come from trials.
+    n_trials: int | None = None
 
 
-def summarize(weights: sp.csr_matrix, labels: Array, visits: Array, n_trials: int) -> Confidence:
+def summarize(weights: sp.csr_matrix, labels: Array) -> Confidence:
     """Scale rows of `weights` to sum to 1, and derive PEP and entropy. A label of -1 has no PEP."""
     weights.sort_indices()
     n, lengths = weights.shape[0], np.diff(weights.indptr)
@@ -48,7 +48,7 @@ def summarize(weights: sp.csr_matrix, labels: Array, visits: Array, n_trials: in
     own = weights.indices == np.repeat(labels, lengths)
     pep = np.where(labels >= 0, 1 - row_sums(share * own), np.nan)
     posterior = sp.csr_matrix((share, weights.indices, weights.indptr), shape=weights.shape)
-    return Confidence(posterior, pep, row_sums(entr(share)), visits.astype(np.int32), n_trials)
+    return Confidence(posterior, pep, row_sums(entr(share)))
 
 
 def paper_confidence(
@@ -65,7 +65,7 @@ def paper_confidence(
     cells = _shuffled((labels >= 0) & (graph.degree > 0), seed)
     plan = SeedPlan(cells, np.zeros(len(cells), np.uint32), labels[cells], np.full(n_labels, np.inf))
     counts, n_trials = count_visits(Fires(graph, temperature * graph.degree, n_labels), plan, n_trials, work)
-    return summarize(counts, labels, np.asarray(counts.sum(axis=1)).ravel(), n_trials)
+    return summarize(counts, labels)._replace(visits=visits_of(counts), n_trials=n_trials)
 
 
 def warming_confidence(
@@ -86,7 +86,7 @@ def warming_confidence(
     fuel = np.append(caps, caps.max())[local] * np.minimum(graph.degree / mean_degree, 1)
     plan = SeedPlan(cells, compact(local[cells].view(np.uint32)), local[cells], caps)
     counts, n_trials = count_visits(Fires(graph, fuel.astype(np.float32), n_labels), plan, n_trials, work)
-    visits = np.asarray(counts.sum(axis=1)).ravel()
+    visits = visits_of(counts)
     del plan, cells, fuel
 
     # Clusters get one voice each: a label's counts average 1 over its own cells.
@@ -97,7 +97,7 @@ def warming_confidence(
     del counts
     for guess in (local, np.append(rival, -1)[local]):
         weights += one_hot(guess, n_labels, _PRIOR)
-    return summarize(weights[place], labels.astype(np.int32), visits[place], n_trials)
+    return summarize(weights[place], labels.astype(np.int32))._replace(visits=visits[place], n_trials=n_trials)
 
 
 def one_hot(labels: Array, n_labels: int, value: float = 1.0) -> sp.csr_matrix:

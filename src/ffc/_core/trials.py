@@ -105,10 +105,15 @@ def count_visits(fires: Fires, plan: SeedPlan, n_trials: int | None, work: Work)
                 work.map(tally.of(fires), tasks)
             counts, done = tally.total(), goal
             if n_trials is None:
-                median = np.median(np.asarray(counts.sum(axis=1)).ravel()[judged])
+                median = np.median(visits_of(counts)[judged])
                 if median < MEDIAN_VISITS:
                     goal = min(int(done * max(MEDIAN_VISITS / (median + 0.5), 1.04)) + 1, MAX_TRIALS)
     return counts, done
+
+
+def visits_of(counts: sp.csr_matrix) -> Array:
+    """Count the fires that reached each cell."""
+    return counts @ np.ones(counts.shape[1], np.int32)
 
 
 def _split(seeds: Seeds, graph: Graph, n_threads: int) -> list[Seeds]:

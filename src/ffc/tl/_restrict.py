@@ -56,7 +56,7 @@ class Restriction:
             )
         return result._replace(burnt=burnt, confidence=confidence), names
 
-    def _fill(self, values: Array, elsewhere: Any) -> Array:
+    def _fill(self, values: Any, elsewhere: Any) -> Array:
         whole = np.full(len(self._labels), elsewhere, values.dtype)
         whole[self.cells] = values
         return whole

@@ -1,0 +1,80 @@
+"""Exact nearest neighbours, and affinities from their distances."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .jit import Array
+from .work import Work
+
+_CHUNK = 4096
+
+
+class Neighbors(NamedTuple):
+    """For each point, its nearest neighbours in order of distance."""
+
+    distances: Array
+    indices: Array
+
+    def first(self, k: int) -> "Neighbors":
+        """Keep the nearest `k`."""
+        return Neighbors(self.distances[:, :k], self.indices[:, :k])
+
+    def matrix(self, weights: Array, n_columns: int) -> sp.csr_matrix:
+        """Put a weight for each neighbour in a sparse matrix."""
+        n, k = self.indices.shape
+        return sp.csr_matrix((weights.ravel(), self.indices.flatten(), np.arange(n + 1) * k), (n, n_columns))
+
+
+class Index:
+    """Points that can be searched, by Euclidean distance."""
+
+    def __init__(self, points: Array, work: Work) -> None:
+        from sklearn.neighbors import NearestNeighbors
+
+        self.points, self._work = points, work
+        algorithm = "kd_tree" if points.shape[1] <= 10 else "brute"
+        self._search = NearestNeighbors(algorithm=algorithm).fit(points)
+
+    def nearest(self, points: Array, k: int) -> Neighbors:
+        """Find up to `k` neighbours of each of `points`."""
+        parts = []
+        for start in range(0, len(points), _CHUNK):
+            self._work.check()
+            chunk = points[start : start + _CHUNK].astype(self.points.dtype, copy=False)
+            parts.append(self._search.kneighbors(chunk, min(k, len(self.points))))
+        return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def nearest_others(self, rows: Array, k: int) -> Neighbors:
+        """Find up to `k` neighbours of some of the indexed points, leaving out the point itself."""
+        distances, indices = self.nearest(self.points[rows], k + 1)
+        other = indices != rows[:, None]
+        other[other.all(axis=1), -1] = False  # Identical points crowded the point itself out.
+        return Neighbors(distances[other].reshape(len(rows), -1), indices[other].reshape(len(rows), -1))
+
+
+def adaptive_weights(distances: Array) -> Array:
+    """Weigh neighbours as UMAP and scanpy do: 1 for the nearest, falling so that a row sums to log2(k + 1)."""
+    if not distances.shape[1]:
+        return np.zeros(distances.shape)
+    excess = distances.astype(np.float64) - distances[:, :1]
+    excess /= np.maximum(excess[:, -1:], np.finfo(np.float64).tiny)
+    low, high = np.full((len(excess), 1), -7.0), np.full((len(excess), 1), 7.0)
+    for _ in range(20):
+        middle = (low + high) / 2
+        weights = np.exp(-excess / np.exp(middle))
+        wide = weights.sum(axis=1, keepdims=True) > np.log2(excess.shape[1] + 1)
+        low, high = np.where(wide, low, middle), np.where(wide, middle, high)
+    return weights
+
+
+def gaussian_weights(distances: Array, bandwidth: float) -> Array:
+    """Weigh neighbours with one Gaussian for all points."""
+    return np.exp(-0.5 * np.square(distances.astype(np.float64) / bandwidth))
+
+
+def adaptive_graph(near: Neighbors) -> sp.csr_matrix:
+    """Join the two directions of each edge as scanpy does, by `a + b - a * b`."""
+    directed = near.matrix(adaptive_weights(near.distances), len(near.indices))
+    return directed + directed.T - directed.multiply(directed.T)

@@ -1,0 +1,58 @@
+"""Add ingested cells to a reference."""
+
+from __future__ import annotations
+
+from anndata import AnnData
+
+from .._containers.combine import combine
+from .._containers.handle import Data
+from .._containers.reference import CORRECTED_KEY, open_pair
+from .._containers.results import DEFAULT_KEY, read_labels, read_record
+from ._common import warn
+
+
+def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | None = None) -> AnnData:
+    """Return a new reference that also holds the ingested cells, so that new types keep their names.
+
+    Neither input is changed. The reference's genes, scaling and PCA stay frozen.
+
+    Parameters
+    ----------
+    reference, query
+        The two objects that were passed to :func:`ingest`. The query may have been filtered since,
+        and its new clusters renamed.
+    key, mod
+        As in :func:`ingest`.
+
+    Returns
+    -------
+    AnnData
+        The reference's cells and then the query's, at their corrected coordinates, with the columns
+        of both, the posterior, the UMAP, and `X` and `raw` where the query has the genes.
+        `obs[f"{key}_batch"]` is 0 for the first reference's cells, and counts the extensions from 1.
+        Layers, other embeddings and the graph are left out: :func:`ingest` needs none of them.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> cells = sc.datasets.pbmc68k_reduced()
+    >>> reference, query = cells[::2].copy(), cells[1::2].copy()
+    >>> sc.pp.neighbors(reference)
+    >>> ffc.tl.forest_fire(reference)
+    >>> ffc.tl.ingest(query, reference, use_rep="X_pca")
+    >>> ffc.tl.extend(reference, query).n_obs
+    700
+    """
+    new, old = open_pair(query, reference, mod)
+    read_labels(old, key)
+    record = read_record(new, key)
+    if "n_reference" not in record or not {key, f"{key}_novel"} <= set(new.target.obs) or CORRECTED_KEY not in new.target.obsm:
+        raise ValueError("The query has not been ingested. Run ffc.tl.ingest(query, reference) first.")
+    if record["n_reference"] != old.target.n_obs:
+        raise ValueError(
+            f"The query was ingested into a reference of {record['n_reference']:,} cells, but this one has "
+            f"{old.target.n_obs:,}, so their clusters may differ. Run ffc.tl.ingest(query, reference) again."
+        )
+    combined, cautions = combine(old, new, key)
+    warn(cautions)
+    return combined
