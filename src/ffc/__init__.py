@@ -1,6 +1,20 @@
-"""Forest Fire Clustering for scanpy."""
+"""Forest Fire Clustering (Chen et al. 2022) for scanpy: labels with a confidence for every cell."""
 
-from . import get, tl
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["get", "tl"]
+from . import datasets, get, pl, tl
+
+if TYPE_CHECKING:
+    from .estimator import ForestFire
+
+__all__ = ["ForestFire", "datasets", "get", "pl", "tl"]
 __version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    # scikit-learn is slow to import, and recent scanpy does without it until it is needed.
+    if name == "ForestFire":
+        from .estimator import ForestFire
+
+        return ForestFire
+    raise AttributeError(f"module 'ffc' has no attribute {name!r}")

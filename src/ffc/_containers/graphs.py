@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scanpy as sc
 import scipy.sparse as sp
+from anndata import AnnData
 from scanpy import logging as logg
 
 from .._core.graph import checked_csr
-from .embeddings import embedding_key, in_memory
+from .embeddings import as_points, embedding_key, in_memory, read_embedding
 from .handle import Handle
 
 
@@ -82,6 +84,32 @@ def neighbors_call(handle: Handle) -> str:
     if rep is None and not handle.target.n_vars:
         rep = next(iter(handle.target.obsm), None)
     return f"sc.pp.neighbors({handle.spelling}" + (f', use_rep="{rep}")' if rep else ")")
+
+
+def build_graph(handle: Handle, rep: str | None, n_neighbors: int, key: str) -> str:
+    """Run sc.pp.neighbors on an embedding, sparing any graph already there. Return its `neighbors_key`."""
+    target = handle.target
+    if rep is None and (rep := default_rep(target)) is None:
+        mods = f", or a modality with --mod: {list(handle.modalities)}" if handle.modalities else ""
+        raise ValueError(
+            f"There is no graph, and no PCA to build one on. Name an embedding with --use-rep: {['X', *target.obsm]}{mods}."
+        )
+    rep = embedding_key(target, rep) or rep
+    points = as_points(target.X if rep == "X" else read_embedding(handle, rep), repr(rep))
+    cells = AnnData(obsm={"points": points}, shape=(len(points), 0))
+    sc.pp.neighbors(cells, n_neighbors, use_rep="points")
+    name = (
+        f"{key}_neighbors"
+        if {"connectivities", "distances"} & set(target.obsp) or "neighbors" in target.uns
+        else "neighbors"
+    )
+    record = cells.uns["neighbors"]
+    record["params"]["use_rep"] = rep
+    for kind in ("connectivities", "distances"):
+        record[f"{kind}_key"] = kind if name == "neighbors" else f"{name}_{kind}"
+        target.obsp[record[f"{kind}_key"]] = cells.obsp[kind]
+    target.uns[name] = record
+    return name
 
 
 def _from_obsp(handle: Handle, key: str) -> FoundGraph:

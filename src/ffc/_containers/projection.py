@@ -60,14 +60,18 @@ class Alignment:
         How many of the reference's first cells are its own. `extend` adds the others.
     """
 
-    def __init__(self, reference: Any, query: Any, genes: Array, layers: tuple[str | None, str | None], n_original: int) -> None:
+    def __init__(
+        self, reference: Any, query: Any, genes: Array, layers: tuple[str | None, str | None], n_original: int
+    ) -> None:
         matrices = expression_matrix(reference, layers[0]), expression_matrix(query, layers[1])
         for name, target, matrix in zip(("reference", "query"), (reference, query), matrices, strict=True):
             if matrix is None:
                 raise MismatchError(f"The {name} has no expression values. {_SHARE_EMBEDDING}")
             if not target.var_names.is_unique:
                 repeated = target.var_names[target.var_names.duplicated()].unique()[:5].to_list()
-                raise MismatchError(f"The {name} has repeated gene names, such as {repeated}. Call var_names_make_unique() on it.")
+                raise MismatchError(
+                    f"The {name} has repeated gene names, such as {repeated}. Call var_names_make_unique() on it."
+                )
         self.cautions: list[str] = []
         self.reference = Expression(matrices[0], reference.var, genes, n_original)
         found = self._match_genes(reference.var_names[genes], query.var_names)
@@ -116,14 +120,22 @@ class Alignment:
             replayed, stored = self.reference.clipped(scaling).apply(before), self.reference.sample
             error = np.linalg.norm(replayed - stored) / np.linalg.norm(stored)
             if error > 0.6:
-                raise MismatchError(f"The reference's X does not follow from its raw values by scaling. {_SHARE_EMBEDDING}")
+                raise MismatchError(
+                    f"The reference's X does not follow from its raw values by scaling. {_SHARE_EMBEDDING}"
+                )
             if error > 0.05:
-                self.cautions.append("The reference went through a step, such as regress_out, that cannot be repeated on the query. The projection is approximate.")
+                self.cautions.append(
+                    "The reference went through a step, such as regress_out, that cannot be repeated on the query. The projection is approximate."
+                )
         self._before = before
         kinds = value_kind(before[:, self.present]), value_kind(query)
         # A few cells of values that can be negative, such as cytometry's, may happen to hold none.
         if kinds[0] != kinds[1] and not (kinds[0] == "centred values" and not scaling and query.size < 500):
-            advice = "Run sc.pp.normalize_total and sc.pp.log1p on the query." if kinds[0] == "log-scale values" and kinds[1] != "centred values" else "Prepare both in the same way, up to but not including sc.pp.scale."
+            advice = (
+                "Run sc.pp.normalize_total and sc.pp.log1p on the query."
+                if kinds[0] == "log-scale values" and kinds[1] != "centred values"
+                else "Prepare both in the same way, up to but not including sc.pp.scale."
+            )
             raise MismatchError(
                 f"The query holds {kinds[1]} ({query.min():.3g} to {query.max():.3g}), but the reference was "
                 f"built from {kinds[0]} ({before.min():.3g} to {before.max():.3g}). {advice}"
@@ -160,7 +172,9 @@ def _raw(reference: Any, like: Expression) -> Expression | None:
     return Expression(raw.X, raw.var, columns, like.n_rows) if (columns >= 0).all() else None
 
 
-def project(reference: Any, query: Any, rep: str, points: Array, layer: str | None, n_original: int) -> tuple[Array, Alignment]:
+def project(
+    reference: Any, query: Any, rep: str, points: Array, layer: str | None, n_original: int
+) -> tuple[Array, Alignment]:
     """Give the query coordinates in the reference's PCA `rep`, or its `"X"`, whose cells lie at `points`."""
     if rep == "X":
         alignment = Alignment(reference, query, np.arange(reference.n_vars), (None, layer), n_original)
@@ -170,7 +184,9 @@ def project(reference: Any, query: Any, rep: str, points: Array, layer: str | No
     loadings = np.nan_to_num(as_points(reference.varm[key], f"varm[{key!r}]", finite=False))
     genes = np.flatnonzero(loadings.any(axis=1))
     if loadings.shape[1] < points.shape[1] or not len(genes):
-        raise MismatchError(f"The reference's varm[{key!r}] cannot be the loadings of obsm[{rep!r}]. {_SHARE_EMBEDDING}")
+        raise MismatchError(
+            f"The reference's varm[{key!r}] cannot be the loadings of obsm[{rep!r}]. {_SHARE_EMBEDDING}"
+        )
     loadings = loadings[genes, : points.shape[1]]
     alignment = Alignment(reference, query, genes, (pca_layer(reference, rep), layer), n_original)
 

@@ -61,7 +61,11 @@ def graph_record(reference: Handle, key: str) -> FoundGraph:
     """Find what sc.pp.neighbors recorded of the graph that was clustered. The graph itself is not needed."""
     params = read_record(reference, key).get("params", {})
     records = [neighbors_record(reference.target, name) for name in reference.target.uns]
-    own = (record for record in records if "obsp" in params and scalar(record.get("connectivities_key")) == params["obsp"])
+    own = (
+        record
+        for record in records
+        if "obsp" in params and scalar(record.get("connectivities_key")) == params["obsp"]
+    )
     return FoundGraph(None, {}, next(own, neighbors_record(reference.target, "neighbors")))
 
 
@@ -86,7 +90,9 @@ def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None
     genes, cautions = {}, []
     if rep == "X" or (use_rep is None and loadings_key(ours, rep) is not None):
         if query.modalities:
-            raise MismatchError(f"The query is a MuData. Name the modality to map with mod=: {list(query.modalities)}.")
+            raise MismatchError(
+                f"The query is a MuData. Name the modality to map with mod=: {list(query.modalities)}."
+            )
         new, alignment = project(ours, theirs, rep, points, layer, n_original(reference, key))
         genes = {"n_genes": len(alignment.present), "n_shared_genes": int(alignment.present.sum())}
         cautions = alignment.cautions
@@ -98,7 +104,9 @@ def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None
     else:
         new = as_points(theirs.obsm[_embedding_key(theirs, rep, "query")], f"The query's {rep!r}")
         if new.shape[1] != points.shape[1]:
-            raise MismatchError(f"{rep!r} has {points.shape[1]} dimensions in the reference, but {new.shape[1]} in the query.")
+            raise MismatchError(
+                f"{rep!r} has {points.shape[1]} dimensions in the reference, but {new.shape[1]} in the query."
+            )
     n_pcs = graph.param("n_pcs") if rep == built_on != "X" else None
     n_dims = min(n_pcs, points.shape[1]) if isinstance(n_pcs, int) and n_pcs > 0 else points.shape[1]
     return Space(rep, points, new.astype(points.dtype), n_dims, genes, cautions)
@@ -125,7 +133,9 @@ def read_reference(handle: Handle, key: str, space: Space) -> tuple[Reference, p
         # The label keeps half of the weight, so that a cell like a reference cell gets that cell's label.
         membership = sp.csr_matrix(membership + matrix @ one_hot(names.get_indexer(clusters), len(names)))
     params = read_record(handle, key).get("params", {})
-    temperature = float(params["fire_temp"]) if params.get("flavor") == "paper" and "fire_temp" in params else None
+    temperature = (
+        float(params["fire_temp"]) if params.get("flavor") == "paper" and "fire_temp" in params else None
+    )
     n_neighbors = graph_record(handle, key).param("n_neighbors")
     n_neighbors = max(n_neighbors, 2) if isinstance(n_neighbors, int) else 15
     points = np.ascontiguousarray(space.reference[:, : space.n_dims])

@@ -1,6 +1,6 @@
 """The stored form of a result. docs/results.md describes it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ FORMAT_VERSION = 1
 DEFAULT_KEY = "forest_fire"
 SWEEP_KEY = "forest_fire_sweep"
 _STATISTICS = ("pep", "entropy", "visits")
+_COLUMNS = ("novel", *_STATISTICS, "order", "heat")
 
 
 class Posterior(NamedTuple):
@@ -67,7 +68,7 @@ def write_labels(
         obsm={**posterior, **(obsm or {})},
         uns={key: record},
         stale={
-            "obs": [f"{key}_{name}" for name in (*_STATISTICS, "order", "heat", "novel")],
+            "obs": [f"{key}_{name}" for name in _COLUMNS],
             "obsm": [f"{key}_posterior"],
             "uns": [
                 f"{key}_validation",
@@ -86,7 +87,11 @@ def write_validation(handle: Handle, key: str, confidence: Confidence, record: M
 def _confidence_entries(key: str, confidence: Confidence | None) -> tuple[dict[str, Any], dict[str, Any]]:
     if confidence is None:
         return {}, {}
-    statistics = {f"{key}_{name}": getattr(confidence, name) for name in _STATISTICS if getattr(confidence, name) is not None}
+    statistics = {
+        f"{key}_{name}": getattr(confidence, name)
+        for name in _STATISTICS
+        if getattr(confidence, name) is not None
+    }
     return statistics, {f"{key}_posterior": confidence.posterior}
 
 
@@ -136,6 +141,12 @@ def read_novel(handle: Handle, key: str) -> Array:
     if f"{key}_novel" not in handle.target.obs:
         return np.zeros(handle.target.n_obs, bool)
     return handle.target.obs[f"{key}_novel"].to_numpy(dtype=bool, na_value=False)
+
+
+def result_table(handle: Handle, key: str, annotations: Iterable[str]) -> pd.DataFrame:
+    """Gather the per-cell columns of a result."""
+    names = [key, *(f"{key}_{name}" for name in _COLUMNS), *annotations]
+    return handle.target.obs[[name for name in dict.fromkeys(names) if name in handle.target.obs]]
 
 
 def read_posterior(handle: Handle, key: str) -> Posterior:

@@ -57,7 +57,15 @@ def new_forest(graph: Graph, fuel: Array | float) -> Forest:
     return Forest(state, np.empty(graph.n, np.uint32), np.empty(graph.n, np.float32))
 
 
-def burn_all(graph: Graph, temperature: float, first: int, priority: Array, *, smother: float = np.inf, cap: float = np.inf) -> Burnt:
+def burn_all(
+    graph: Graph,
+    temperature: float,
+    first: int,
+    priority: Array,
+    *,
+    smother: float = np.inf,
+    cap: float = np.inf,
+) -> Burnt:
     """Light fires until every cell of `priority` has burnt, as the paper does.
 
     The first seed is `priority[first]`. Each later one is the unburnt cell with the least heat from
@@ -145,7 +153,16 @@ def _burn(graph: Graph, forest: Forest, fire: int, seed: int, start: int, stop: 
 
 
 @kernel
-def _burn_all(graph: Graph, forest: Forest, priority: Array, first: int, smother: float, cap: float, skip: Array, labels: Array) -> None:
+def _burn_all(
+    graph: Graph,
+    forest: Forest,
+    priority: Array,
+    first: int,
+    smother: float,
+    cap: float,
+    skip: Array,
+    labels: Array,
+) -> None:
     """See `burn_all`. `skip` leads past burnt runs of `priority`, so a seed costs only what was touched."""
     seed, start, fire = np.int64(priority[first]), np.int64(0), np.int64(0)
     while seed >= 0:

@@ -1,5 +1,6 @@
 """The one loader between a user's matrix and the kernels."""
 
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,17 +100,13 @@ def checked_csr(matrix: Any) -> sp.csr_matrix:
     _check_size(n, 0)
     dtype = np.float32 if matrix.dtype.itemsize <= 2 or matrix.dtype == np.float32 else np.float64
 
-    if not sp.issparse(matrix):
+    if sp.issparse(matrix):
+        check_buffers(matrix)
+        matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    else:
         matrix = sp.csr_matrix(matrix.astype(dtype, copy=False))
-    elif matrix.format not in ("csr", "csc"):
-        _check_other_format(matrix)
-        matrix = matrix.tocsr()
-    indptr, indices, data = matrix.indptr, matrix.indices, matrix.data
-    _check_pointers(indptr, indices, data, n)
-    n_edges = int(indptr[-1])
-    _check_size(n, n_edges)
-    indices, data = indices[:n_edges], np.ascontiguousarray(data[:n_edges], dtype=dtype)
-    _check_indices(indices, n)
+    indptr, n_edges = matrix.indptr, int(matrix.indptr[-1])
+    indices, data = matrix.indices[:n_edges], np.ascontiguousarray(matrix.data[:n_edges], dtype=dtype)
     if n_edges:
         lowest, highest = data.min(), data.max()
         if np.isnan(lowest):
@@ -135,7 +132,7 @@ def _corrupt(fault: str) -> ValueError:
 def _check_pointers(indptr: Array, indices: Array, data: Array, n_rows: int) -> None:
     if indptr.dtype.kind not in "iu" or indptr.shape != (n_rows + 1,):
         raise _corrupt(f"indptr should hold {n_rows + 1:,} integers")
-    if indices.ndim != 1 or data.shape[:1] != indices.shape or data.ndim == 2:
+    if indices.ndim != 1 or data.shape[:1] != indices.shape:
         raise _corrupt("indices and data differ in shape")
     if indptr[0] != 0 or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any():
         raise _corrupt("indptr should rise from 0 to the number of stored entries")
@@ -148,19 +145,28 @@ def _check_indices(indices: Array, n: int) -> None:
         raise _corrupt(f"indices are out of range for {n:,} cells")
 
 
-def _check_other_format(matrix: Any) -> None:
-    n = matrix.shape[0]
-    if matrix.format == "coo":
-        for axis in matrix.coords:
+def check_buffers(matrix: Any) -> None:
+    """Check what scipy's compiled routines take on trust, for a sparse matrix of any shape and format."""
+    n_rows, n_columns = matrix.shape
+    if matrix.format in ("csr", "csc", "bsr"):
+        if matrix.format == "csc":
+            n_rows, n_columns = n_columns, n_rows
+        if matrix.data.ndim != (3 if matrix.format == "bsr" else 1):
+            raise _corrupt("data has the wrong number of dimensions")
+        height, width = matrix.blocksize if matrix.format == "bsr" else (1, 1)
+        _check_pointers(matrix.indptr, matrix.indices, matrix.data, n_rows // height)
+        _check_size(n_rows, int(matrix.indptr[-1]))
+        _check_indices(matrix.indices[: matrix.indptr[-1]], n_columns // width)
+    elif matrix.format == "coo":
+        _check_size(n_rows, matrix.data.size)
+        for axis, length in zip(matrix.coords, matrix.shape, strict=True):
             if axis.ndim != 1 or axis.shape != matrix.data.shape:
                 raise _corrupt("row, col and data differ in shape")
-            _check_indices(axis, n)
-    elif matrix.format == "bsr":
-        _check_pointers(matrix.indptr, matrix.indices, matrix.data, n // matrix.blocksize[0])
-        _check_indices(matrix.indices, n // matrix.blocksize[1])
+            _check_indices(axis, length)
     elif matrix.format == "lil":
-        if len(matrix.rows) != n or list(map(len, matrix.rows)) != list(map(len, matrix.data)):
+        if len(matrix.rows) != n_rows or list(map(len, matrix.rows)) != list(map(len, matrix.data)):
             raise _corrupt("rows and data differ in shape")
+        _check_indices(np.fromiter(chain.from_iterable(matrix.rows), np.int64), n_columns)
     elif matrix.format == "dia" and (matrix.data.ndim != 2 or matrix.offsets.shape != matrix.data.shape[:1]):
         raise _corrupt("offsets and data differ in shape")
 

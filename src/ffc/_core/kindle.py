@@ -47,7 +47,9 @@ def kindle(graph: Graph, seed: int, work: Work) -> Kindling:
     start = np.random.default_rng(seed).integers(graph.n)
     priority = np.roll(np.arange(graph.n, dtype=np.uint32), -start)
     temperature = patch_size(graph) / (float(graph.degree.mean()) or 1.0) ** 2
-    patches, order, _ = burn_all(graph, temperature, 0, priority, smother=_SMOTHER, cap=_CAP * temperature * graph.degree.mean())
+    patches, order, _ = burn_all(
+        graph, temperature, 0, priority, smother=_SMOTHER, cap=_CAP * temperature * graph.degree.mean()
+    )
 
     work.report("kindling", 0.2)
     place = order.view(np.uint32)

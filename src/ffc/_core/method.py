@@ -56,6 +56,10 @@ class Method:
         """Label the cells at one temperature, largest cluster first."""
         return self._flavor.labels(self._inner(temperature))
 
+    def labels_and_stability(self, temperature: float) -> tuple[Array, float]:
+        """Also return how well runs from other seeds agree with those labels."""
+        return self._flavor.labels_and_stability(self._inner(temperature))
+
     def confidence(self, labels: Array, n_labels: int, temperature: float) -> Confidence:
         """Run trials for any labelling. A label of -1 means none."""
         n_trials = None if self.options.n_trials is None else int(self.options.n_trials)

@@ -19,6 +19,7 @@ class Correction(NamedTuple):
 
     points: Array
     pairs: Array
+    shifted: Array  # The query after the common shift alone.
 
 
 class _Matching(NamedTuple):
@@ -33,7 +34,7 @@ def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) 
     cells of their own type. A patch of query cells with far fewer pairs than most is a suspect: its
     vectors are left out, and it moves only as the trusted cells around it do.
     """
-    points, trusted = query, np.ones(len(query), bool)
+    points, shifted, trusted = query, query, np.ones(len(query), bool)
     for step in range(sum(_ROUNDS)):
         work.report("correcting the batch effect", step / sum(_ROUNDS))
         near, mutual = matching = _match(reference, points, k, work)
@@ -46,13 +47,13 @@ def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) 
         if not len(paired):
             break
         if step < _ROUNDS[0] + _ROUNDS[1]:
-            shift = np.average(vectors, axis=0, weights=counts)
+            points = shifted = points + np.average(vectors, axis=0, weights=counts).astype(points.dtype)
         else:
             around = Index(query[paired], work).nearest(query, _SMOOTH)
             weights = counts[around.indices]
             shift = around.matrix(weights / weights.sum(axis=1, keepdims=True), len(paired)) @ vectors
-        points = points + shift.astype(points.dtype)
-    return Correction(points, np.column_stack([np.nonzero(mutual)[0], near.indices[mutual]]))
+            points = points + shift.astype(points.dtype)
+    return Correction(points, np.column_stack([np.nonzero(mutual)[0], near.indices[mutual]]), shifted)
 
 
 def _match(reference: Index, points: Array, k: int, work: Work) -> _Matching:

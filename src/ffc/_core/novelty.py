@@ -11,10 +11,12 @@ from .work import Work
 K = 14
 _WEIGHTS, _BIAS = (7.6, -4.2, -9.8), -2.6
 _WITHIN = 0.35  # A patch centred this near its reference neighbours, in the reference's spacing, is known.
-_BEYOND = 5.0  # A cell further than this is novel, whatever its patch is.
+_BEYOND = 5.0  # A cell further than this is novel, whatever its patch is. More in a noisy query.
 
 
-def novelty(reference: Index, near: Neighbors, query: Array, moved: Array, patches: Array, seed: int, work: Work) -> Array:
+def novelty(
+    reference: Index, near: Neighbors, query: Array, moved: Array, patches: Array, seed: int, work: Work
+) -> Array:
     """Score each cell from 0 to 1. Above a half is novel.
 
     One cell's distances are mostly noise, so patches are judged, by three ratios: the distance to the
@@ -40,7 +42,7 @@ def novelty(reference: Index, near: Neighbors, query: Array, moved: Array, patch
     spacing = reference.nearest_others(nearest, K).distances.mean(axis=1)[place]
     # Among identical reference cells the spacing is 0, and any distance would be infinitely far.
     spacing = np.maximum(spacing, 0.25 * np.median(spacing)) + tiny
-    stranded = outward > _BEYOND * spacing
+    stranded = outward > _BEYOND * np.clip(np.median(outward / spacing), 1, 2.5) * spacing
     if n <= K:
         return stranded.astype(np.float64)
 
@@ -51,7 +53,9 @@ def novelty(reference: Index, near: Neighbors, query: Array, moved: Array, patch
     closest, place = np.unique(near.indices[:, :CLOSEST], return_inverse=True)
     rank = max(round(6 * np.sqrt(len(sample) / n_reference)), 1)
     back = Index(moved[sample], work).nearest(reference.points[closest], rank).distances[:, -1]
-    claim = np.minimum((back[place.reshape(n, -1)] + tiny) / (near.distances[:, :CLOSEST] + tiny), 1).mean(axis=1)
+    claim = np.minimum((back[place.reshape(n, -1)] + tiny) / (near.distances[:, :CLOSEST] + tiny), 1).mean(
+        axis=1
+    )
 
     def mean(values: Array) -> Array:
         return np.bincount(patches, values) / np.bincount(patches) + tiny

@@ -19,7 +19,10 @@ from .work import Work
 
 _PATCH_RESOLUTION = 1.5
 _NEW_RESOLUTION = 0.7
-_VOTERS = 30
+VOTERS = 20
+_LOCAL = (
+    0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
+)
 
 
 class Reference(NamedTuple):
@@ -52,30 +55,41 @@ def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, see
     automatic = alone.temperature()
     patches = alone.labels(automatic / _PATCH_RESOLUTION)
 
-    points, n_pairs, cautions = query, 0, []
+    points, shifted, n_pairs, cautions = query, query, 0, []
     if mnn_neighbors is not None and len(query) <= mnn_neighbors:
         cautions.append(
             f"The query has {len(query)} cells, too few to estimate a batch effect from {mnn_neighbors} mutual "
             "neighbours, so no batch correction was made. Map more cells together, or pass correction=None."
         )
     elif mnn_neighbors is not None:
-        points, pairs = mnn.correct(index, query, patches, mnn_neighbors, work)
+        points, pairs, shifted = mnn.correct(index, query, patches, mnn_neighbors, work)
         n_pairs, cautions = len(pairs), _correction_cautions(reference, len(query), pairs)
 
     work.report("labelling", 0)
-    near = index.nearest(points, max(_VOTERS, reference.n_neighbors))
-    votes = heat_weights(near.first(_VOTERS), len(reference.points))
+    near = index.nearest(points, max(K, 2 * reference.n_neighbors))
+    votes = heat_weights(index.nearest(shifted + _LOCAL * (points - shifted), VOTERS), len(reference.points))
     if reference.paper_temperature is not None:
         labels, heat = _paper_labels(reference, reference.paper_temperature, points, near, seed, work)
     else:
         novel = novelty(index, near, query, points, patches, seed, work)
-        labels, heat = _settled_labels(reference, votes, graph, novel, alone.labels(automatic / _NEW_RESOLUTION))
+        labels, heat = _settled_labels(
+            reference, votes, graph, novel, alone.labels(automatic / _NEW_RESOLUTION)
+        )
     return Mapped(points, labels, summarize(heat, labels), votes, n_pairs, cautions)
 
 
 def heat_weights(near: Neighbors, n_reference: int) -> sp.csr_matrix:
     """Weigh each new cell's neighbours in the reference. Rows sum to 1."""
     return _rows_to_one(near.matrix(adaptive_weights(near.distances), n_reference))
+
+
+def heat_shares(votes: sp.csr_matrix, membership: sp.csr_matrix) -> sp.csr_matrix:
+    """Share each new cell's heat among labels, with a handicap for large ones.
+
+    Summed heat favours large labels, and the paper's mean heat favours small ones. This lies between.
+    """
+    sizes = np.asarray(membership.sum(axis=0)).ravel()
+    return _rows_to_one(votes @ membership @ sp.diags((sizes + 1) ** -0.25))
 
 
 def hottest(heat: sp.csr_matrix) -> Array:
@@ -88,14 +102,22 @@ def hottest(heat: sp.csr_matrix) -> Array:
     return best
 
 
-def paper_rule(to_reference: sp.csr_matrix, among: sp.csr_matrix, labels: Array, n_labels: int, temperature: float, seed: int, work: Work) -> tuple[Array, sp.csr_matrix]:
+def paper_rule(
+    to_reference: sp.csr_matrix,
+    among: sp.csr_matrix,
+    labels: Array,
+    n_labels: int,
+    temperature: float,
+    seed: int,
+    work: Work,
+) -> tuple[Array, sp.csr_matrix]:
     """Apply the paper's online rule. Return the labels, and each cluster's mean heat on each new cell.
 
     A cell joins the cluster with the highest mean heat among those that cross its threshold. The cells
     that none ignites burn among themselves, as the paper's fires do.
     """
     degree = np.asarray(to_reference.sum(axis=1) + among.sum(axis=1)).ravel()
-    heat = _mean_heat(to_reference, labels, n_labels)
+    heat = mean_heat(to_reference, labels, n_labels)
     result = hottest(heat)
     left = np.flatnonzero(~(temperature * degree * heat.max(axis=1).toarray().ravel() > 1))
     if not len(left):
@@ -107,31 +129,40 @@ def paper_rule(to_reference: sp.csr_matrix, among: sp.csr_matrix, labels: Array,
     result[left] = n_labels + new[left]
     # A cell counts toward its own new cluster, or a lone seed would have no heat from it.
     own = among + sp.identity(len(result), format="csr")
-    return result, sp.hstack([heat, _mean_heat(own, new, n_groups(new))], format="csr")
+    return result, sp.hstack([heat, mean_heat(own, new, n_groups(new))], format="csr")
 
 
-def _mean_heat(affinities: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr_matrix:
+def mean_heat(affinities: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr_matrix:
+    """Compute each cluster's mean affinity to each new cell."""
     sizes = np.bincount(labels[labels >= 0], minlength=n_labels)
     heat = affinities @ one_hot(labels, n_labels)
     heat.data /= sizes[heat.indices]
     return heat
 
 
-def _paper_labels(reference: Reference, temperature: float, points: Array, near: Neighbors, seed: int, work: Work) -> tuple[Array, sp.csr_matrix]:
+def _paper_labels(
+    reference: Reference, temperature: float, points: Array, near: Neighbors, seed: int, work: Work
+) -> tuple[Array, sp.csr_matrix]:
     """Build the new cells' rows of the joint graph, searching back only from reference cells near them."""
     n = len(reference.points)
     rows = np.concatenate([np.unique(near.indices), n + np.arange(len(points))])
-    joint = Index(np.concatenate([reference.points, points]), work).nearest_others(rows, reference.n_neighbors - 1)
-    directed = one_hot(rows, n + len(points)).T @ joint.matrix(adaptive_weights(joint.distances), n + len(points))
+    joint = Index(np.concatenate([reference.points, points]), work).nearest_others(
+        rows, reference.n_neighbors - 1
+    )
+    directed = one_hot(rows, n + len(points)).T @ joint.matrix(
+        adaptive_weights(joint.distances), n + len(points)
+    )
     graph = sp.csr_matrix(directed + directed.T - directed.multiply(directed.T))[n:]
-    return paper_rule(graph[:, :n], graph[:, n:], reference.labels, reference.membership.shape[1], temperature, seed, work)
+    return paper_rule(
+        graph[:, :n], graph[:, n:], reference.labels, reference.membership.shape[1], temperature, seed, work
+    )
 
 
 def _settled_labels(
     reference: Reference, votes: sp.csr_matrix, graph: sp.csr_matrix, novel: Array, groups: Array
 ) -> tuple[Array, sp.csr_matrix]:
     """Give known cells their hottest cluster, and novel cells the query's own `groups`."""
-    known = _rows_to_one(votes @ reference.membership)
+    known = heat_shares(votes, reference.membership)
     labels = hottest(known)
     novel = np.where(labels < 0, 1, novel * (novel > 0.5))  # A cell among unlabelled ones gets no heat.
     new = np.full(len(labels), -1)

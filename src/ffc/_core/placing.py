@@ -20,7 +20,10 @@ def place(layout: Array, reference: Reference, mapped: Mapped) -> Array:
 
     taken = layout[:: max(len(layout) // _SAMPLE, 1), :2]
     span = float(np.ptp(taken, axis=0).max()) or 1.0
-    axes = [np.linspace(low - span / 2, high + span / 2, 60) for low, high in zip(taken.min(axis=0), taken.max(axis=0), strict=True)]
+    axes = [
+        np.linspace(low - span / 2, high + span / 2, 60)
+        for low, high in zip(taken.min(axis=0), taken.max(axis=0), strict=True)
+    ]
     spots = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     room = KDTree(taken).query(spots)[0]
     for label in np.unique(mapped.labels[mapped.labels >= reference.membership.shape[1]]):

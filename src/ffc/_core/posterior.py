@@ -16,6 +16,7 @@ from .trials import Fires, SeedPlan, count_visits, visits_of
 from .work import Work
 
 _FIRE = 0.25  # A trial's c * D², over the size of its cluster.
+_SPARK = 0.08  # Rarer visits than this from another cluster are young fires that jumped one edge.
 _DRIFT_STEPS = 4
 _PRIOR = 0.02  # Weight of a cell's own label and of its cluster's rival, before any fire.
 CONFIDENT = 0.1  # The PEP below which the paper calls a label confident.
@@ -93,11 +94,15 @@ def warming_confidence(
     own = counts.indices == np.repeat(local, np.diff(counts.indptr))
     mean = np.bincount(counts.indices[own], counts.data[own], n_labels) / np.maximum(sizes, 1)
     counts.data = (counts.data / mean[counts.indices]).astype(np.float32)
+    counts.data[~own & (counts.data < _SPARK)] = 0
+    counts.eliminate_zeros()
     weights = drift(graph, counts, local, _DRIFT_STEPS, work)
     del counts
     for guess in (local, np.append(rival, -1)[local]):
         weights += one_hot(guess, n_labels, _PRIOR)
-    return summarize(weights[place], labels.astype(np.int32))._replace(visits=visits[place], n_trials=n_trials)
+    return summarize(weights[place], labels.astype(np.int32))._replace(
+        visits=visits[place], n_trials=n_trials
+    )
 
 
 def one_hot(labels: Array, n_labels: int, value: float = 1.0) -> sp.csr_matrix:

@@ -1,11 +1,10 @@
 """Labels and their statistics over many temperatures."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .groups import agreement, n_groups
+from .groups import intersect, lift, n_groups
 from .jit import Array
 from .method import Method
 from .options import Options
@@ -28,21 +27,18 @@ def sweep(
     method = Method(matrix, options, work)
     automatic = method.temperature()
     temperatures = np.unique(automatic / resolutions if fire_temps is None else fire_temps)
-    twin = Method(matrix, replace(options, seed=options.seed + 1), work)
     silhouette = _Silhouette(points, options.seed)
     rows = []
     finest: tuple[Array, Confidence] | None = None
     for temperature in temperatures.tolist():
-        labels = method.labels(temperature)
+        labels, stability = method.labels_and_stability(temperature)
         confident = np.nan
         if options.n_trials != 0:
             # The paper's clusters do not nest as they warm, so each temperature needs its own trials.
             if finest is None or options.flavor == "paper":
                 finest = labels, method.confidence(labels, n_groups(labels), temperature)
             confident = _confident_share(labels, *finest)
-        rows.append(
-            (n_groups(labels), agreement(labels, twin.labels(temperature)), confident, silhouette(labels))
-        )
+        rows.append((n_groups(labels), stability, confident, silhouette(labels)))
     columns = dict(
         zip(
             ("n_clusters", "stability", "confident", "silhouette"),
@@ -55,10 +51,10 @@ def sweep(
 
 def _confident_share(labels: Array, finer: Array, confidence: Confidence) -> float:
     """Estimate the share of confident cells by pooling the posterior of finer clusters."""
-    pairs, counts = np.unique(finer.astype(np.int64) * n_groups(labels) + labels, return_counts=True)
-    pairs = pairs[np.argsort(counts, kind="stable")]
+    parts = intersect(finer, labels)
+    order = np.argsort(np.bincount(parts), kind="stable")
     parent = np.zeros(n_groups(finer), np.uint32)
-    parent[pairs // n_groups(labels)] = pairs % n_groups(labels)  # The largest part is written last.
+    parent[lift(finer, parts)[order]] = lift(labels, parts)[order]  # The largest part is written last.
     posterior = confidence.posterior
     cells = np.repeat(np.arange(len(labels)), np.diff(posterior.indptr))
     own = np.bincount(cells, posterior.data * (parent[posterior.indices] == labels[cells]), len(labels))

@@ -46,7 +46,11 @@ def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | N
     new, old = open_pair(query, reference, mod)
     read_labels(old, key)
     record = read_record(new, key)
-    if "n_reference" not in record or not {key, f"{key}_novel"} <= set(new.target.obs) or CORRECTED_KEY not in new.target.obsm:
+    if (
+        "n_reference" not in record
+        or not {key, f"{key}_novel"} <= set(new.target.obs)
+        or CORRECTED_KEY not in new.target.obsm
+    ):
         raise ValueError("The query has not been ingested. Run ffc.tl.ingest(query, reference) first.")
     if record["n_reference"] != old.target.n_obs:
         raise ValueError(

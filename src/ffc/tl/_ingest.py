@@ -11,11 +11,18 @@ import pandas as pd
 from scanpy import logging as logg
 
 from .._containers.handle import Data, Handle
-from .._containers.reference import CORRECTED_KEY, UMAP_KEY, open_pair, read_reference, read_umap, shared_space
+from .._containers.reference import (
+    CORRECTED_KEY,
+    UMAP_KEY,
+    open_pair,
+    read_reference,
+    read_umap,
+    shared_space,
+)
 from .._containers.results import DEFAULT_KEY, check_key, new_record, read_labels, write_labels
 from .._core import mnn
 from .._core.jit import Array
-from .._core.online import Mapped, hottest, map_query
+from .._core.online import Mapped, heat_shares, hottest, map_query
 from .._core.options import Seed, check_count, choose_rng, draw_seed, new_work
 from .._core.placing import place
 from .._core.posterior import one_hot
@@ -105,7 +112,9 @@ def ingest(
     seed, work = draw_seed(rng), new_work(n_jobs)
     new.check_writable(copy=copy)
     read_labels(old, key)
-    annotations = {name: _annotation(old, name) for name in ([obs] if isinstance(obs, str) else obs or ()) if name != key}
+    annotations = {
+        name: _annotation(old, name) for name in ([obs] if isinstance(obs, str) else obs or ()) if name != key
+    }
     layout = read_umap(old)
     start = logg.info("ingesting new cells")
     space = shared_space(new, old, key, use_rep, layer)
@@ -117,33 +126,48 @@ def ingest(
     mapped = run(work, lambda: map_query(frozen, before, k if correction else None, seed, work))
     warn([*space.cautions, *mapped.cautions])
 
-    taken = [known, *(column.categories for column in annotations.values() if isinstance(column, pd.Categorical))]
+    taken = [
+        known,
+        *(column.categories for column in annotations.values() if isinstance(column, pd.Categorical)),
+    ]
     fresh = _new_names(mapped.confidence.posterior.shape[1] - len(known), taken)
     columns = {name: _transfer(column, mapped, len(known), fresh) for name, column in annotations.items()}
     novel = mapped.labels >= len(known)
     coordinates = {CORRECTED_KEY: np.hstack([mapped.points, space.query[:, space.n_dims :]])}
     if layout is not None:
         coordinates[UMAP_KEY] = place(layout, frozen, mapped)
-    params = {"use_rep": space.rep, "correction": correction or "none", "k": k, "layer": layer, "rng": recorded(rng)}
+    params = {
+        "use_rep": space.rep,
+        "correction": correction or "none",
+        "k": k,
+        "layer": layer,
+        "rng": recorded(rng),
+    }
     shift = float(np.linalg.norm(mapped.points - before, axis=1).mean())
     record = new_record(params, [*known, *fresh]) | space.genes
     record |= {"n_reference": len(frozen.labels), "mnn": {"n_pairs": mapped.n_pairs, "shift": shift}}
 
     new = new.copy() if copy else new
     labels = pd.Categorical.from_codes(mapped.labels, [*known, *fresh])
-    write_labels(new, key, labels, mapped.confidence, record, obs={**columns, f"{key}_novel": novel}, obsm=coordinates)
+    write_labels(
+        new, key, labels, mapped.confidence, record, obs={**columns, f"{key}_novel": novel}, obsm=coordinates
+    )
     logg.info(f"    {novel.sum():,} of {len(novel):,} cells form {len(fresh)} new clusters", time=start)
     return new.data if copy else None
 
 
 def _annotation(reference: Handle, name: str) -> pd.Categorical | Array:
     column = reference.column(name)
-    return column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind == "f" else reference.labels(name)
+    return (
+        column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind == "f" else reference.labels(name)
+    )
 
 
 def _new_names(count: int, taken: Iterable[Iterable[str]]) -> list[str]:
     """Number new clusters on from those that an extended reference has."""
-    numbers = [int(match[1]) for names in taken for name in names if (match := re.fullmatch(r"new_(\d+)", name))]
+    numbers = [
+        int(match[1]) for names in taken for name in names if (match := re.fullmatch(r"new_(\d+)", name))
+    ]
     first = max(numbers, default=-1) + 1
     return [f"new_{first + number}" for number in range(count)]
 
@@ -153,8 +177,10 @@ def _transfer(column: Any, mapped: Mapped, n_known: int, fresh: list[str]) -> pd
     novel = mapped.labels >= n_known
     if isinstance(column, pd.Categorical):
         count = len(column.categories)
-        voted = hottest(mapped.votes @ one_hot(column.codes, count))
-        return pd.Categorical.from_codes(np.where(novel, mapped.labels - n_known + count, voted), [*column.categories, *fresh])
+        voted = hottest(heat_shares(mapped.votes, one_hot(column.codes, count)))
+        return pd.Categorical.from_codes(
+            np.where(novel, mapped.labels - n_known + count, voted), [*column.categories, *fresh]
+        )
     present = np.isfinite(column)
     weight = np.where(novel, 0, mapped.votes @ present)
     return mapped.votes @ np.where(present, column, 0) / np.where(weight > 0, weight, np.nan)

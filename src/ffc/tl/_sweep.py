@@ -64,7 +64,7 @@ def sweep(
         `fire_temp`, `resolution`, `n_clusters`
             The temperature in both spellings, and the number of clusters.
         `stability`
-            Adjusted Rand index between the labels from two seeds.
+            Mean adjusted Rand index between these labels and those of runs from other seeds.
         `confident`
             The share of cells with PEP < 0.1. With `flavor="warming"` it is an estimate: trials run
             once, at the coolest temperature, and their posterior is pooled as clusters merge.

@@ -1,0 +1,164 @@
+"""A scikit-learn estimator over the same core, for plain arrays."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Literal, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
+
+from ._core.graph import check_buffers
+from ._core.groups import n_groups
+from ._core.jit import Array
+from ._core.method import Method
+from ._core.neighbors import Index, adaptive_graph, adaptive_weights, gaussian_weights
+from ._core.online import heat_shares, mean_heat
+from ._core.options import Flavor, Options, Seed, check_count, check_positive, draw_seed, new_work
+from ._core.posterior import one_hot
+
+
+class ForestFire(ClusterMixin, BaseEstimator):
+    """Forest Fire Clustering (Chen et al. 2022), with a confidence for each sample.
+
+    Parameters
+    ----------
+    fire_temp, resolution, n_clusters, flavor, n_trials, n_jobs
+        As in :func:`ffc.tl.forest_fire`.
+    affinity
+        `"adaptive"` gives each sample a bandwidth of its own, as scanpy does. `"gaussian"` uses one
+        for all. With `"precomputed"`, `X` holds affinities to the training samples.
+    n_neighbors
+        The size of a neighbourhood, counting the sample itself. The search is exact and Euclidean.
+    bandwidth
+        The Gaussian's standard deviation. By default, the median distance to a neighbour.
+    random_state
+        A seed, a Generator or a RandomState.
+
+    Attributes
+    ----------
+    labels_ : numpy.ndarray
+        Clusters numbered from 0, largest first.
+    n_clusters_ : int
+        Their number.
+    fire_temp_ : float
+        The temperature used.
+    posterior_ : scipy.sparse.csr_matrix or None
+        Samples x clusters. This and the next three are `None` with `n_trials=0`.
+    pep_, entropy_, visits_ : numpy.ndarray or None
+        Each sample's PEP, entropy, and number of fires.
+    order_, heat_ : numpy.ndarray
+        The heat trace.
+
+    Examples
+    --------
+    >>> import ffc
+    >>> points = ffc.datasets.ring(sigma=0.1).X
+    >>> ffc.ForestFire().fit(points).n_clusters_
+    8
+    """
+
+    def __init__(
+        self,
+        fire_temp: float | None = None,
+        *,
+        resolution: float | None = None,
+        n_clusters: int | None = None,
+        flavor: Flavor = "warming",
+        n_trials: int | None = None,
+        affinity: Literal["adaptive", "gaussian", "precomputed"] = "adaptive",
+        n_neighbors: int = 15,
+        bandwidth: float | None = None,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.fire_temp = fire_temp
+        self.resolution = resolution
+        self.n_clusters = n_clusters
+        self.flavor = flavor
+        self.n_trials = n_trials
+        self.affinity = affinity
+        self.n_neighbors = n_neighbors
+        self.bandwidth = bandwidth
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        precomputed = self.affinity == "precomputed"
+        tags.input_tags.pairwise = tags.input_tags.positive_only = precomputed
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Cluster the rows of `X`. `y` is ignored."""
+        seed = draw_seed(self.random_state)
+        options = Options(self.flavor, self.fire_temp, self.resolution, self.n_clusters, self.n_trials, seed)
+        if self.affinity not in ("adaptive", "gaussian", "precomputed"):
+            raise ValueError(
+                f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}."
+            )
+        check_count("n_neighbors", self.n_neighbors, least=2)
+        bandwidth = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
+        work = new_work(self.n_jobs)
+        graph = X = self._checked(X, reset=True)
+        if self.affinity != "precomputed":
+            near = Index(X, work).nearest_others(np.arange(X.shape[0]), self.n_neighbors - 1)
+            if self.affinity == "adaptive":
+                graph = adaptive_graph(near)
+            else:
+                apart = near.distances[near.distances > 0]
+                bandwidth = bandwidth or (float(np.median(apart)) if len(apart) else 1.0)
+                graph = near.matrix(gaussian_weights(near.distances, bandwidth), X.shape[0])
+                graph = graph.maximum(graph.T)
+
+        result = work.run(lambda: Method(graph, options, work).cluster(), show_progress=False)
+        for caution in result.cautions:
+            warnings.warn(caution, UserWarning, stacklevel=2)
+        self._points, self._bandwidth = None if self.affinity == "precomputed" else X.copy(), bandwidth
+        self.labels_ = result.burnt.labels.astype(np.int64)
+        self.n_clusters_ = n_groups(self.labels_)
+        self.fire_temp_ = result.fire_temp
+        self.order_, self.heat_ = result.burnt.order, result.burnt.heat
+        self.posterior_, self.pep_, self.entropy_, self.visits_, _ = result.confidence or [None] * 5
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each cluster's share of the heat on new samples. It is equal where there is no heat."""
+        shares = self._heat(X).toarray()
+        shares[~shares.any(axis=1)] = 1
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def predict(self, X: Any) -> Array:
+        """Give new samples their hottest cluster, or -1 if none heats them.
+
+        No batch is corrected and no new cluster is formed: :func:`ffc.tl.ingest` does those.
+        """
+        heat = self._heat(X)
+        return np.where(heat.getnnz(axis=1) > 0, np.asarray(heat.argmax(axis=1)).ravel(), -1).astype(np.int64)
+
+    def _checked(self, X: Any, *, reset: bool) -> Any:
+        if sp.issparse(X):
+            check_buffers(X)
+        X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=(np.float64, np.float32))
+        if self.affinity == "precomputed":
+            check_non_negative(X, "ForestFire with affinity='precomputed', which takes no negative weights")
+        return X
+
+    def _heat(self, X: Any) -> sp.csr_matrix:
+        check_is_fitted(self, "labels_")
+        X = self._checked(X, reset=False)
+        if self._points is None:
+            affinities = sp.csr_matrix(X)
+        else:
+            near = Index(self._points, new_work(self.n_jobs)).nearest(X, self.n_neighbors)
+            if self.affinity == "gaussian" and self._bandwidth:
+                weights = gaussian_weights(near.distances, self._bandwidth)
+            else:
+                weights = adaptive_weights(near.distances)
+            affinities = near.matrix(weights, len(self.labels_))
+        if self.flavor == "paper":
+            return mean_heat(affinities, self.labels_, self.n_clusters_)
+        return heat_shares(affinities, one_hot(self.labels_, self.n_clusters_))

@@ -1,0 +1,21 @@
+"""Plots of stored results, drawn with matplotlib in scanpy's colours.
+
+Every plot takes these arguments:
+
+`ax`
+    The axes to draw on. By default, a new figure's.
+`show`
+    Show the figure and return nothing. By default, `scanpy.settings.autoshow`, unless `ax` is given.
+    If it is not shown, the axes are returned.
+`return_fig`
+    Return the figure, and do not show it.
+"""
+
+from ._embedding import entropy, pep
+from ._heat_trace import heat_trace
+from ._posterior import posterior
+from ._sankey import sankey
+from ._sweep import sweep
+from ._trajectory import trajectory
+
+__all__ = ["entropy", "heat_trace", "pep", "posterior", "sankey", "sweep", "trajectory"]

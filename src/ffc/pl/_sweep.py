@@ -1,0 +1,72 @@
+"""The table of a sweep."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from .._containers.handle import Data, Handle
+from .._containers.results import SWEEP_KEY
+from ._common import Canvas, Drawn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SCORES = {"stability": "Stability", "confident": "Share with PEP < 0.1", "silhouette": "Silhouette"}
+
+
+def sweep(
+    data: Data | pd.DataFrame,
+    *,
+    key: str = SWEEP_KEY,
+    mod: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    return_fig: bool = False,
+) -> Drawn:
+    """Draw clusters, stability, confident share and silhouette against temperature.
+
+    Parameters
+    ----------
+    data
+        An object on which :func:`ffc.tl.sweep` has run, or the table that it returned.
+    key
+        Where in `uns` the table is.
+    mod
+        The modality of a MuData that holds it.
+    ax, show, return_fig
+        See :mod:`ffc.pl`. The scores are drawn on a twin of the axes.
+    """
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+    table = data if isinstance(data, pd.DataFrame) else Handle(data, mod).target.uns.get(key)
+    if not isinstance(table, pd.DataFrame) or not {"fire_temp", "resolution", "n_clusters", *_SCORES} <= set(table):
+        raise KeyError("There is no table of a sweep. Run ffc.tl.sweep(adata) first.")
+
+    canvas = Canvas(ax, (6, 4.2), show, return_fig)
+    ax, temperatures = canvas.ax, table["fire_temp"]
+    lines = ax.plot(temperatures, table["n_clusters"], "o-", color="black", markersize=4, label="Clusters")
+    ax.set(xscale="log", xlabel="fire_temp", ylabel="Clusters", ylim=(0, 1.05 * table["n_clusters"].max()))
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    scores = ax.twinx()
+    for column, label in _SCORES.items():
+        if table[column].notna().any():
+            lines += scores.plot(temperatures, table[column], ".-", label=label)
+    scores.set(ylabel="Score", ylim=(min(0, table[list(_SCORES)].min(axis=None) - 0.05), 1.05))
+    scores.grid(False)
+
+    automatic = float((temperatures * table["resolution"]).iloc[0])
+
+    def flip(values: pd.Series) -> pd.Series:
+        return automatic / values.clip(1e-300)
+
+    top = ax.secondary_xaxis("top", functions=(flip, flip))  # type: ignore[arg-type]
+    top.set_xlabel("resolution")
+    narrow = temperatures.max() < 300 * temperatures.min()
+    for axis in (ax.xaxis, top.xaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
+    ax.legend(handles=lines, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=4, frameon=False, fontsize=8, columnspacing=1)
+    return canvas.finish()
