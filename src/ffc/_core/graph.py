@@ -30,12 +30,6 @@ class Graph(NamedTuple):
         """The number of nodes."""
         return len(self.degree)
 
-    def to_scipy(self) -> sp.csr_matrix:
-        """View the graph as a scipy matrix."""
-        small = len(self.indices) <= np.iinfo(np.int32).max
-        indptr = self.indptr.view(np.int32) if small else self.indptr.astype(np.int64)
-        return sp.csr_matrix((self.weights, self.indices.view(np.int32), indptr), shape=(self.n, self.n))
-
 
 def load_graph(matrix: Any, work: Work, *, exact: bool, cells: Array | None = None) -> tuple[Graph, float]:
     """Check a matrix of affinities and normalise it, leaving the input as it is.

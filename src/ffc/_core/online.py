@@ -19,7 +19,8 @@ from .work import Work
 
 _PATCH_RESOLUTION = 1.5
 _NEW_RESOLUTION = 0.7
-VOTERS = 20
+_VOTERS = 20
+_MANY_DIMENSIONS = 15
 _LOCAL = (
     0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
 )
@@ -67,7 +68,7 @@ def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, see
 
     work.report("labelling", 0)
     near = index.nearest(points, max(K, 2 * reference.n_neighbors))
-    votes = heat_weights(index.nearest(shifted + _LOCAL * (points - shifted), VOTERS), len(reference.points))
+    votes = _votes(index, shifted + _LOCAL * (points - shifted), work)
     if reference.paper_temperature is not None:
         labels, heat = _paper_labels(reference, reference.paper_temperature, points, near, seed, work)
     else:
@@ -78,9 +79,26 @@ def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, see
     return Mapped(points, labels, summarize(heat, labels), votes, n_pairs, cautions)
 
 
-def heat_weights(near: Neighbors, n_reference: int) -> sp.csr_matrix:
-    """Weigh each new cell's neighbours in the reference. Rows sum to 1."""
-    return _rows_to_one(near.matrix(adaptive_weights(near.distances), n_reference))
+def _votes(reference: Index, points: Array, work: Work) -> sp.csr_matrix:
+    """Weigh each new cell's neighbours in the reference. Rows sum to 1.
+
+    In many dimensions a few central cells are near to everything, and a projected query is drawn toward
+    them. Neighbours by angle are free of that, and get a third of the vote.
+    """
+
+    def weights(index: Index, points: Array) -> sp.csr_matrix:
+        near = index.nearest(points, _VOTERS)
+        return _rows_to_one(near.matrix(adaptive_weights(near.distances), len(index.points)))
+
+    def directions(points: Array) -> Array:
+        centred = points - centre
+        return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
+
+    if points.shape[1] < _MANY_DIMENSIONS:
+        return weights(reference, points)
+    centre = reference.points.mean(axis=0)
+    by_angle = weights(Index(directions(reference.points), work), directions(points))
+    return (2 * weights(reference, points) + by_angle) / 3
 
 
 def heat_shares(votes: sp.csr_matrix, membership: sp.csr_matrix) -> sp.csr_matrix:

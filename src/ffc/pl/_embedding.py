@@ -98,7 +98,9 @@ class Overlay:
         self._labels, self._novel = read_labels(handle, key)[placed], read_novel(handle, key)[placed]
         self._axis = basis.rpartition(":")[2].removeprefix("X_").upper()
 
-    def draw(self, canvas: Canvas, title: str, highest: float, names: bool, size: float | None, cmap: str | None) -> Drawn:
+    def draw(
+        self, canvas: Canvas, title: str, highest: float, names: bool, size: float | None, cmap: str | None
+    ) -> Drawn:
         """Draw the cells in order of value, from 0 to `highest`."""
         ax, points, values = canvas.ax, self._points, self._values
         size = float(np.clip(15_000 / max(len(points), 1), 0.6, 30)) if size is None else size
@@ -108,9 +110,24 @@ class Overlay:
             rims = points[visible(points, np.flatnonzero(self._novel))]
             ax.scatter(*rims.T, s=(size**0.5 + 2.2) ** 2, color="tab:red", label="novel", **style)
         if absent.any():
-            ax.scatter(*points[visible(points, np.flatnonzero(absent))].T, s=size, color=GREY, label="no value", **style)
+            ax.scatter(
+                *points[visible(points, np.flatnonzero(absent))].T,
+                s=size,
+                color=GREY,
+                label="no value",
+                **style,
+            )
         if self._novel.any() or absent.any():
-            entries = ax.legend(loc="upper right", bbox_to_anchor=(1, 0), ncols=2, frameon=False, fontsize=8, borderaxespad=0, handletextpad=0, columnspacing=0.5)
+            entries = ax.legend(
+                loc="upper right",
+                bbox_to_anchor=(1, 0),
+                ncols=2,
+                frameon=False,
+                fontsize=8,
+                borderaxespad=0,
+                handletextpad=0,
+                columnspacing=0.5,
+            )
             for entry in entries.legend_handles:
                 entry.set(sizes=[25])  # type: ignore[union-attr]
         order = visible(points, np.argsort(values, kind="stable")[: len(values) - absent.sum()])
@@ -125,12 +142,19 @@ class Overlay:
     def _name_clusters(self, canvas: Canvas) -> None:
         """Write each name at its cluster's median, or at the nearest free spot with a line to it."""
         ax, groups = canvas.ax, pd.DataFrame(self._points).groupby(self._labels, observed=True)
-        centres = groups.median().loc[groups.size().sort_values(ascending=False, kind="stable").index[:_MOST_NAMES]]
+        centres = groups.median().loc[
+            groups.size().sort_values(ascending=False, kind="stable").index[:_MOST_NAMES]
+        ]
         font = 9 if len(centres) <= 25 else 7
         corner, far = np.transpose([ax.get_xlim(), ax.get_ylim()])
         room = canvas.inches() * 72  # All that follows is in points.
         turns = np.arange(600)
-        spiral = 0.55 * font * np.sqrt(turns)[:, None] * np.column_stack([np.cos(2.4 * turns), np.sin(2.4 * turns)])
+        spiral = (
+            0.55
+            * font
+            * np.sqrt(turns)[:, None]
+            * np.column_stack([np.cos(2.4 * turns), np.sin(2.4 * turns)])
+        )
         taken = np.empty((0, 4))
         for name, centre in zip(centres.index, centres.to_numpy(), strict=True):
             half = np.array([0.38 * font * len(name) + 1.5, 0.68 * font])
@@ -140,7 +164,9 @@ class Overlay:
             taken = np.vstack([taken, [*spots[best], *half]])
             spot = corner + spots[best] / room * (far - corner)
             if (np.abs(spiral[best]) > half).any():
-                ax.plot(*np.transpose([centre, spot]), color="black", linewidth=0.5, scalex=False, scaley=False)
+                ax.plot(
+                    *np.transpose([centre, spot]), color="black", linewidth=0.5, scalex=False, scaley=False
+                )
             box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
             text = ax.text(spot[0], spot[1], plain(name), ha="center", va="center", size=font, bbox=box)
             text.set_in_layout(False)

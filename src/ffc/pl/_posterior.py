@@ -48,10 +48,14 @@ def posterior(
     matrix, clusters, own = read_posterior(handle, key)
     if cluster is not None:
         if str(cluster) not in clusters:
-            raise KeyError(f"{key!r} has no cluster {cluster!r}. It has {clusters[:_MOST_CLUSTERS].to_list()}.")
+            raise KeyError(
+                f"{key!r} has no cluster {cluster!r}. It has {clusters[:_MOST_CLUSTERS].to_list()}."
+            )
         values = matrix[:, [clusters.get_loc(str(cluster))]].toarray().ravel()
         overlay = Overlay(handle, key, basis, np.where(np.diff(matrix.indptr) > 0, values, np.nan))
-        return overlay.draw(Canvas(ax, (6, 5), show, return_fig), f"Posterior of {cluster}", 1.0, True, None, cmap)
+        return overlay.draw(
+            Canvas(ax, (6, 5), show, return_fig), f"Posterior of {cluster}", 1.0, True, None, cmap
+        )
 
     sizes = np.bincount(own[own >= 0], minlength=len(clusters))
     kept = np.sort(np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_CLUSTERS)])
@@ -65,7 +69,12 @@ def posterior(
     side = max(0.13 * len(kept), 3.2) + 0.07 * longest
     canvas = Canvas(ax, (side + 1.7, side + 0.8), show, return_fig)
     ax = canvas.ax
-    image = ax.imshow(means, cmap=colormaps[cmap or "Reds"].with_extremes(bad=GREY), vmin=0, vmax=max(means.filled(0).max(), 0.05))
+    image = ax.imshow(
+        means,
+        cmap=colormaps[cmap or "Reds"].with_extremes(bad=GREY),
+        vmin=0,
+        vmax=max(means.filled(0).max(), 0.05),
+    )
     ax.figure.colorbar(image, ax=ax, fraction=0.045, pad=0.02, label="Mean posterior")
     ax.set(xlabel="Posterior of cluster", ylabel="Cells of cluster")
     ax.set_xticks(range(len(kept)), names, rotation=90 if longest * len(kept) > 30 else 0)

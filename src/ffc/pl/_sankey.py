@@ -49,7 +49,9 @@ def sankey(
     handle = Handle(data, mod)
     if not handle.target.n_obs:
         raise ValueError("There are no cells to draw.")
-    (rows, row_names, row_colors), (columns, column_names, column_colors) = (_side(handle, key) for key in (left, right))
+    (rows, row_names, row_colors), (columns, column_names, column_colors) = (
+        _side(handle, key) for key in (left, right)
+    )
     shape = len(row_names), len(column_names)
     shares = np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape) / len(rows)
     # Put each right label beside its main source, so that few ribbons cross.
@@ -80,7 +82,14 @@ def sankey(
         heights = shares.sum(axis=1 - side)
         ax.bar(side + (side - 0.5) * _BAR, heights, _BAR, tops, color=swatches)
         for name, middle in zip(names, tops + heights / 2, strict=True):
-            ax.text(side + (side - 0.5) * 3 * _BAR, middle, plain(name), ha=("right", "left")[side], va="center", size=font)
+            ax.text(
+                side + (side - 0.5) * 3 * _BAR,
+                middle,
+                plain(name),
+                ha=("right", "left")[side],
+                va="center",
+                size=font,
+            )
         ax.set_title(plain(key), loc="right" if side else "left", size=10)
     return canvas.finish()
 

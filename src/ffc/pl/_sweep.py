@@ -41,7 +41,9 @@ def sweep(
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
     table = data if isinstance(data, pd.DataFrame) else Handle(data, mod).target.uns.get(key)
-    if not isinstance(table, pd.DataFrame) or not {"fire_temp", "resolution", "n_clusters", *_SCORES} <= set(table):
+    if not isinstance(table, pd.DataFrame) or not {"fire_temp", "resolution", "n_clusters", *_SCORES} <= set(
+        table
+    ):
         raise KeyError("There is no table of a sweep. Run ffc.tl.sweep(adata) first.")
 
     canvas = Canvas(ax, (6, 4.2), show, return_fig)
@@ -68,5 +70,13 @@ def sweep(
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
-    ax.legend(handles=lines, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=4, frameon=False, fontsize=8, columnspacing=1)
+    ax.legend(
+        handles=lines,
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.18),
+        ncols=4,
+        frameon=False,
+        fontsize=8,
+        columnspacing=1,
+    )
     return canvas.finish()

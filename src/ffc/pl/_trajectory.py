@@ -51,7 +51,11 @@ def trajectory(
         See :mod:`ffc.pl`.
     """
     handle, key = Handle.of_key(data, key, mod)
-    entropy, labels, palette = read_statistic(handle, key, "entropy"), read_labels(handle, key), colors(handle, key)
+    entropy, labels, palette = (
+        read_statistic(handle, key, "entropy"),
+        read_labels(handle, key),
+        colors(handle, key),
+    )
     if pseudotime == "dpt_pseudotime" and pseudotime not in handle.target.obs:
         raise KeyError("There is no obs['dpt_pseudotime']. Run sc.tl.dpt(adata), or name another pseudotime.")
     if (column := handle.column(pseudotime)).dtype.kind not in "iuf":
@@ -60,7 +64,9 @@ def trajectory(
         raise ValueError(f"window must lie above 0 and at most at 1, not {window}.")
     names = labels.categories[:_MOST_CLUSTERS] if groups is None else np.atleast_1d(groups).astype(str)
     if ((codes := labels.categories.get_indexer(names)) < 0).any():
-        raise KeyError(f"groups names {list(map(str, names))}, but {key!r} has {labels.categories.to_list()}.")
+        raise KeyError(
+            f"groups names {list(map(str, names))}, but {key!r} has {labels.categories.to_list()}."
+        )
     time = column.to_numpy(np.float64, na_value=np.nan)
     bounds, cells = members((labels.codes.astype(np.int32) + 1).view(np.uint32))
 
@@ -71,7 +77,14 @@ def trajectory(
         own = own[np.argsort(time[own], kind="stable")]
         x, y = (_smoothed(values[own], window) for values in (time, entropy))
         marker = "o" if len(x) and x[0] == x[-1] else ""
-        canvas.ax.plot(x, y, color=palette[code], linewidth=2 if len(names) <= 20 else 1, marker=marker, label=plain(name))
+        canvas.ax.plot(
+            x,
+            y,
+            color=palette[code],
+            linewidth=2 if len(names) <= 20 else 1,
+            marker=marker,
+            label=plain(name),
+        )
     canvas.ax.set(xlabel=plain(pseudotime), ylabel="Entropy (nats)", ylim=(0, None))
     legend(canvas.ax, list(names), palette[codes])
     return canvas.finish()

@@ -1,0 +1,155 @@
+"""Ingesting from genes. With no correction, a reference's own cells must land where they are."""
+
+import anndata
+import numpy as np
+import pytest
+import scanpy as sc
+import scipy.sparse as sp
+from helpers import KEY, assert_same, snapshot
+
+import ffc
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*densif.*:UserWarning")
+COUNTS = ffc.datasets.groups(300, 400, proportions=(1, 1, 1), de_prob=0.4, de_loc=1, outlier_prob=0.02)
+COUNTS = COUNTS[:, COUNTS.X.getnnz(axis=0) > 10].copy()
+LOGGED = sc.pp.log1p(sc.pp.normalize_total(COUNTS, target_sum=1e4, copy=True), copy=True)
+
+
+def prepare(recipe):
+    reference = (COUNTS if recipe == "zheng17" else LOGGED).copy()
+    if recipe == "zheng17":
+        sc.pp.recipe_zheng17(reference, n_top_genes=150)
+    else:
+        reference.raw = reference
+        sc.pp.highly_variable_genes(reference, n_top_genes=150, subset="subset" in recipe)
+    if "regressed" in recipe:
+        reference.obs["noise"] = np.random.default_rng(0).random(300)
+        sc.pp.regress_out(reference, "noise")
+    if "layer" in recipe:
+        reference.layers["scaled"] = reference.X.toarray()
+    if "scaled" in recipe:
+        sc.pp.scale(
+            reference,
+            max_value=3,
+            zero_center="uncentred" not in recipe,
+            layer="scaled" if "layer" in recipe else None,
+        )
+    if "unrecorded" in recipe:
+        del reference.var["mean"], reference.var["std"]
+    sc.pp.pca(reference, 10, layer="scaled" if "layer" in recipe else None)
+    sc.pp.neighbors(reference)
+    ffc.tl.forest_fire(reference)
+    return reference
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return prepare("scaled subset")
+
+
+def projected(query, reference, **options):
+    ffc.tl.ingest(query, reference, correction=None, **options)
+    return query.obsm["X_mnn"]
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        "flagged",
+        "subset",
+        "scaled flagged",
+        "scaled subset",
+        "scaled uncentred",
+        "scaled layer",
+        "scaled unrecorded",
+        "zheng17",
+    ],
+)
+def test_recipes(recipe):
+    reference = prepare(recipe)
+    query = LOGGED[:60, ::-1].copy()
+    np.testing.assert_allclose(projected(query, reference), reference.obsm["X_pca"][:60], atol=5e-3)
+    assert query.obs[KEY].to_list() == reference.obs[KEY][:60].to_list()
+
+
+def test_a_regressed_reference_is_approximated_with_a_warning():
+    reference = prepare("scaled subset regressed")
+    with pytest.warns(UserWarning, match="regress_out"):
+        np.testing.assert_allclose(projected(LOGGED.copy(), reference), reference.obsm["X_pca"], atol=1.5)
+
+
+@pytest.mark.parametrize("form", ["dense", "csc", "backed", "backed dense", "layer", "scaled"])
+def test_forms_of_query(reference, form, tmp_path, monkeypatch):
+    monkeypatch.setattr("ffc._containers.expression._CHUNK_VALUES", 5000)
+    query = LOGGED.copy()
+    query.X = query.X.toarray() if "dense" in form else query.X.tocsc() if form == "csc" else query.X
+    if "backed" in form:
+        query.write_h5ad(tmp_path / "q.h5ad")
+        query = anndata.read_h5ad(tmp_path / "q.h5ad", backed="r")
+    elif form == "layer":
+        query.layers["logged"], query.X = query.X, COUNTS.X
+    elif form == "scaled":
+        sc.pp.scale(query)
+    found = projected(query, reference, layer="logged" if form == "layer" else None)
+    np.testing.assert_allclose(found, reference.obsm["X_pca"], atol=5e-3)
+
+
+def test_absent_genes_sit_at_the_reference_mean(reference):
+    query = LOGGED[:, ~LOGGED.var_names.isin(reference.var_names[:30])].copy()
+    with pytest.warns(UserWarning, match="120 of the 150 genes"):
+        found = projected(query, reference)
+    np.testing.assert_allclose(
+        found, (reference.X - reference.X.mean(axis=0))[:, 30:] @ reference.varm["PCs"][30:], atol=5e-3
+    )
+    assert query.uns[KEY]["n_shared_genes"] == 120
+
+
+@pytest.mark.filterwarnings("ignore:Variable names are not unique")
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("ids", "ENSG0"),
+        ("repeats", "repeated gene names"),
+        ("counts", "raw counts.*log1p"),
+        ("unlogged", "unlogged"),
+        ("nan", "NaN"),
+        ("harmony", "do not land"),
+        ("scvi", "X_scVI.*shared embedding"),
+    ],
+)
+def test_mismatches(reference, fault, cause):
+    query, reference = (COUNTS if fault == "counts" else LOGGED).copy(), reference.copy()
+    if fault in ("ids", "repeats"):
+        query.var_names = (
+            [f"ENSG{gene}" for gene in range(query.n_vars)]
+            if fault == "ids"
+            else [*query.var_names[1:], query.var_names[1]]
+        )
+    elif fault == "unlogged":
+        query.X = query.X.expm1()
+    elif fault == "nan":
+        query.X.data[:400] = np.nan
+    elif fault == "harmony":
+        reference.obsm["X_pca"][:100] += 3
+    elif fault == "scvi":
+        reference.obsm["X_scVI"], reference.uns["neighbors"]["params"]["use_rep"] = (
+            reference.obsm["X_pca"],
+            "X_scVI",
+        )
+    before = snapshot(query)
+    with pytest.raises(ValueError, match=cause):
+        ffc.tl.ingest(query, reference)
+    assert_same(snapshot(query), before)
+
+
+@pytest.mark.parametrize("recipe", ["flagged", "scaled subset", "scaled layer", "scaled unrecorded"])
+def test_an_extended_reference_projects_as_before(recipe, tmp_path):
+    reference, query = prepare(recipe), LOGGED[::3].copy()
+    query.X.data *= 1.05
+    ffc.tl.ingest(query, reference)
+    with pytest.warns(UserWarning, match="100 cell names were taken"):
+        ffc.tl.extend(reference, query).write_h5ad(tmp_path / "e.h5ad")
+    extended = anndata.read_h5ad(tmp_path / "e.h5ad")
+    assert (extended.shape, extended.raw.shape) == ((400, reference.n_vars), (400, LOGGED.n_vars))
+    assert sp.issparse(extended.X) == (recipe == "flagged")
+    np.testing.assert_allclose(projected(LOGGED.copy(), extended), reference.obsm["X_pca"], atol=5e-3)

@@ -1,0 +1,74 @@
+"""Small graphs and objects for the tests."""
+
+from copy import deepcopy
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+from scipy.spatial import KDTree
+
+KEY = "forest_fire"
+
+
+def random_graph(seed, n=60, density=0.12):
+    """Dense, symmetric and connected."""
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.random((n, n)) * (rng.random((n, n)) < density), 1)
+    upper[np.arange(n - 1), np.arange(1, n)] += 0.05
+    return upper + upper.T
+
+
+def typed_graph(sizes, *, dims=6, stray=0.01, seed=0, k=14):
+    """Shuffled cells of separate types, with a few edges that go anywhere. Returns the types and the graph."""
+    rng = np.random.default_rng(seed)
+    truth = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    near = np.empty((len(truth), k), int)
+    for kind in range(len(sizes)):
+        cells = np.flatnonzero(truth == kind)
+        points = rng.normal(size=(len(cells), dims))
+        near[cells] = cells[KDTree(points).query(points, k + 1, eps=3)[1][:, 1:]]
+    strays = rng.random(near.shape) < stray
+    near[strays] = rng.integers(len(truth), size=strays.sum())
+    weights = np.tile(np.exp(-np.arange(k) / 3.5).astype(np.float32), len(truth))
+    graph = sp.csr_matrix((weights, (np.repeat(np.arange(len(truth)), k), near.ravel())), (len(truth),) * 2)
+    upper = sp.triu(graph.maximum(graph.T), 1)
+    return truth, sp.csr_matrix(upper + upper.T)
+
+
+def cells(n, prefix="c", **parts):
+    return AnnData(obs=pd.DataFrame(index=[f"{prefix}{cell}" for cell in range(n)]), **parts)
+
+
+def with_graph(graph):
+    return cells(graph.shape[0], obsp={"connectivities": graph})
+
+
+def codes(data, key=KEY):
+    return data.obs[key].cat.codes.to_numpy()
+
+
+def snapshot(data):
+    return deepcopy(
+        {"obs": data.obs, "obsm": dict(data.obsm), "obsp": dict(data.obsp), "uns": dict(data.uns)}
+    )
+
+
+def assert_same(first, second):
+    if isinstance(first, dict):
+        assert set(first) == set(second)
+        for key in first:
+            assert_same(first[key], second[key])
+    elif isinstance(first, pd.DataFrame):
+        assert list(first.index) == list(second.index)
+        assert_same(
+            *(
+                {name: frame[name].astype(object).fillna("-").to_list() for name in frame}
+                for frame in (first, second)
+            )
+        )
+    elif sp.issparse(first):
+        assert first.shape == second.shape
+        assert (first != second).nnz == 0
+    else:
+        np.testing.assert_array_equal(first, second)

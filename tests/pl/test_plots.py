@@ -1,0 +1,131 @@
+from functools import partial
+from itertools import combinations
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from helpers import KEY, assert_same, codes, snapshot
+from matplotlib.colors import to_rgba_array
+
+import ffc
+from ffc.pl._common import visible
+
+PLOTS = {name: getattr(ffc.pl, name) for name in ffc.pl.__all__}
+PLOTS |= {
+    "sankey": partial(ffc.pl.sankey, left="type"),
+    "trajectory": partial(ffc.pl.trajectory, pseudotime="time"),
+}
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_conventions(container, name, monkeypatch):
+    data, mod, target = container
+    plot = partial(PLOTS[name], data, mod=mod)
+    with pytest.raises(KeyError, match=r"Run ffc\.tl\.(sweep|forest_fire)\("):
+        plot()
+    assert not plt.get_fignums()
+    ffc.tl.forest_fire(data, mod=mod)
+    ffc.tl.sweep(data, resolutions=[1, 2], mod=mod)
+    before, shown = snapshot(target), []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(1))
+    figure, ax = plt.subplots()
+    assert plot(ax=ax) is ax
+    assert ax.has_data()
+    assert plot(ax=ax, return_fig=True) is figure
+    assert (plot(), shown) == (None, [1])
+    plt.gcf().canvas.draw()
+    assert_same(snapshot(target), before)
+
+
+def test_heat_trace(clustered):
+    clustered.uns[f"{KEY}_colors"] = ["red", "green", "blue"]
+    spikes, dots = ffc.pl.heat_trace(clustered, show=False).collections
+    trace = clustered.obs.sort_values(f"{KEY}_order")
+    np.testing.assert_allclose(dots.get_offsets(), trace[[f"{KEY}_order", f"{KEY}_heat"]])
+    assert_same(dots.get_facecolors(), to_rgba_array(["red", "green", "blue"])[trace[KEY].cat.codes])
+    assert [line[0, 0] for line in spikes.get_segments()] == [
+        0,
+        *np.cumsum(np.bincount(codes(clustered)))[:2],
+    ]
+
+
+@pytest.mark.parametrize("name", ["pep", "entropy"])
+def test_overlays(clustered, name):
+    clustered.obsm["UMAP"] = pd.DataFrame(clustered.obsm.pop("X_umap"), clustered.obs_names)
+    clustered.obs.loc[["c0", "c1"], f"{KEY}_{name}"] = np.nan
+    clustered.obs[f"{KEY}_novel"] = np.arange(300) >= 295
+    ax = PLOTS[name](clustered, show=False)
+    rims, grey, dots = ax.collections
+    points, values = (
+        clustered.obsm["UMAP"],
+        clustered.obs[f"{KEY}_{name}"].dropna().sort_values(kind="stable"),
+    )
+    assert_same(np.asarray(rims.get_offsets()), points[-5:].to_numpy())
+    assert_same(np.asarray(grey.get_offsets()), points[:2].to_numpy())
+    assert_same(np.asarray(dots.get_offsets()), points.loc[values.index].to_numpy())
+    assert_same(np.asarray(dots.get_array()), values.to_numpy())
+    assert [text.get_text() for text in ax.texts] == ["0", "1", "2"]
+
+
+def test_embeddings_across_a_mudata(mdata):
+    mdata.obsm["X_tsne"] = np.arange(640.0).reshape(320, 2)
+    ffc.tl.forest_fire(mdata, mod="rna")
+    drawn = ffc.pl.pep(mdata, "tsne", key=f"rna:{KEY}", show=False).collections[0].get_offsets()
+    assert sorted(drawn[:, 0]) == sorted(mdata[mdata["rna"].obs_names].obsm["X_tsne"][:, 0])
+    with pytest.raises(KeyError, match="X_umap"):
+        ffc.pl.pep(mdata, "phate", mod="rna")
+
+
+@pytest.mark.parametrize("name", ["pep", "sankey"])
+def test_sixty_names_do_not_overlap(adata, name):
+    adata.obs[KEY] = pd.Categorical(np.minimum(np.arange(300), 59).astype(str))
+    adata.obs[f"{KEY}_pep"] = 0.5
+    ax = PLOTS[name](adata, show=False)
+    ax.figure.canvas.draw()
+    assert len(ax.texts) >= 60
+    assert not any(a.overlaps(b) for a, b in combinations([text.get_window_extent() for text in ax.texts], 2))
+
+
+def test_posterior(clustered):
+    posterior = ffc.get.posterior(clustered)
+    drawn = ffc.pl.posterior(clustered, show=False).images[0].get_array()
+    np.testing.assert_allclose(drawn.data, posterior.groupby(codes(clustered)).mean(), atol=1e-6)
+    assert_same(drawn.mask, np.eye(3, dtype=bool))
+    np.testing.assert_allclose(
+        ffc.pl.posterior(clustered, "1", show=False).collections[0].get_array(), np.sort(posterior["1"])
+    )
+    with pytest.raises(KeyError, match="no cluster '9'"):
+        ffc.pl.posterior(clustered, "9")
+
+
+def test_sweep(adata):
+    table = ffc.tl.sweep(adata, resolutions=[1, 2, 3])
+    lines = [line for ax in ffc.pl.sweep(table, return_fig=True).axes for line in ax.lines]
+    np.testing.assert_allclose(np.transpose([line.get_ydata() for line in lines]), table.iloc[:, 2:])
+
+
+def test_sankey(clustered):
+    clustered.obs["half"] = pd.Categorical(np.where(np.arange(300) < 100, "first", None))
+    ax = ffc.pl.sankey(clustered, "half", show=False)
+    widths = [path.vertices[59, 1] - path.vertices[0, 1] for path in ax.collections[0].get_paths()]
+    shared = pd.crosstab(np.arange(300) < 100, codes(clustered)).to_numpy().ravel()
+    np.testing.assert_allclose(sorted(widths), sorted(shared / 300))
+    assert {text.get_text() for text in ax.texts} == {"first", "(other)", "0", "1", "2"}
+
+
+def test_trajectory_in_scanpys_colours(clustered):
+    clustered.obs[f"{KEY}_entropy"] = codes(clustered) + 1 - clustered.obs["time"]
+    clustered.obs.loc["c0", "time"] = np.inf
+    lines = ffc.pl.trajectory(clustered, "time", show=False).lines
+    sc.pl.umap(clustered, color=KEY, show=False)
+    assert len(lines) == 3
+    for code, line in enumerate(lines):
+        np.testing.assert_allclose(line.get_ydata(), code + 1 - line.get_xdata())
+        np.testing.assert_allclose(line.get_color(), to_rgba_array(clustered.uns[f"{KEY}_colors"])[code])
+
+
+def test_thinning_keeps_the_top_point_of_each_place():
+    points = np.tile([[0.0, 0], [1, 1]], (100_000, 1))
+    assert visible(points, np.arange(200_000)).tolist() == [199_998, 199_999]

@@ -1,0 +1,125 @@
+import csv
+
+import anndata
+import h5py
+import pandas as pd
+import pytest
+from helpers import KEY, codes
+
+import ffc
+from ffc._containers import files
+from ffc.cli import main
+
+
+@pytest.fixture(autouse=True)
+def _in_folder(tmp_path, monkeypatch, adata):
+    monkeypatch.chdir(tmp_path)
+    adata.write_h5ad("in.h5ad")
+
+
+def rows(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.reader(file))
+
+
+def assert_refused(command, cause, capsys, folder):
+    before = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+    assert main(command.split()) == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")} == before
+
+
+def test_anndata_through_each_format(clustered, tmp_path):
+    for command in ("in.h5ad -o a.zarr", "a.zarr -o a.zarr --overwrite --n-clusters 3", "a.zarr -o b.h5ad"):
+        assert main(["cluster", *command.split()]) == 0
+    assert (codes(anndata.read_h5ad("b.h5ad")) == codes(clustered)).all()
+    assert {path.name for path in tmp_path.iterdir()} == {"in.h5ad", "a.zarr", "b.h5ad"}
+
+
+def test_mudata_through_each_format(mdata, tmp_path, capsys):
+    mdata.write("in.h5mu")
+    for command in ("in.h5mu -o a.zarr", "a.zarr -o b.h5mu", "b.h5mu -o c.csv"):
+        assert main(["cluster", *command.split(), "--mod", "rna"]) == 0
+    assert files.read(tmp_path / "b.h5mu").obs[f"rna:{KEY}"].nunique() == 3
+    assert len(rows(tmp_path / "c.csv")) == 301
+    assert_refused("cluster in.h5mu -o d.h5ad --mod rna", ".h5mu", capsys, tmp_path)
+    assert_refused("cluster in.h5mu -o d.csv", "--mod", capsys, tmp_path)
+
+
+def test_builds_a_missing_graph_and_spares_a_present_one(adata):
+    assert main(["cluster", "in.h5ad", "-o", "both.h5ad", "--n-neighbors", "20"]) == 0
+    assert (
+        anndata.read_h5ad("both.h5ad").obsp["connectivities"] != adata.obsp.pop("connectivities")
+    ).nnz == 0
+    adata.obsm["PCA"] = pd.DataFrame(adata.obsm.pop("X_pca"), adata.obs_names).add_prefix("PC")
+    adata.write_h5ad("bare.h5ad")
+    assert main(["cluster", "bare.h5ad", "-o", "out.h5ad"]) == 0
+    assert anndata.read_h5ad("out.h5ad").obs[KEY].nunique() == 3
+
+
+def test_ingest_to_a_csv_whose_text_stays_text(clustered, tmp_path, capsys):
+    names = ["007", "NA", "1e5", 'a,"b"', "two\nlines", "é细胞", " pad "]
+    clustered.obs["type"] = clustered.obs["type"].cat.rename_categories(["01", "NA", 'x,"y"'])
+    clustered.write_h5ad("ref.h5ad")
+    clustered.obs_names = [*names, *clustered.obs_names[len(names) :]]
+    clustered.write_h5ad("query.h5ad")
+    assert (
+        main(["ingest", "query.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "type", "--use-rep", "X_pca"])
+        == 0
+    )
+    header, *body = rows(tmp_path / "out.csv")
+    assert header == ["cell", KEY, f"{KEY}_novel", f"{KEY}_pep", f"{KEY}_entropy", "type"]
+    assert [row[0] for row in body] == clustered.obs_names.to_list()
+    assert [row[-1] for row in body] == clustered.obs["type"].to_list()
+    assert (
+        (tmp_path / "out.csv")
+        .read_text("utf-8")
+        .splitlines()[1]
+        .startswith(f'"007","{codes(clustered)[0]}",FALSE,0.')
+    )
+    assert_refused("ingest query.h5ad ref.h5ad -o ref.h5ad --overwrite", "never changed", capsys, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("absent.h5ad -o o.csv", "no such file"),
+        *(
+            (f"{name} -o o.csv", "not a whole")
+            for name in ("cut.h5ad", "text.h5ad", "foreign.h5ad", "folder.zarr")
+        ),
+        ("in.h5ad -o text.h5ad", "--overwrite"),
+        ("in.h5ad -o folder.zarr --overwrite", "no zarr store"),
+        ("in.h5ad -o o.txt", "must end in"),
+        ("in.h5ad -o nowhere/o.csv", "does not exist"),
+        ("in.h5ad -o o.csv --resolution -1", "positive"),
+        ("in.h5ad -o o.csv --obsp absent", "absent"),
+    ],
+)
+def test_failures_are_one_line(command, cause, tmp_path, capsys):
+    (tmp_path / "cut.h5ad").write_bytes((tmp_path / "in.h5ad").read_bytes()[:5000])
+    (tmp_path / "text.h5ad").write_text("a,b\n")
+    (tmp_path / "folder.zarr").mkdir()
+    with h5py.File("foreign.h5ad", "w") as file:
+        file["matrix"] = [1]
+    assert_refused(f"cluster {command}", cause, capsys, tmp_path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, capsys, monkeypatch):
+    def fail(_, path):
+        (tmp_path / path).write_text("half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(anndata.AnnData, "write_h5ad", fail)
+    assert_refused("cluster in.h5ad -o in.h5ad --overwrite", "No space", capsys, tmp_path)
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo"]) == 0
+    assert "confused_with" in capsys.readouterr().out
+    assert (tmp_path / "forest_fire.png").read_bytes().startswith(b"\x89PNG")
+    assert_refused("demo", "--overwrite", capsys, tmp_path)
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert ffc.__version__ in capsys.readouterr().out

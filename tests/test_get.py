@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from helpers import KEY, assert_same
+
+import ffc
+
+
+def test_tables(container):
+    data, mod, target = container
+    ffc.tl.forest_fire(data, mod=mod)
+    posterior, summary = ffc.get.posterior(data, mod=mod), ffc.get.summary(data, mod=mod)
+    assert_same(posterior.to_numpy(), target.obsm[f"{KEY}_posterior"].toarray())
+    assert_same(ffc.get.posterior(data, mod=mod, sparse=True).sparse.to_dense(), posterior)
+    for name, cells in target.obs.groupby(KEY, observed=True):
+        others = posterior.loc[cells.index].mean().drop(name)
+        expected = [
+            len(cells),
+            cells[f"{KEY}_pep"].mean(),
+            cells[f"{KEY}_entropy"].mean(),
+            np.mean(cells[f"{KEY}_pep"] < 0.1),
+            others.idxmax(),
+            others.max(),
+        ]
+        assert summary.loc[name].to_list() == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("names", [["0", "1", "2"], ["T", "B", "NK"], ["2", "0", "1"]])
+@pytest.mark.parametrize("sliced", [False, True])
+def test_after_renaming_reordering_and_slicing(clustered, names, sliced):
+    expected = ffc.get.posterior(clustered).set_axis(names, axis=1)
+    clustered.obs[KEY] = clustered.obs[KEY].cat.rename_categories(names).cat.reorder_categories(names[::-1])
+    part = clustered[clustered.obs[KEY] != names[0]] if sliced else clustered
+    present = names[::-1][: 2 if sliced else 3]
+    posterior = ffc.get.posterior(part)
+    assert posterior.columns.is_unique
+    assert posterior.shape[1] == 3
+    assert_same(posterior.iloc[:, : len(present)], expected.loc[part.obs_names, present])
+    assert ffc.get.summary(part).index.to_list() == present
+
+
+def test_merged_clusters_pool_their_posterior(clustered):
+    before = ffc.get.posterior(clustered)
+    clustered.obs[KEY] = clustered.obs[KEY].map({"0": "a", "1": "b", "2": "a"})
+    np.testing.assert_allclose(ffc.get.posterior(clustered)["a"], before["0"] + before["2"], atol=1e-6)
+    assert ffc.get.summary(clustered).loc["a", "pep"] == pytest.approx(
+        before["1"][clustered.obs[KEY] == "a"].mean(), abs=1e-6
+    )
+
+
+def test_missing_results_name_their_call(clustered):
+    with pytest.raises(KeyError, match=r'ffc\.tl\.validate\(adata, "type"\)'):
+        ffc.get.summary(clustered, "type")
+    del clustered.uns[KEY]
+    with pytest.raises(ValueError, match="concat"):
+        ffc.get.posterior(clustered)

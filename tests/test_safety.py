@@ -1,0 +1,56 @@
+"""What needs a process of its own."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import ffc
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-200:] + done.stderr[-4000:]
+    return done.stdout
+
+
+def test_no_graph_crashes_or_reads_out_of_bounds(tmp_path):
+    # A cache of its own, or kernels that were compiled without the checks would be loaded.
+    output = python(
+        Path(__file__).with_name("malformed.py"), NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path)
+    )
+    clustered, refused = map(int, re.search(r"(\d+) clustered, (\d+) refused", output).groups())
+    assert clustered > 100
+    assert refused > 20
+
+
+def test_runs_where_no_cache_can_be_written():
+    """File modes do not stop root, so numba's own probe of each folder is made to fail."""
+    script = """
+import numba.core.caching, scanpy
+
+def refuse(self):
+    raise PermissionError
+
+numba.core.caching._CacheLocator.ensure_cache_path = refuse
+import ffc
+from ffc._core.fire import _burn
+print(type(_burn._cache).__name__, ffc.ForestFire(flavor="paper", n_trials=0).fit(ffc.datasets.ring().X).labels_.size)
+"""
+    assert python("-c", script).split() == ["NullCache", "500"]
+
+
+def test_import_is_light_and_the_program_runs():
+    script = "import sys, ffc; print({'mudata', 'distributed', 'ffc.estimator'} & set(sys.modules))"
+    assert python("-c", script).strip() == "set()"
+    assert ffc.__version__ in python("-m", "ffc", "--version")
+
+
+def test_the_core_knows_no_container():
+    for path in (Path(ffc.__file__).parent / "_core").glob("*.py"):
+        assert not re.search(
+            r"(import|from) (anndata|scanpy|matplotlib|mudata|\.\.)", path.read_text("utf-8")
+        ), path
