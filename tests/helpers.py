@@ -49,9 +49,7 @@ def codes(data, key=KEY):
 
 
 def snapshot(data):
-    return deepcopy(
-        {"obs": data.obs, "obsm": dict(data.obsm), "obsp": dict(data.obsp), "uns": dict(data.uns)}
-    )
+    return deepcopy({"obs": data.obs, "obsm": dict(data.obsm), "obsp": dict(data.obsp), "uns": dict(data.uns)})
 
 
 def assert_same(first, second):
@@ -62,10 +60,7 @@ def assert_same(first, second):
     elif isinstance(first, pd.DataFrame):
         assert list(first.index) == list(second.index)
         assert_same(
-            *(
-                {name: frame[name].astype(object).fillna("-").to_list() for name in frame}
-                for frame in (first, second)
-            )
+            *({name: frame[name].astype(object).fillna("-").to_list() for name in frame} for frame in (first, second))
         )
     elif sp.issparse(first):
         assert first.shape == second.shape

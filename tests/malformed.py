@@ -49,7 +49,8 @@ def attempt(rng):
             adata, adjacency=matrix, flavor=flavor, n_trials=rng.choice([None, 1, 5000]), **rng.choice(knob)
         )
     except ValueError as error:
-        assert any(words in str(error) for words in ("The graph", "only 1 cells")), error
+        if not any(words in str(error) for words in ("The graph", "only 1 cells")):
+            raise
         assert KEY not in adata.obs
         return False
     sums = ffc.get.posterior(adata).sum(axis=1)

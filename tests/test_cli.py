@@ -49,9 +49,7 @@ def test_mudata_through_each_format(mdata, tmp_path, capsys):
 
 def test_builds_a_missing_graph_and_spares_a_present_one(adata):
     assert main(["cluster", "in.h5ad", "-o", "both.h5ad", "--n-neighbors", "20"]) == 0
-    assert (
-        anndata.read_h5ad("both.h5ad").obsp["connectivities"] != adata.obsp.pop("connectivities")
-    ).nnz == 0
+    assert (anndata.read_h5ad("both.h5ad").obsp["connectivities"] != adata.obsp.pop("connectivities")).nnz == 0
     adata.obsm["PCA"] = pd.DataFrame(adata.obsm.pop("X_pca"), adata.obs_names).add_prefix("PC")
     adata.write_h5ad("bare.h5ad")
     assert main(["cluster", "bare.h5ad", "-o", "out.h5ad"]) == 0
@@ -64,19 +62,13 @@ def test_ingest_to_a_csv_whose_text_stays_text(clustered, tmp_path, capsys):
     clustered.write_h5ad("ref.h5ad")
     clustered.obs_names = [*names, *clustered.obs_names[len(names) :]]
     clustered.write_h5ad("query.h5ad")
-    assert (
-        main(["ingest", "query.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "type", "--use-rep", "X_pca"])
-        == 0
-    )
+    assert main(["ingest", "query.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "type", "--use-rep", "X_pca"]) == 0
     header, *body = rows(tmp_path / "out.csv")
     assert header == ["cell", KEY, f"{KEY}_novel", f"{KEY}_pep", f"{KEY}_entropy", "type"]
     assert [row[0] for row in body] == clustered.obs_names.to_list()
     assert [row[-1] for row in body] == clustered.obs["type"].to_list()
     assert (
-        (tmp_path / "out.csv")
-        .read_text("utf-8")
-        .splitlines()[1]
-        .startswith(f'"007","{codes(clustered)[0]}",FALSE,0.')
+        (tmp_path / "out.csv").read_text("utf-8").splitlines()[1].startswith(f'"007","{codes(clustered)[0]}",FALSE,0.')
     )
     assert_refused("ingest query.h5ad ref.h5ad -o ref.h5ad --overwrite", "never changed", capsys, tmp_path)
 
@@ -85,10 +77,7 @@ def test_ingest_to_a_csv_whose_text_stays_text(clustered, tmp_path, capsys):
     ("command", "cause"),
     [
         ("absent.h5ad -o o.csv", "no such file"),
-        *(
-            (f"{name} -o o.csv", "not a whole")
-            for name in ("cut.h5ad", "text.h5ad", "foreign.h5ad", "folder.zarr")
-        ),
+        *((f"{name} -o o.csv", "not a whole") for name in ("cut.h5ad", "text.h5ad", "foreign.h5ad", "folder.zarr")),
         ("in.h5ad -o text.h5ad", "--overwrite"),
         ("in.h5ad -o folder.zarr --overwrite", "no zarr store"),
         ("in.h5ad -o o.txt", "must end in"),

@@ -10,18 +10,14 @@ import ffc
 
 
 def python(*arguments, **environment):
-    done = subprocess.run(
-        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-200:] + done.stderr[-4000:]
     return done.stdout
 
 
 def test_no_graph_crashes_or_reads_out_of_bounds(tmp_path):
     # A cache of its own, or kernels that were compiled without the checks would be loaded.
-    output = python(
-        Path(__file__).with_name("malformed.py"), NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path)
-    )
+    output = python(Path(__file__).with_name("malformed.py"), NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))
     clustered, refused = map(int, re.search(r"(\d+) clustered, (\d+) refused", output).groups())
     assert clustered > 100
     assert refused > 20
@@ -51,6 +47,4 @@ def test_import_is_light_and_the_program_runs():
 
 def test_the_core_knows_no_container():
     for path in (Path(ffc.__file__).parent / "_core").glob("*.py"):
-        assert not re.search(
-            r"(import|from) (anndata|scanpy|matplotlib|mudata|\.\.)", path.read_text("utf-8")
-        ), path
+        assert not re.search(r"(import|from) (anndata|scanpy|matplotlib|mudata|\.\.)", path.read_text("utf-8")), path

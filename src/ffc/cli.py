@@ -54,23 +54,17 @@ def _cluster(args: argparse.Namespace) -> None:
     Options(**options)
     data = _read_input(args.input, args)
     handle, graph = Handle(data, args.mod), _pick(args, "neighbors_key", "obsp")
-    cluster = partial(
-        tl.forest_fire, data, key_added=args.key, **options, **_pick(args, "rng", "n_jobs", "mod")
-    )
+    cluster = partial(tl.forest_fire, data, key_added=args.key, **options, **_pick(args, "rng", "n_jobs", "mod"))
     rebuild = args.use_rep is not None or args.n_neighbors is not None
     if rebuild and any(graph.values()):
-        raise ValueError(
-            "--use-rep and --n-neighbors build a graph, so they go with no --obsp or --neighbors-key."
-        )
+        raise ValueError("--use-rep and --n-neighbors build a graph, so they go with no --obsp or --neighbors-key.")
     if not rebuild:
         try:
             cluster(**graph)
         except NoGraphError:
             rebuild = True
     if rebuild:
-        n_neighbors = (
-            15 if args.n_neighbors is None else check_count("--n-neighbors", args.n_neighbors, least=2)
-        )
+        n_neighbors = 15 if args.n_neighbors is None else check_count("--n-neighbors", args.n_neighbors, least=2)
         cluster(neighbors_key=build_graph(handle, args.use_rep, n_neighbors, args.key))
     _write_output(handle, args, ())
 
@@ -100,8 +94,9 @@ def _demo(args: argparse.Namespace) -> None:
     tl.forest_fire(adata)
     print(get.summary(adata).round(2).to_string())
     figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-    for plot, ax in zip((pl.pep, pl.heat_trace, pl.posterior), axes, strict=True):
-        plot(adata, ax=ax, show=False)
+    pl.pep(adata, ax=axes[0])
+    pl.heat_trace(adata, ax=axes[1])
+    pl.posterior(adata, ax=axes[2])
     figure.savefig(args.output, dpi=110)
     plt.close(figure)
     print(f"Clustered {adata.n_obs} blood cells, and saved {args.output}")
@@ -145,9 +140,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", "--rng", dest="rng", type=int, default=0, metavar="N", help="default: %(default)s")
     add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
 
-    cluster = commands.add_parser(
-        "cluster", parents=[shared], help="cluster cells, building a graph if there is none"
-    )
+    cluster = commands.add_parser("cluster", parents=[shared], help="cluster cells, building a graph if there is none")
     cluster.set_defaults(command=_cluster)
     add = cluster.add_argument
     add("input", type=Path, metavar="IN", help="an h5ad, h5mu or zarr")

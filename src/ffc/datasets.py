@@ -82,9 +82,7 @@ def groups(
     >>> ffc.datasets.groups(100, 200).obs["label"].cat.categories.size
     5
     """
-    return _simulate(
-        n_cells, n_genes, proportions, (de_prob, de_loc), (outlier_prob, outlier_scale), rng, along=False
-    )
+    return _simulate(n_cells, n_genes, proportions, (de_prob, de_loc), (outlier_prob, outlier_scale), rng, along=False)
 
 
 def paths(
@@ -116,9 +114,7 @@ def paths(
     >>> bool(ffc.datasets.paths(100, 200).obs["time"].between(0, 1).all())
     True
     """
-    return _simulate(
-        n_cells, n_genes, proportions, (de_prob, de_loc), (outlier_prob, outlier_scale), rng, along=True
-    )
+    return _simulate(n_cells, n_genes, proportions, (de_prob, de_loc), (outlier_prob, outlier_scale), rng, along=True)
 
 
 def _cells(labels: Array, names: list[str]) -> pd.DataFrame:

@@ -29,7 +29,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
         As in :func:`ffc.tl.forest_fire`.
     affinity
         `"adaptive"` gives each sample a bandwidth of its own, as scanpy does. `"gaussian"` uses one
-        for all. With `"precomputed"`, `X` holds affinities to the training samples.
+        for all. With `"precomputed"`, `X` holds affinities to the training samples, and may be sparse.
     n_neighbors
         The size of a neighbourhood, counting the sample itself. The search is exact and Euclidean.
     bandwidth
@@ -88,8 +88,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         precomputed = self.affinity == "precomputed"
-        tags.input_tags.pairwise = tags.input_tags.positive_only = precomputed
-        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = tags.input_tags.positive_only = tags.input_tags.sparse = precomputed
         return tags
 
     def fit(self, X: Any, y: None = None) -> Self:
@@ -97,9 +96,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
         seed = draw_seed(self.random_state)
         options = Options(self.flavor, self.fire_temp, self.resolution, self.n_clusters, self.n_trials, seed)
         if self.affinity not in ("adaptive", "gaussian", "precomputed"):
-            raise ValueError(
-                f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}."
-            )
+            raise ValueError(f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}.")
         check_count("n_neighbors", self.n_neighbors, least=2)
         bandwidth = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
         work = new_work(self.n_jobs)
@@ -122,7 +119,8 @@ class ForestFire(ClusterMixin, BaseEstimator):
         self.n_clusters_ = n_groups(self.labels_)
         self.fire_temp_ = result.fire_temp
         self.order_, self.heat_ = result.burnt.order, result.burnt.heat
-        self.posterior_, self.pep_, self.entropy_, self.visits_, _ = result.confidence or [None] * 5
+        confidence: Any = result.confidence or [None] * 5
+        self.posterior_, self.pep_, self.entropy_, self.visits_, _ = confidence
         return self
 
     def predict_proba(self, X: Any) -> Array:
@@ -140,10 +138,11 @@ class ForestFire(ClusterMixin, BaseEstimator):
         return np.where(heat.getnnz(axis=1) > 0, np.asarray(heat.argmax(axis=1)).ravel(), -1).astype(np.int64)
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
-        if sp.issparse(X):
+        precomputed = self.affinity == "precomputed"
+        if precomputed and sp.issparse(X):
             check_buffers(X)
-        X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=(np.float64, np.float32))
-        if self.affinity == "precomputed":
+        X = validate_data(self, X, reset=reset, accept_sparse=precomputed and "csr", dtype=(np.float64, np.float32))
+        if precomputed:
             check_non_negative(X, "ForestFire with affinity='precomputed', which takes no negative weights")
         return X
 

@@ -11,9 +11,7 @@ from ._core.posterior import CONFIDENT, cluster_means, summarize
 __all__ = ["posterior", "summary"]
 
 
-def posterior(
-    data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: str | None = None
-) -> pd.DataFrame:
+def posterior(data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: str | None = None) -> pd.DataFrame:
     """Return each cell's posterior over the clusters.
 
     Parameters

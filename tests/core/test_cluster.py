@@ -20,9 +20,7 @@ def client():
 @pytest.mark.parametrize("flavor", ["warming", "paper"])
 def test_same_bits_and_one_transfer(adata, client, flavor, monkeypatch):
     sent, scatter = [], client.scatter
-    monkeypatch.setattr(
-        client, "scatter", lambda *args, **options: sent.append(1) or scatter(*args, **options)
-    )
+    monkeypatch.setattr(client, "scatter", lambda *args, **options: sent.append(1) or scatter(*args, **options))
     remote = ffc.tl.forest_fire(adata, flavor=flavor, client=client, copy=True)
     assert_same(snapshot(remote), snapshot(ffc.tl.forest_fire(adata, flavor=flavor, copy=True)))
     assert len(sent) == 1

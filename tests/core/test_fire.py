@@ -40,9 +40,7 @@ def test_trials(seed):
     result = Method(A, Options("paper", 1.0, n_trials=2 * len(A), seed=seed), Work(2)).cluster()
     counts = 2 * oracle.counts(A, 1.0, result.burnt.labels)
     np.testing.assert_array_equal(result.confidence.visits, counts.sum(axis=1))
-    np.testing.assert_allclose(
-        result.confidence.posterior.toarray(), counts / counts.sum(axis=1)[:, None], 1e-6
-    )
+    np.testing.assert_allclose(result.confidence.posterior.toarray(), counts / counts.sum(axis=1)[:, None], 1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

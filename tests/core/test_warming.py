@@ -36,9 +36,7 @@ def test_rare_types_stay_separate_and_confident(atlas):
 
 def test_threads_change_no_bit_of_a_large_graph(atlas):
     one, three = (cluster(atlas[1], n_jobs, n_trials=300) for n_jobs in (1, 3))
-    for first, second in zip(
-        [*one.burnt, *one.confidence[1:]], [*three.burnt, *three.confidence[1:]], strict=True
-    ):
+    for first, second in zip([*one.burnt, *one.confidence[1:]], [*three.burnt, *three.confidence[1:]], strict=True):
         np.testing.assert_array_equal(first, second)
     assert (one.confidence.posterior != three.confidence.posterior).nnz == 0
 

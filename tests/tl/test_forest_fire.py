@@ -1,3 +1,5 @@
+import io
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -66,7 +68,8 @@ def test_resolution_divides_the_temperature(clustered):
 
 
 @pytest.mark.parametrize("wanted", [1, 2, 7])
-def test_n_clusters(adata, wanted):
+def test_n_clusters(wanted):
+    adata = with_graph(typed_graph([150, 100, 50], dims=3, stray=0.03)[1])
     ffc.tl.forest_fire(adata, n_clusters=wanted)
     assert adata.obs[KEY].nunique() == wanted
     again = ffc.tl.forest_fire(adata, adata.uns[KEY]["params"]["fire_temp"], n_trials=0, copy=True)
@@ -79,16 +82,18 @@ def test_n_clusters_out_of_reach():
         ffc.tl.forest_fire(adata, n_clusters=2)
 
 
-def test_restrict_to(clustered):
-    before = clustered.obs.copy()
-    ffc.tl.forest_fire(clustered, restrict_to=(KEY, ["1"]), n_clusters=2)
-    inside, obs = (before[KEY] == "1").to_numpy(), clustered.obs
-    assert list(obs[f"{KEY}_R"].cat.categories) == ["0", "1,0", "1,1", "2"]
-    assert obs[f"{KEY}_R"].str.partition(",")[0].to_list() == before[KEY].to_list()
+def test_restrict_to(adata):
+    adata.obs["lineage"] = pd.Categorical(adata.obs["type"].map({"T": "b", "B": "a", "NK": "b"}))
+    ffc.tl.forest_fire(adata, restrict_to=("lineage", ["b"]))
+    obs = adata.obs
+    assert KEY not in obs
+    assert list(obs[f"{KEY}_R"].cat.categories) == ["a", "b,0", "b,1"]
+    assert (
+        np.mean(obs[f"{KEY}_R"].astype(str) == obs["type"].astype(str).map({"T": "b,0", "B": "a", "NK": "b,1"})) > 0.98
+    )
+    inside = (obs["lineage"] == "b").to_numpy()
     assert_same(obs[f"{KEY}_R_pep"].notna().to_numpy(), inside)
-    assert_same(obs[before.columns], before)
-    posterior = ffc.get.posterior(clustered, f"{KEY}_R")
-    np.testing.assert_allclose(posterior[["1,0", "1,1"]].sum(axis=1), inside, atol=1e-6)
+    np.testing.assert_allclose(ffc.get.posterior(adata, f"{KEY}_R")[["b,0", "b,1"]].sum(axis=1), inside, atol=1e-6)
 
 
 def test_a_second_run_replaces_the_first(clustered):
@@ -187,9 +192,11 @@ def test_no_cells_and_no_container():
 
 
 @pytest.mark.parametrize("verbosity", ["warning", "info"])
-def test_messages_follow_scanpy(adata, verbosity, monkeypatch, tmp_path):
-    monkeypatch.setattr(sc.settings, "verbosity", verbosity)
-    with (tmp_path / "log").open("w") as file, monkeypatch.context() as patch:
-        patch.setattr(sc.settings, "logfile", file)
+def test_messages_follow_scanpy(adata, verbosity):
+    log, before = io.StringIO(), (sc.settings.verbosity, sc.settings.logfile)
+    sc.settings.verbosity, sc.settings.logfile = verbosity, log
+    try:
         ffc.tl.forest_fire(adata)
-    assert ("found 3 clusters" in (tmp_path / "log").read_text()) == (verbosity == "info")
+    finally:
+        sc.settings.verbosity, sc.settings.logfile = before
+    assert ("found 3 clusters" in log.getvalue()) == (verbosity == "info")

@@ -60,16 +60,11 @@ def test_batch_effect_and_unseen_type(reference):
     assert record["n_pairs"] > 100
     assert record["shift"] == pytest.approx(np.sqrt(20), rel=0.2)
     for kind in range(5):  # The unseen type moves with its batch, and not onto a known one.
-        assert (
-            np.linalg.norm(query.obsm["X_mnn"][obs["truth"] == f"type{kind}"].mean(axis=0) - CENTRES[kind])
-            < 2
-        )
+        assert np.linalg.norm(query.obsm["X_mnn"][obs["truth"] == f"type{kind}"].mean(axis=0) - CENTRES[kind]) < 2
 
     posterior = ffc.get.posterior(query).to_numpy()
     np.testing.assert_allclose(posterior.sum(axis=1), 1, atol=1e-5)
-    np.testing.assert_allclose(
-        obs[f"{KEY}_pep"], 1 - posterior[np.arange(400), obs[KEY].cat.codes], atol=1e-6
-    )
+    np.testing.assert_allclose(obs[f"{KEY}_pep"], 1 - posterior[np.arange(400), obs[KEY].cat.codes], atol=1e-6)
     gaps = np.linalg.norm(query.obsm["X_umap"][:, None] - reference.obsm["umap"].to_numpy(), axis=2)
     assert gaps[unseen].min() > 0.4 > gaps[~unseen].min(axis=1).max()
 
@@ -110,9 +105,7 @@ def test_odd_queries_get_a_sound_result_and_a_warning(reference, query, message)
 
 
 def test_one_far_cell_is_novel(reference):
-    assert ingest(batch([0], 1, shift=30), reference, correction=None, copy=True).obs[KEY].to_list() == [
-        "new_0"
-    ]
+    assert ingest(batch([0], 1, shift=30), reference, correction=None, copy=True).obs[KEY].to_list() == ["new_0"]
 
 
 def test_mudata(reference):

@@ -18,9 +18,7 @@ def test_rows_match_single_runs(container, flavor):
         assert row.n_clusters == target.obs[KEY].nunique()
         assert row.silhouette == pytest.approx(silhouette_score(target.obsm["X_pca"], target.obs[KEY]))
         exact = row.Index == 0 or flavor == "paper"
-        assert row.confident == pytest.approx(
-            np.mean(target.obs[f"{KEY}_pep"] < 0.1), abs=0.01 if exact else 0.3
-        )
+        assert row.confident == pytest.approx(np.mean(target.obs[f"{KEY}_pep"] < 0.1), abs=0.01 if exact else 0.3)
 
 
 def test_without_embedding_trials_or_storing(adata):

@@ -23,9 +23,7 @@ def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[s
     ours, theirs = reference.target, query.target
     params = read_record(query, key)["params"]
     rep = str(params["use_rep"])
-    obs = _stack_frames(
-        ours.obs.assign(**{key: reference.labels(key)}), theirs.obs.assign(**{key: query.labels(key)})
-    )
+    obs = _stack_frames(ours.obs.assign(**{key: reference.labels(key)}), theirs.obs.assign(**{key: query.labels(key)}))
     batch = np.asarray(ours.obs.get(f"{key}_batch", np.zeros(ours.n_obs)), np.int32)
     obs[f"{key}_batch"] = np.concatenate([batch, np.full(theirs.n_obs, batch.max() + 1, np.int32)])
     obs[f"{key}_novel"] = obs[f"{key}_novel"].astype("boolean").to_numpy(bool, na_value=False)
@@ -37,9 +35,7 @@ def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[s
 
     corrected = as_points(theirs.obsm[CORRECTED_KEY], CORRECTED_KEY)
     clusters = obs[key].cat.categories
-    obsm = {
-        f"{key}_posterior": sp.vstack([_posterior(part, key, clusters) for part in (reference, query)], "csr")
-    }
+    obsm = {f"{key}_posterior": sp.vstack([_posterior(part, key, clusters) for part in (reference, query)], "csr")}
     if (layout := read_umap(reference)) is not None and embedding_key(theirs, UMAP_KEY):
         obsm[UMAP_KEY] = np.concatenate([layout, read_umap(query)])
     if rep == "X":
@@ -54,9 +50,7 @@ def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[s
                 cautions.append(f"The result has no X, so map later queries with use_rep={rep!r}. {error}")
 
     # Records of how the reference was made still hold. Colours, statistics and graphs of its cells do not.
-    kept = [
-        name for name, record in ours.uns.items() if name in ("pca", "log1p", rep) or _is_neighbors(record)
-    ]
+    kept = [name for name, record in ours.uns.items() if name in ("pca", "log1p", rep) or _is_neighbors(record)]
     uns = {name: deepcopy(ours.uns[name]) for name in kept}
     uns[key] = new_record(deepcopy(read_record(reference, key).get("params", {})), clusters)
     genes = (
@@ -82,17 +76,13 @@ def _posterior(handle: Handle, key: str, clusters: pd.Index) -> sp.csr_matrix:
     return matrix @ one_hot(clusters.get_indexer(own), len(clusters))
 
 
-def _stack_expression(
-    reference: Handle, query: Handle, key: str, layers: tuple[str | None, str | None]
-) -> Any:
+def _stack_expression(reference: Handle, query: Handle, key: str, layers: tuple[str | None, str | None]) -> Any:
     ours = reference.target
     alignment = Alignment(ours, query.target, np.arange(ours.n_vars), layers, n_original(reference, key))
     matrix = in_memory(expression_matrix(ours, layers[0]))
     dtype = np.result_type(matrix.dtype, np.float32)
     if sp.issparse(matrix):
-        return sp.vstack(
-            [matrix, *(sp.csr_matrix(chunk, dtype=dtype) for chunk in alignment.chunks())], "csr"
-        )
+        return sp.vstack([matrix, *(sp.csr_matrix(chunk, dtype=dtype) for chunk in alignment.chunks())], "csr")
     return np.concatenate([matrix[:], *(chunk.astype(dtype) for chunk in alignment.chunks())])
 
 
@@ -121,13 +111,8 @@ def _stack_frames(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
                 dtype = dtype if dtype.kind == "f" else pd.array(np.zeros(0, dtype)).dtype
         else:
             labels = [pd.Categorical(part).rename_categories(str) for part in present]
-            dtype = pd.CategoricalDtype(
-                list(dict.fromkeys(name for part in labels for name in part.categories))
-            )
-            parts = [
-                None if part is None else pd.Series(pd.Categorical(part).rename_categories(str))
-                for part in parts
-            ]
+            dtype = pd.CategoricalDtype(list(dict.fromkeys(name for part in labels for name in part.categories)))
+            parts = [None if part is None else pd.Series(pd.Categorical(part).rename_categories(str)) for part in parts]
         filled = [
             pd.Series(np.nan, range(len(frame))) if part is None else part
             for part, frame in zip(parts, (first, second), strict=True)

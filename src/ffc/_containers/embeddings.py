@@ -32,9 +32,7 @@ def as_points(value: Any, name: str, *, finite: bool = True) -> Array:
     if points.ndim != 2 or points.shape[1] == 0:
         raise ValueError(f"{name} must be a matrix of cells by dimensions, but its shape is {points.shape}.")
     if finite and not np.isfinite(points).all():
-        raise ValueError(
-            f"{name} has NaN or infinite values in {(~np.isfinite(points)).any(axis=1).sum():,} cells."
-        )
+        raise ValueError(f"{name} has NaN or infinite values in {(~np.isfinite(points)).any(axis=1).sum():,} cells.")
     return points
 
 

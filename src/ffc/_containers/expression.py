@@ -89,9 +89,7 @@ class Expression:
 
     def _rows(self, rows: Array | slice) -> Array:
         block = in_memory(self._matrix[rows])
-        block = (
-            block[:, self._columns].toarray() if sp.issparse(block) else np.asarray(block)[:, self._columns]
-        )
+        block = block[:, self._columns].toarray() if sp.issparse(block) else np.asarray(block)[:, self._columns]
         return block.astype(np.float64)
 
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 import anndata
 import pandas as pd
@@ -26,28 +27,29 @@ def read(path: Path) -> Data:
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # Each library fails in its own ways on a damaged file.
-        hint = (
-            " Convert a Seurat object to h5ad first." if path.suffix.lower() in (".rds", ".h5seurat") else ""
-        )
+        hint = " Convert a Seurat object to h5ad first." if path.suffix.lower() in (".rds", ".h5seurat") else ""
         raise ValueError(f"{path} is not a whole h5ad, h5mu or zarr file ({error}).{hint}") from error
 
 
 def _read_hdf5(path: Path) -> Data:
     import h5py
-    import mudata
 
     with h5py.File(path, "r") as file:
         parts = set(file)
     _require_cells(parts)
-    return mudata.read_h5mu(str(path)) if "mod" in parts else anndata.read_h5ad(path)
+    return _mudata().read_h5mu(str(path)) if "mod" in parts else anndata.read_h5ad(path)
 
 
 def _read_zarr(path: Path) -> Data:
-    import mudata
-
     parts = {part.name for part in path.iterdir()}
     _require_cells(parts)
-    return mudata.read_zarr(str(path)) if "mod" in parts else anndata.read_zarr(path)
+    return _mudata().read_zarr(str(path)) if "mod" in parts else anndata.read_zarr(path)
+
+
+def _mudata() -> ModuleType:
+    import mudata  # Slow to import, and most files do without it.
+
+    return mudata
 
 
 def _require_cells(parts: set[str]) -> None:
@@ -64,9 +66,7 @@ def check_output(path: Path, *, overwrite: bool, data: Data | None = None) -> No
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
     if (path.exists() or path.is_symlink()) and not overwrite:
         raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")
-    if path.is_dir() and not (
-        suffix == ".zarr" and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-    ):
+    if path.is_dir() and not (suffix == ".zarr" and any((path / name).exists() for name in ("zarr.json", ".zgroup"))):
         raise IsADirectoryError(f"{path} is a folder and no zarr store, so it will not be replaced.")
     if data is not None and suffix == (".h5ad" if is_mudata(data) else ".h5mu"):
         kind, right = ("a MuData", ".h5mu") if is_mudata(data) else ("an AnnData", ".h5ad")

@@ -92,7 +92,8 @@ def build_graph(handle: Handle, rep: str | None, n_neighbors: int, key: str) -> 
     if rep is None and (rep := default_rep(target)) is None:
         mods = f", or a modality with --mod: {list(handle.modalities)}" if handle.modalities else ""
         raise ValueError(
-            f"There is no graph, and no PCA to build one on. Name an embedding with --use-rep: {['X', *target.obsm]}{mods}."
+            f"There is no graph, and no PCA to build one on. "
+            f"Name an embedding with --use-rep: {['X', *target.obsm]}{mods}."
         )
     rep = embedding_key(target, rep) or rep
     points = as_points(target.X if rep == "X" else read_embedding(handle, rep), repr(rep))
@@ -153,9 +154,7 @@ def _from_neighbors(handle: Handle, neighbors_key: str | None) -> FoundGraph:
         key = "snn" if "snn" in shared else shared[0]
         logg.info(f"    using Seurat's SNN graph, obsp[{key!r}]")
         return FoundGraph(in_memory(target.obsp[key]), {"obsp": key}, {})
-    raise NoGraphError(
-        f"Found no neighbour graph in {handle.spelling}.obsp['connectivities']. {_advice(handle)}"
-    )
+    raise NoGraphError(f"Found no neighbour graph in {handle.spelling}.obsp['connectivities']. {_advice(handle)}")
 
 
 def _holds_similarities(matrix: Any) -> bool:

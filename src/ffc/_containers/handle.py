@@ -43,9 +43,9 @@ class Handle:
     def of_key(cls, data: Data, key: str, mod: str | None) -> tuple[Handle, str]:
         """Open a stored result, whose key may be a MuData's `"mod:key"`."""
         prefix, _, rest = str(key).partition(":")
-        if mod is None and is_mudata(data) and prefix in data.mod:
-            if rest in data.mod[prefix].obs and f"{key}_posterior" not in data.obsm:
-                return cls(data, prefix), rest
+        mirrored = mod is None and is_mudata(data) and prefix in data.mod and rest in data.mod[prefix].obs
+        if mirrored and f"{key}_posterior" not in data.obsm:
+            return cls(data, prefix), rest
         return cls(data, mod), key
 
     @property
@@ -94,9 +94,7 @@ class Handle:
         found = np.asarray(self.data.obsmap[self.mod]).ravel().astype(np.int64) - 1
         present = found >= 0
         if found.max(initial=-1) >= len(inner) or not inner[found[present]].equals(outer[present]):
-            raise ValueError(
-                f"Cell names repeat, and modality {self.mod!r} has changed. Call mdata.update()."
-            )
+            raise ValueError(f"Cell names repeat, and modality {self.mod!r} has changed. Call mdata.update().")
         return found
 
     def check_writable(self, *, copy: bool = False) -> None:
@@ -104,18 +102,14 @@ class Handle:
         if self.mod is not None:
             self.positions()
         if not copy and self.data.is_view and self.data.isbacked:
-            raise ValueError(
-                "A view of a backed object cannot hold results. Pass copy=True, or load it first."
-            )
+            raise ValueError("A view of a backed object cannot hold results. Pass copy=True, or load it first.")
 
     def copy(self) -> Handle:
         """Make a handle on a deep copy, in memory."""
         if not self.data.isbacked:
             return Handle(self.data.copy(), self.mod)
         if is_mudata(self.data):
-            raise ValueError(
-                "A backed MuData cannot be copied. Pass copy=False, or read it with backed=False."
-            )
+            raise ValueError("A backed MuData cannot be copied. Pass copy=False, or read it with backed=False.")
         return Handle(self.data.to_memory(copy=True))
 
     def write(
@@ -128,10 +122,7 @@ class Handle:
     ) -> None:
         """Set some entries and remove the `stale` ones, slot by slot. Any failure undoes it all."""
         slots = {"obs": obs or {}, "obsm": obsm or {}, "uns": uns or {}}
-        changes = {
-            slot: {**dict.fromkeys((stale or {}).get(slot, ()), _ABSENT), **new}
-            for slot, new in slots.items()
-        }
+        changes = {slot: {**dict.fromkeys((stale or {}).get(slot, ()), _ABSENT), **new} for slot, new in slots.items()}
         positions = None if self.mod is None else self.positions()
         _own(self.data)
         _own(self.target)

@@ -125,7 +125,8 @@ class Alignment:
                 )
             if error > 0.05:
                 self.cautions.append(
-                    "The reference went through a step, such as regress_out, that cannot be repeated on the query. The projection is approximate."
+                    "The reference went through a step, such as regress_out, that cannot be repeated on the query. "
+                    "The projection is approximate."
                 )
         self._before = before
         kinds = value_kind(before[:, self.present]), value_kind(query)

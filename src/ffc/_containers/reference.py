@@ -62,9 +62,7 @@ def graph_record(reference: Handle, key: str) -> FoundGraph:
     params = read_record(reference, key).get("params", {})
     records = [neighbors_record(reference.target, name) for name in reference.target.uns]
     own = (
-        record
-        for record in records
-        if "obsp" in params and scalar(record.get("connectivities_key")) == params["obsp"]
+        record for record in records if "obsp" in params and scalar(record.get("connectivities_key")) == params["obsp"]
     )
     return FoundGraph(None, {}, next(own, neighbors_record(reference.target, "neighbors")))
 
@@ -90,9 +88,7 @@ def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None
     genes, cautions = {}, []
     if rep == "X" or (use_rep is None and loadings_key(ours, rep) is not None):
         if query.modalities:
-            raise MismatchError(
-                f"The query is a MuData. Name the modality to map with mod=: {list(query.modalities)}."
-            )
+            raise MismatchError(f"The query is a MuData. Name the modality to map with mod=: {list(query.modalities)}.")
         new, alignment = project(ours, theirs, rep, points, layer, n_original(reference, key))
         genes = {"n_genes": len(alignment.present), "n_shared_genes": int(alignment.present.sum())}
         cautions = alignment.cautions
@@ -133,9 +129,7 @@ def read_reference(handle: Handle, key: str, space: Space) -> tuple[Reference, p
         # The label keeps half of the weight, so that a cell like a reference cell gets that cell's label.
         membership = sp.csr_matrix(membership + matrix @ one_hot(names.get_indexer(clusters), len(names)))
     params = read_record(handle, key).get("params", {})
-    temperature = (
-        float(params["fire_temp"]) if params.get("flavor") == "paper" and "fire_temp" in params else None
-    )
+    temperature = float(params["fire_temp"]) if params.get("flavor") == "paper" and "fire_temp" in params else None
     n_neighbors = graph_record(handle, key).param("n_neighbors")
     n_neighbors = max(n_neighbors, 2) if isinstance(n_neighbors, int) else 15
     points = np.ascontiguousarray(space.reference[:, : space.n_dims])

@@ -88,9 +88,7 @@ def _confidence_entries(key: str, confidence: Confidence | None) -> tuple[dict[s
     if confidence is None:
         return {}, {}
     statistics = {
-        f"{key}_{name}": getattr(confidence, name)
-        for name in _STATISTICS
-        if getattr(confidence, name) is not None
+        f"{key}_{name}": getattr(confidence, name) for name in _STATISTICS if getattr(confidence, name) is not None
     }
     return statistics, {f"{key}_posterior": confidence.posterior}
 
@@ -101,9 +99,7 @@ def read_record(handle: Handle, name: str) -> Mapping[str, Any]:
     if not isinstance(record, Mapping) or "format_version" not in record:
         return {}
     if (version := int(np.asarray(record["format_version"]).item())) > FORMAT_VERSION:
-        raise ValueError(
-            f"uns[{name!r}] has format version {version}, from a later release. Upgrade scanpy-ffc."
-        )
+        raise ValueError(f"uns[{name!r}] has format version {version}, from a later release. Upgrade scanpy-ffc.")
     return record
 
 
@@ -130,9 +126,7 @@ def read_statistic(handle: Handle, key: str, name: str) -> Array:
     """Read one of the per-cell numbers of a result, with NaN where it has none."""
     if f"{key}_{name}" not in handle.target.obs:
         traced = name in ("order", "heat")
-        raise missing(
-            handle, key, "heat trace" if traced else name.replace("pep", "PEP"), needs_trials=not traced
-        )
+        raise missing(handle, key, "heat trace" if traced else name.replace("pep", "PEP"), needs_trials=not traced)
     return handle.target.obs[f"{key}_{name}"].to_numpy(dtype=np.float64, na_value=np.nan)
 
 

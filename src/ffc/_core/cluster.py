@@ -36,9 +36,7 @@ class Cluster:
         self.n_threads = sum(threads.values())
         [self._sent] = self._client.scatter([self._shared], broadcast=True, hash=False)
 
-    def run(
-        self, function: Callable[[Any, Any], Any], tasks: Sequence[Any], take: Callable[[Any], None]
-    ) -> None:
+    def run(self, function: Callable[[Any, Any], Any], tasks: Sequence[Any], take: Callable[[Any], None]) -> None:
         """Pass `function(shared, task)` to `take`, once for each task, as they finish."""
         left = dict(enumerate(tasks))
         for attempt in range(_RESENDS + 1):
@@ -47,13 +45,9 @@ class Cluster:
             self._attempt(function, left, take)
             if not left:
                 return
-        raise RuntimeError(
-            f"The Dask cluster lost every copy of the graph {_RESENDS + 1} times. Check its logs."
-        )
+        raise RuntimeError(f"The Dask cluster lost every copy of the graph {_RESENDS + 1} times. Check its logs.")
 
-    def _attempt(
-        self, function: Callable[[Any, Any], Any], left: dict[int, Any], take: Callable[[Any], None]
-    ) -> None:
+    def _attempt(self, function: Callable[[Any, Any], Any], left: dict[int, Any], take: Callable[[Any], None]) -> None:
         """Run what is `left`, and strike off each task that finishes."""
         submit = self._client.submit
         running = {index: submit(function, self._sent, task, pure=False) for index, task in left.items()}

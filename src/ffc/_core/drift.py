@@ -31,7 +31,7 @@ def drift(graph: Graph, weights: sp.csr_matrix, labels: Array, steps: int, work:
     def average(source: Array, target: Array, block: tuple[int, int]) -> None:
         _average(graph, source, labels, *scratch(), *block, target)
 
-    work.map(lambda block: _pack(*rows, labels, *scratch(), *block, table), blocks)
+    work.map(lambda block: _pack(*rows, labels, *scratch(), block[0], block[1], table), blocks)
     for step in range(steps):
         work.report("posterior", step / steps)
         work.map(partial(average, table, spare), blocks)

@@ -215,9 +215,7 @@ def _replay(graph: Graph, forest: Forest, bounds: Array, cells: Array) -> None:
 
 
 @kernel
-def tally_fires(
-    graph: Graph, forest: Forest, seeds: Seeds, first: int, visits: Array, found: Array
-) -> tuple[int, int]:
+def tally_fires(graph: Graph, forest: Forest, seeds: Seeds, first: int, visits: Array, found: Array) -> tuple[int, int]:
     """Light seeds from `first` on, each on the unburnt graph, until `found` may not hold another label.
 
     The rows of `found` get a cell, a label, and the number of that label's fires which reached the

@@ -201,7 +201,7 @@ def _inspect_rows(graph: Graph, start: int, stop: int) -> tuple[bool, int]:
         total, previous = 0.0, -1
         for edge in range(indptr[cell], indptr[cell + 1]):
             other, weight = int(indices[edge]), np.float64(weights[edge])
-            tidy &= (other > previous) & (other != cell) & (weight > 0)
+            tidy &= (other > previous) & (other != cell) & bool(weight > 0)
             total += weight
             previous = other
             ends = np.uint64((min(cell, other) << 32) + max(cell, other))

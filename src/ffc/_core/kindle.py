@@ -59,7 +59,7 @@ def kindle(graph: Graph, seed: int, work: Work) -> Kindling:
     np.cumsum(np.diff(graph.indptr)[cells], out=indptr[1:])
     local = Graph(indptr, np.empty_like(graph.indices), np.empty_like(graph.weights), graph.degree[cells])
     blocks = row_blocks(indptr, work.n_jobs)
-    work.map(lambda block: _copy_rows(graph, cells, place, *block, local), blocks)
+    work.map(lambda block: _copy_rows(graph, cells, place, block[0], block[1], local), blocks)
     return Kindling(local, place, patches[cells])
 
 

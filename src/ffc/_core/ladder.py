@@ -79,9 +79,7 @@ class Ladder:
         """Do as `_grow`, from the settled cool fires."""
         graph, _, patches = self.kindling
         self._work.report("settling", 0.3)
-        patches = self._settle_cells(
-            patches, _PATCH_PRICE * graph.n / patch_size(graph), sweeps=2, linear=True
-        )
+        patches = self._settle_cells(patches, _PATCH_PRICE * graph.n / patch_size(graph), sweeps=2, linear=True)
         self._work.report("spreading", 0.4)
         labels, finer = _grow(contract(graph, patches, self._work), strictness, _FIRST, self._work)
         self._work.report("settling", 0.6)
@@ -112,9 +110,7 @@ def _grow(graph: Graph, strictness: float, first: float, work: Work) -> tuple[Ar
     return labels, finer
 
 
-def _warm(
-    graph: Graph, labels: Array | None, strictness: float, work: Work, *, exhaust: bool = False
-) -> Array:
+def _warm(graph: Graph, labels: Array | None, strictness: float, work: Work, *, exhaust: bool = False) -> Array:
     """Spread between the fires of `labels` (or single nodes), once or until none ignites. Then settle."""
     fires = graph if labels is None else contract(graph, labels, work)
     while True:

@@ -98,15 +98,20 @@ class Method:
                 temperature *= 1.5 ** ((step + 1) * (1 if hot is None else -1))
             else:
                 break
-        return min(misses, key=misses.__getitem__)
+        if cool is not None and hot is not None:
+            # The count can jump past `wanted`, but it does not fall strictly, so it may be found close by.
+            for step in range(2, 14):
+                if min(misses.values()) == 0:
+                    break
+                temperature = cool * 1.025 ** (step // 2 * (-1) ** step)
+                misses[temperature] = abs(n_groups(self.labels(temperature)) - wanted)
+        return min(sorted(misses), key=misses.__getitem__)  # Of two as near, the one with more clusters.
 
     def _cautions(self, sizes: Array) -> list[str]:
         cautions = self.graph_cautions()
         wanted = self.options.n_clusters
         if wanted is not None and wanted != len(sizes):
-            cautions.append(
-                f"No temperature tried gave n_clusters={wanted:,}. The nearest has {len(sizes):,}."
-            )
+            cautions.append(f"No temperature tried gave n_clusters={wanted:,}. The nearest has {len(sizes):,}.")
         crumbs = sizes[sizes <= TINY_ISLAND].sum() - np.count_nonzero(self.graph.degree == 0)
         if crumbs > 0.2 * self.graph.n:
             cautions.append(

@@ -34,18 +34,16 @@ class Index:
         from sklearn.neighbors import NearestNeighbors
 
         self.points, self._work = points, work
-        algorithm = "kd_tree" if points.shape[1] <= 10 and not sp.issparse(points) else "brute"
+        algorithm = "kd_tree" if points.shape[1] <= 10 else "brute"
         self._search = NearestNeighbors(algorithm=algorithm).fit(points)
 
     def nearest(self, points: Array, k: int) -> Neighbors:
         """Find up to `k` neighbours of each of `points`."""
         parts = []
-        for start in range(0, points.shape[0], _CHUNK):
+        for start in range(0, len(points), _CHUNK):
             self._work.check()
             chunk = points[start : start + _CHUNK].astype(self.points.dtype, copy=False)
-            if sp.issparse(chunk) and not sp.issparse(self.points):
-                chunk = chunk.toarray()  # type: ignore[attr-defined]
-            parts.append(self._search.kneighbors(chunk, min(k, self.points.shape[0])))
+            parts.append(self._search.kneighbors(chunk, min(k, len(self.points))))
         return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
 
     def nearest_others(self, rows: Array, k: int) -> Neighbors:

@@ -53,9 +53,7 @@ def novelty(
     closest, place = np.unique(near.indices[:, :CLOSEST], return_inverse=True)
     rank = max(round(6 * np.sqrt(len(sample) / n_reference)), 1)
     back = Index(moved[sample], work).nearest(reference.points[closest], rank).distances[:, -1]
-    claim = np.minimum((back[place.reshape(n, -1)] + tiny) / (near.distances[:, :CLOSEST] + tiny), 1).mean(
-        axis=1
-    )
+    claim = np.minimum((back[place.reshape(n, -1)] + tiny) / (near.distances[:, :CLOSEST] + tiny), 1).mean(axis=1)
 
     def mean(values: Array) -> Array:
         return np.bincount(patches, values) / np.bincount(patches) + tiny

@@ -21,9 +21,7 @@ _PATCH_RESOLUTION = 1.5
 _NEW_RESOLUTION = 0.7
 _VOTERS = 20
 _MANY_DIMENSIONS = 15
-_LOCAL = (
-    0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
-)
+_LOCAL = 0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
 
 
 class Reference(NamedTuple):
@@ -73,9 +71,7 @@ def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, see
         labels, heat = _paper_labels(reference, reference.paper_temperature, points, near, seed, work)
     else:
         novel = novelty(index, near, query, points, patches, seed, work)
-        labels, heat = _settled_labels(
-            reference, votes, graph, novel, alone.labels(automatic / _NEW_RESOLUTION)
-        )
+        labels, heat = _settled_labels(reference, votes, graph, novel, alone.labels(automatic / _NEW_RESOLUTION))
     return Mapped(points, labels, summarize(heat, labels), votes, n_pairs, cautions)
 
 
@@ -164,12 +160,8 @@ def _paper_labels(
     """Build the new cells' rows of the joint graph, searching back only from reference cells near them."""
     n = len(reference.points)
     rows = np.concatenate([np.unique(near.indices), n + np.arange(len(points))])
-    joint = Index(np.concatenate([reference.points, points]), work).nearest_others(
-        rows, reference.n_neighbors - 1
-    )
-    directed = one_hot(rows, n + len(points)).T @ joint.matrix(
-        adaptive_weights(joint.distances), n + len(points)
-    )
+    joint = Index(np.concatenate([reference.points, points]), work).nearest_others(rows, reference.n_neighbors - 1)
+    directed = one_hot(rows, n + len(points)).T @ joint.matrix(adaptive_weights(joint.distances), n + len(points))
     graph = sp.csr_matrix(directed + directed.T - directed.multiply(directed.T))[n:]
     return paper_rule(
         graph[:, :n], graph[:, n:], reference.labels, reference.membership.shape[1], temperature, seed, work

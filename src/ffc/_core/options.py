@@ -27,9 +27,7 @@ class Options:
     def __post_init__(self) -> None:
         if self.flavor not in ("warming", "paper"):
             raise ValueError(f"flavor must be 'warming' or 'paper', not {self.flavor!r}.")
-        given = [
-            name for name in ("fire_temp", "resolution", "n_clusters") if getattr(self, name) is not None
-        ]
+        given = [name for name in ("fire_temp", "resolution", "n_clusters") if getattr(self, name) is not None]
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} each set the temperature. Pass one of them at most.")
         for name in given:

@@ -38,8 +38,6 @@ class Paper:
         burnt = burn_all(self._graph, temperature, first, np.arange(self._graph.n, dtype=np.uint32))
         return burnt._replace(labels=largest_first(burnt.labels))
 
-    def confidence(
-        self, labels: Array, n_labels: int, temperature: float, n_trials: int | None
-    ) -> Confidence:
+    def confidence(self, labels: Array, n_labels: int, temperature: float, n_trials: int | None) -> Confidence:
         """Run trials at the temperature of the clustering."""
         return paper_confidence(self._graph, labels, n_labels, temperature, n_trials, self._seed, self._work)

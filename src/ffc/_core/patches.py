@@ -20,9 +20,7 @@ def contract(graph: Graph, labels: Array, work: Work) -> Graph:
     # Each block of groups writes where its nodes' edges would have gone, and the gaps are closed after.
     blocks = row_blocks(bounds, work.n_jobs, least=10_000)
     room = np.diff(graph.indptr)
-    starts = np.cumsum(
-        [0, *(min(int(room[nodes[bounds[a] : bounds[b]]].sum()), (b - a) * count) for a, b in blocks)]
-    )
+    starts = np.cumsum([0, *(min(int(room[nodes[bounds[a] : bounds[b]]].sum()), (b - a) * count) for a, b in blocks)])
     indices, weights = np.empty(starts[-1], np.uint32), np.empty(starts[-1], graph.weights.dtype)
     result = Graph(indptr, indices, weights, degree)
 
@@ -125,9 +123,7 @@ def _root(parent: Array, node: int) -> int:
 
 
 @kernel
-def _join(
-    graph: Graph, share: Array, bulk: Array, hot: Array, hottest: Array, threshold: float, parent: Array
-) -> None:
+def _join(graph: Graph, share: Array, bulk: Array, hot: Array, hottest: Array, threshold: float, parent: Array) -> None:
     """Merge along each hot patch's hottest edge, if that edge alone still carries the grown fires."""
     for patch in hot:
         edge = hottest[patch]

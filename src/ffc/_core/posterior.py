@@ -100,9 +100,7 @@ def warming_confidence(
     del counts
     for guess in (local, np.append(rival, -1)[local]):
         weights += one_hot(guess, n_labels, _PRIOR)
-    return summarize(weights[place], labels.astype(np.int32))._replace(
-        visits=visits[place], n_trials=n_trials
-    )
+    return summarize(weights[place], labels.astype(np.int32))._replace(visits=visits[place], n_trials=n_trials)
 
 
 def one_hot(labels: Array, n_labels: int, value: float = 1.0) -> sp.csr_matrix:

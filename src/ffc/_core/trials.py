@@ -94,9 +94,7 @@ def count_visits(fires: Fires, plan: SeedPlan, n_trials: int | None, work: Work)
     done, goal = 0, n_trials or min(MEDIAN_VISITS * plan.n_strata, MAX_TRIALS)
     with Cluster(fires, work) if work.client else nullcontext() as cluster:
         while goal > done:
-            tasks = _split(
-                plan.between(done, goal), fires.graph, cluster.n_threads if cluster else work.n_jobs
-            )
+            tasks = _split(plan.between(done, goal), fires.graph, cluster.n_threads if cluster else work.n_jobs)
             # The first round only finds out how many trials are needed.
             tally = _Tally(counts, work, len(tasks), done / goal, 1.0 if done or n_trials else 0.1)
             if cluster:

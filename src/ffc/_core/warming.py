@@ -58,9 +58,7 @@ class Warming:
             return replay(self._graph, labels, temperature, self._work)
         return Burnt(*map(run.kindling.restore, replay(run.kindling.graph, labels, temperature, self._work)))
 
-    def confidence(
-        self, labels: Array, n_labels: int, temperature: float, n_trials: int | None
-    ) -> Confidence:
+    def confidence(self, labels: Array, n_labels: int, temperature: float, n_trials: int | None) -> Confidence:
         """Run trials. They take their temperatures from the sizes of the clusters."""
         return warming_confidence(self._runs[0].kindling, labels, n_labels, n_trials, self._seed, self._work)
 

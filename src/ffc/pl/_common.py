@@ -24,9 +24,7 @@ _MOST_POINTS, _GRID = 100_000, 600
 class Canvas:
     """The axes of one plot, and what becomes of them. Make it last, so that an error leaves no figure."""
 
-    def __init__(
-        self, ax: Axes | None, size: tuple[float, float], show: bool | None, return_fig: bool
-    ) -> None:
+    def __init__(self, ax: Axes | None, size: tuple[float, float], show: bool | None, return_fig: bool) -> None:
         import matplotlib.pyplot as plt
 
         self._show = sc.settings.autoshow and ax is None if show is None else show
@@ -67,12 +65,8 @@ def colors(handle: Handle, key: str) -> Array:
         palettes.default_20,
         palettes.default_28,
     )
-    palette = to_rgba_array(
-        list(next((p for p in choices if len(p) >= max(len(every), 1)), palettes.default_102))
-    )
-    return np.vstack(
-        [palette[every.get_indexer(handle.labels(key).categories) % len(palette)], to_rgba_array(GREY)]
-    )
+    palette = to_rgba_array(list(next((p for p in choices if len(p) >= max(len(every), 1)), palettes.default_102)))
+    return np.vstack([palette[every.get_indexer(handle.labels(key).categories) % len(palette)], to_rgba_array(GREY)])
 
 
 def legend_width(names: Sequence[str]) -> float:
@@ -85,8 +79,7 @@ def legend(ax: Axes, names: Sequence[str], swatches: Array) -> None:
     from matplotlib.lines import Line2D
 
     handles = [
-        Line2D([], [], linestyle="", marker="o", markersize=5, color=swatch)
-        for swatch in swatches[: len(names)]
+        Line2D([], [], linestyle="", marker="o", markersize=5, color=swatch) for swatch in swatches[: len(names)]
     ]
     options = {
         "frameon": False,
@@ -115,9 +108,7 @@ def visible(points: Array, order: Array) -> Array:
     if len(order) <= _MOST_POINTS:
         return order
     shown = points[order]
-    squares = ((shown - shown.min(axis=0)) / np.maximum(np.ptp(shown, axis=0), 1e-30) * (_GRID - 1)).astype(
-        np.int64
-    )
+    squares = ((shown - shown.min(axis=0)) / np.maximum(np.ptp(shown, axis=0), 1e-30) * (_GRID - 1)).astype(np.int64)
     last = np.full(_GRID**2, -1)
     last[squares[:, 0] * _GRID + squares[:, 1]] = np.arange(len(order))
     return order[np.sort(last[last >= 0])]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -104,14 +104,16 @@ class Overlay:
         """Draw the cells in order of value, from 0 to `highest`."""
         ax, points, values = canvas.ax, self._points, self._values
         size = float(np.clip(15_000 / max(len(points), 1), 0.6, 30)) if size is None else size
-        style = {"linewidths": 0, "rasterized": len(points) > 5000}
+        style: dict[str, Any] = {"linewidths": 0, "rasterized": len(points) > 5000}
         absent = np.isnan(values)
         if self._novel.any():
             rims = points[visible(points, np.flatnonzero(self._novel))]
-            ax.scatter(*rims.T, s=(size**0.5 + 2.2) ** 2, color="tab:red", label="novel", **style)
+            ax.scatter(rims[:, 0], rims[:, 1], s=(size**0.5 + 2.2) ** 2, color="tab:red", label="novel", **style)
         if absent.any():
+            grey = points[visible(points, np.flatnonzero(absent))]
             ax.scatter(
-                *points[visible(points, np.flatnonzero(absent))].T,
+                grey[:, 0],
+                grey[:, 1],
                 s=size,
                 color=GREY,
                 label="no value",
@@ -131,7 +133,9 @@ class Overlay:
             for entry in entries.legend_handles:
                 entry.set(sizes=[25])  # type: ignore[union-attr]
         order = visible(points, np.argsort(values, kind="stable")[: len(values) - absent.sum()])
-        dots = ax.scatter(*points[order].T, c=values[order], s=size, cmap=cmap, vmin=0, vmax=highest, **style)
+        dots = ax.scatter(
+            points[order, 0], points[order, 1], c=values[order], s=size, cmap=cmap, vmin=0, vmax=highest, **style
+        )
         ax.figure.colorbar(dots, ax=ax, fraction=0.04, pad=0.02)
         ax.set(title=plain(title), xticks=[], yticks=[], ylabel=f"{self._axis}2")
         ax.set_xlabel(f"{self._axis}1", loc="left" if ax.get_legend() else "center")
@@ -142,19 +146,12 @@ class Overlay:
     def _name_clusters(self, canvas: Canvas) -> None:
         """Write each name at its cluster's median, or at the nearest free spot with a line to it."""
         ax, groups = canvas.ax, pd.DataFrame(self._points).groupby(self._labels, observed=True)
-        centres = groups.median().loc[
-            groups.size().sort_values(ascending=False, kind="stable").index[:_MOST_NAMES]
-        ]
+        centres = groups.median().loc[groups.size().sort_values(ascending=False, kind="stable").index[:_MOST_NAMES]]
         font = 9 if len(centres) <= 25 else 7
         corner, far = np.transpose([ax.get_xlim(), ax.get_ylim()])
         room = canvas.inches() * 72  # All that follows is in points.
         turns = np.arange(600)
-        spiral = (
-            0.55
-            * font
-            * np.sqrt(turns)[:, None]
-            * np.column_stack([np.cos(2.4 * turns), np.sin(2.4 * turns)])
-        )
+        spiral = 0.55 * font * np.sqrt(turns)[:, None] * np.column_stack([np.cos(2.4 * turns), np.sin(2.4 * turns)])
         taken = np.empty((0, 4))
         for name, centre in zip(centres.index, centres.to_numpy(), strict=True):
             half = np.array([0.38 * font * len(name) + 1.5, 0.68 * font])
@@ -164,9 +161,7 @@ class Overlay:
             taken = np.vstack([taken, [*spots[best], *half]])
             spot = corner + spots[best] / room * (far - corner)
             if (np.abs(spiral[best]) > half).any():
-                ax.plot(
-                    *np.transpose([centre, spot]), color="black", linewidth=0.5, scalex=False, scaley=False
-                )
+                ax.plot(*np.transpose([centre, spot]), color="black", linewidth=0.5, scalex=False, scaley=False)
             box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
             text = ax.text(spot[0], spot[1], plain(name), ha="center", va="center", size=font, bbox=box)
             text.set_in_layout(False)

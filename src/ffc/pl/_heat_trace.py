@@ -61,9 +61,7 @@ def heat_trace(
     ax.vlines(order[first], floor, heat[first], colors=palette[codes[first]], linewidths=0.7)
     shown = visible(np.column_stack([order, np.log(heat) if log else heat]), np.arange(len(order)))
     size = float(np.clip(6000 / max(len(order), 1), 1.5, 10))
-    ax.scatter(
-        order[shown], heat[shown], c=palette[codes[shown]], s=size, linewidths=0, rasterized=len(order) > 5000
-    )
+    ax.scatter(order[shown], heat[shown], c=palette[codes[shown]], s=size, linewidths=0, rasterized=len(order) > 5000)
     ax.set(xlabel="Order of ignition", ylabel="Mean heat at ignition", yscale="log" if log else "linear")
     ax.margins(x=0.01)
     legend(ax, names, palette[named])

@@ -48,14 +48,10 @@ def posterior(
     matrix, clusters, own = read_posterior(handle, key)
     if cluster is not None:
         if str(cluster) not in clusters:
-            raise KeyError(
-                f"{key!r} has no cluster {cluster!r}. It has {clusters[:_MOST_CLUSTERS].to_list()}."
-            )
+            raise KeyError(f"{key!r} has no cluster {cluster!r}. It has {clusters[:_MOST_CLUSTERS].to_list()}.")
         values = matrix[:, [clusters.get_loc(str(cluster))]].toarray().ravel()
         overlay = Overlay(handle, key, basis, np.where(np.diff(matrix.indptr) > 0, values, np.nan))
-        return overlay.draw(
-            Canvas(ax, (6, 5), show, return_fig), f"Posterior of {cluster}", 1.0, True, None, cmap
-        )
+        return overlay.draw(Canvas(ax, (6, 5), show, return_fig), f"Posterior of {cluster}", 1.0, True, None, cmap)
 
     sizes = np.bincount(own[own >= 0], minlength=len(clusters))
     kept = np.sort(np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_CLUSTERS)])

@@ -41,9 +41,7 @@ def sweep(
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
     table = data if isinstance(data, pd.DataFrame) else Handle(data, mod).target.uns.get(key)
-    if not isinstance(table, pd.DataFrame) or not {"fire_temp", "resolution", "n_clusters", *_SCORES} <= set(
-        table
-    ):
+    if not isinstance(table, pd.DataFrame) or not {"fire_temp", "resolution", "n_clusters", *_SCORES} <= set(table):
         raise KeyError("There is no table of a sweep. Run ffc.tl.sweep(adata) first.")
 
     canvas = Canvas(ax, (6, 4.2), show, return_fig)

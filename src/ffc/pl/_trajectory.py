@@ -64,13 +64,11 @@ def trajectory(
         raise ValueError(f"window must lie above 0 and at most at 1, not {window}.")
     names = labels.categories[:_MOST_CLUSTERS] if groups is None else np.atleast_1d(groups).astype(str)
     if ((codes := labels.categories.get_indexer(names)) < 0).any():
-        raise KeyError(
-            f"groups names {list(map(str, names))}, but {key!r} has {labels.categories.to_list()}."
-        )
+        raise KeyError(f"groups names {list(map(str, names))}, but {key!r} has {labels.categories.to_list()}.")
     time = column.to_numpy(np.float64, na_value=np.nan)
     bounds, cells = members((labels.codes.astype(np.int32) + 1).view(np.uint32))
 
-    canvas = Canvas(ax, (5.5 + legend_width(names), 4), show, return_fig)
+    canvas = Canvas(ax, (5.5 + legend_width(list(names)), 4), show, return_fig)
     for code, name in zip(codes, names, strict=True):
         own = cells[bounds[code + 1] : bounds[code + 2]]
         own = own[np.isfinite(time[own] + entropy[own])]

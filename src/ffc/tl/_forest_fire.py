@@ -126,7 +126,7 @@ def forest_fire(
 
     count = n_groups(result.burnt.labels)
     names, key = list(map(str, range(count))), key_added
-    params = {
+    params: dict[str, Any] = {
         "fire_temp": result.fire_temp,
         "resolution": None if resolution is None else float(resolution),
         "n_clusters": n_clusters,
@@ -143,7 +143,5 @@ def forest_fire(
     trace = {f"{key}_order": result.burnt.order, f"{key}_heat": result.burnt.heat}
     labels = pd.Categorical.from_codes(result.burnt.labels, names)
     write_labels(handle, key, labels, result.confidence, new_record(params, names), obs=trace)
-    logg.info(
-        f"    found {count:,} clusters at fire_temp={result.fire_temp:.4g}, in obs[{key!r}]", time=start
-    )
+    logg.info(f"    found {count:,} clusters at fire_temp={result.fire_temp:.4g}, in obs[{key!r}]", time=start)
     return handle.data if copy else None

@@ -149,25 +149,19 @@ def ingest(
 
     new = new.copy() if copy else new
     labels = pd.Categorical.from_codes(mapped.labels, [*known, *fresh])
-    write_labels(
-        new, key, labels, mapped.confidence, record, obs={**columns, f"{key}_novel": novel}, obsm=coordinates
-    )
+    write_labels(new, key, labels, mapped.confidence, record, obs={**columns, f"{key}_novel": novel}, obsm=coordinates)
     logg.info(f"    {novel.sum():,} of {len(novel):,} cells form {len(fresh)} new clusters", time=start)
     return new.data if copy else None
 
 
 def _annotation(reference: Handle, name: str) -> pd.Categorical | Array:
     column = reference.column(name)
-    return (
-        column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind == "f" else reference.labels(name)
-    )
+    return column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind == "f" else reference.labels(name)
 
 
 def _new_names(count: int, taken: Iterable[Iterable[str]]) -> list[str]:
-    """Number new clusters on from those that an extended reference has."""
-    numbers = [
-        int(match[1]) for names in taken for name in names if (match := re.fullmatch(r"new_(\d+)", name))
-    ]
+    """Name new clusters, counting on from those that an extended reference has."""
+    numbers = [int(match[1]) for names in taken for name in names if (match := re.fullmatch(r"new_(\d+)", name))]
     first = max(numbers, default=-1) + 1
     return [f"new_{first + number}" for number in range(count)]
 

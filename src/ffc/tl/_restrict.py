@@ -25,9 +25,7 @@ class Restriction:
         self._labels = handle.labels(self.key)
         present = self._labels.categories.to_list()
         if not self.categories or not set(self.categories) <= set(present):
-            raise ValueError(
-                f"restrict_to names {self.categories}, but the cells of {self.key!r} have {present}."
-            )
+            raise ValueError(f"restrict_to names {self.categories}, but the cells of {self.key!r} have {present}.")
         self.cells = np.flatnonzero(self._labels.isin(self.categories))
 
     def widen(self, result: Clustering, names: list[str]) -> tuple[Clustering, list[str]]:
@@ -38,9 +36,7 @@ class Restriction:
         later = [name for name in old[first:] if name not in self.categories]
         names = [*old[:first], *(f"{prefix},{name}" for name in names), *later]
         if len(set(names)) < len(names):
-            raise ValueError(
-                f"{self.key!r} already has labels that begin with '{prefix},'. Rename them first."
-            )
+            raise ValueError(f"{self.key!r} already has labels that begin with '{prefix},'. Rename them first.")
         labels = np.append(pd.Index(names).get_indexer(old), -1)[self._labels.codes]
         labels[self.cells] = result.burnt.labels + first
         burnt = Burnt(labels, self._fill(result.burnt.order, -1), self._fill(result.burnt.heat, np.nan))

@@ -94,9 +94,7 @@ def sweep(
     rep = use_rep or found.rep(handle) or default_rep(handle.target)
     points = None if rep is None else as_points(read_embedding(handle, rep), f"obsm[{rep!r}]")
 
-    table = pd.DataFrame(
-        run(work, lambda: core.sweep(found.matrix, options, temperatures, divisors, points, work))
-    )
+    table = pd.DataFrame(run(work, lambda: core.sweep(found.matrix, options, temperatures, divisors, points, work)))
     warn(graph_cautions(handle, found))
     if key_added is not None:
         handle.write(uns={key_added: table.copy()})

@@ -76,9 +76,7 @@ def validate(
     if n_trials == 0:
         raise ValueError("n_trials must be at least 1: a validation is made of trials.")
     if fire_temp is not None and flavor != "paper":
-        raise ValueError(
-            "Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label."
-        )
+        raise ValueError("Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label.")
     work = new_work(n_jobs, client)
     handle.check_writable(copy=copy)
     labels = handle.labels(groupby)
@@ -101,9 +99,7 @@ def validate(
 
     confidence, temperature, cautions = run(work, compute)
     if len(labels.categories) == 1:
-        cautions.append(
-            f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing."
-        )
+        cautions.append(f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing.")
     warn([*graph_cautions(handle, found), *cautions])
 
     params = {

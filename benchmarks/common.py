@@ -1,0 +1,109 @@
+"""What the benchmarks share: data, peers, timing and reporting."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import scanpy as sc
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+from sklearn.metrics import adjusted_rand_score
+
+import ffc
+
+RESULTS = Path(__file__).parent / "results"
+KEY = "forest_fire"
+warnings.simplefilter("ignore")
+sc.settings.verbosity = "error"
+
+
+def labelled(folder: Path, use: str) -> Iterator[tuple[str, ad.AnnData]]:
+    """Read each h5ad with `obs["label"]` and `obsm["X_pca"]`, shuffled. A manifest.tsv may say which serve `use`."""
+    paths = sorted(folder.glob("*.h5ad"))
+    if (folder / "manifest.tsv").exists():
+        manifest = pd.read_csv(folder / "manifest.tsv", sep="\t")
+        paths = [folder / f"{name}.h5ad" for name in manifest["name"][manifest["use"].str.contains(use)]]
+    for path in paths:
+        adata = ad.read_h5ad(path)
+        adata = adata[np.random.default_rng(0).permutation(adata.n_obs)].copy()
+        adata.obs["truth"] = pd.Categorical(adata.obs["label"]).codes
+        yield path.stem, adata
+
+
+def neighbors(points: np.ndarray, k: int = 15) -> sp.csr_matrix:
+    """Build scanpy's graph."""
+    adata = ad.AnnData(obsm={"points": points}, shape=(len(points), 0))
+    sc.pp.neighbors(adata, k, use_rep="points")
+    return sp.csr_matrix(adata.obsp["connectivities"])
+
+
+def bare(graph: sp.csr_matrix) -> ad.AnnData:
+    """Wrap a graph."""
+    return ad.AnnData(obsp={"connectivities": graph}, shape=(graph.shape[0], 0))
+
+
+def fire(graph: sp.csr_matrix, **options: Any) -> pd.DataFrame:
+    """Run ffc, and return its columns under short names, with the labels as numbers."""
+    adata = bare(graph)
+    ffc.tl.forest_fire(adata, **options)
+    return adata.obs.rename(columns=lambda name: name.removeprefix(f"{KEY}_")).assign(labels=adata.obs[KEY].cat.codes)
+
+
+def leiden(graph: sp.csr_matrix, resolution: float = 1.0, seed: int = 0) -> np.ndarray:
+    """Run scanpy's recommended Leiden."""
+    adata = bare(graph)
+    sc.tl.leiden(adata, resolution, adjacency=graph, flavor="igraph", n_iterations=2, random_state=seed)
+    return adata.obs["leiden"].cat.codes.to_numpy()
+
+
+def ari(truth: Any, labels: Any) -> float:
+    """Compute the adjusted Rand index over the labelled cells."""
+    truth, labels = np.asarray(truth), np.asarray(labels)
+    return adjusted_rand_score(truth[truth >= 0], labels[truth >= 0])
+
+
+def purity(truth: Any, labels: Any) -> float:
+    """Compute the share of cells that have their cluster's majority type."""
+    return pd.crosstab(np.asarray(labels), np.asarray(truth)).max(axis=1).sum() / len(truth)
+
+
+def simulated(n_cells: int) -> sp.csr_matrix:
+    """Make 40 types of Zipf sizes, each a 6-D graph of 14 near neighbours, with 1% stray edges, shuffled."""
+    rng, k = np.random.default_rng(0), 14
+    sizes = rng.multinomial(n_cells, 1 / np.arange(1, 41) / np.sum(1 / np.arange(1, 41)))
+    near = np.empty((n_cells, k), np.int32)
+    for cells in np.split(rng.permutation(n_cells), np.cumsum(sizes)[:-1]):
+        points = rng.normal(size=(len(cells), 6))
+        points = points[KDTree(points).indices]  # Neighbours in memory are found much sooner.
+        near[cells] = cells[KDTree(points).query(points, k + 1, eps=2, workers=-1)[1][:, 1:]]
+    strays = rng.choice(near.size, near.size // 100)
+    near.flat[strays] = rng.integers(n_cells, size=len(strays))
+    weights = np.tile(np.exp(-np.arange(k, dtype=np.float32) / 3.5), n_cells)
+    graph = sp.csr_matrix((weights, near.ravel(), np.arange(n_cells + 1) * k), (n_cells, n_cells))
+    graph.sum_duplicates()
+    graph.data[graph.indices == np.repeat(np.arange(n_cells, dtype=np.int32), np.diff(graph.indptr))] = 0
+    graph.data = np.minimum(graph.data, 1)
+    return graph.maximum(graph.T)
+
+
+def seconds(call: Callable[..., Any], *args: Any, repeats: int = 1, **options: Any) -> float:
+    """Time a call, keeping the best of `repeats`."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call(*args, **options)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def report(name: str, rows: dict[Any, Any] | pd.DataFrame) -> None:
+    """Print a table, and keep it in results/."""
+    table = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows).T
+    RESULTS.mkdir(exist_ok=True)
+    table.to_csv(RESULTS / f"{name}.csv")
+    print(f"\n== {name}\n{table.round(3).to_string()}", flush=True)

@@ -1,0 +1,37 @@
+"""Run the benchmarks, print their tables, and keep them in benchmarks/results/."""
+
+import argparse
+from pathlib import Path
+
+import paper
+import quality
+import speed
+import wnn
+
+
+def main() -> None:
+    """Run the named sections, or all that the given data allow."""
+    simulated = {
+        "startup": speed.startup,
+        "peers": lambda: speed.peers(args.data),
+        "scale": lambda: speed.scale(args.sizes),
+        "ingest": speed.ingest,
+        "paper": lambda: paper.run(args.data),
+    }
+    real = {"labels": quality.labels, "entropy": quality.entropy, "graphs": quality.graphs, "wnn": wnn.run}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join([*real, *simulated])} (default: all)")
+    parser.add_argument("--data", type=Path, help='a folder of h5ad files with obs["label"] and obsm["X_pca"]')
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10**5, 10**6, 10**7], help="cells, for scale")
+    args = parser.parse_args()
+    if args.data and not any(args.data.glob("*.h5ad")):
+        parser.error(f"{args.data} holds no h5ad file")
+    possible = [*(real if args.data else ()), *simulated]
+    if unknown := set(args.sections) - set(possible):
+        parser.error(f"{sorted(unknown)}: no such section, or it needs --data")
+    for name in args.sections or possible:
+        real[name](args.data) if name in real else simulated[name]()
+
+
+if __name__ == "__main__":
+    main()
