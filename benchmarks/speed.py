@@ -62,7 +62,7 @@ def scale(sizes: list[int]) -> None:
         calls: dict[str, dict[str, Any]] = {"labels": {"n_trials": 0}, "whole": {}}
         if size <= 1_000_000:
             calls["whole, too cool to spread"] = {"resolution": 1e6}
-            calls["whole, most cells alone"] = {"resolution": 9 * size ** (1 / 3)}
+            calls["whole, most cells alone"] = {"resolution": 2.5 * size ** (1 / 3)}
         for name, options in calls.items():
             rows[size, name] = _measure(graph, options)
             print(size, name, rows[size, name], flush=True)

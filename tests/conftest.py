@@ -7,6 +7,8 @@ from mudata import MuData
 
 import ffc
 
+plt.switch_backend("agg")
+
 
 @pytest.fixture(autouse=True)
 def _close_figures():

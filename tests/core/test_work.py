@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import time
 
@@ -9,6 +10,15 @@ import ffc
 from ffc._core import trials, work
 
 
+@pytest.fixture
+def _interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_returns_while_a_kernel_runs_and_changes_nothing(clustered, monkeypatch):
     released, tally = threading.Event(), trials.Fires.tally
 

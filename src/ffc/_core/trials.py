@@ -138,8 +138,8 @@ class _Tally:
         with self._lock:
             self._work.report("trials", next(self._progress))
             self._held.append(found)
-            # A sum costs a pass over all counts, so wait until there is as much to add.
-            if sum(part.shape[1] for part in self._held) > max(self._counts.shape[0], self._counts.nnz):
+            # A sum costs a pass over all counts, so wait until there is plenty to add.
+            if sum(part.shape[1] for part in self._held) > max(3 * self._counts.shape[0], self._counts.nnz):
                 self.total()
 
     def total(self) -> sp.csr_matrix:
