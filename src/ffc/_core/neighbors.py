@@ -1,6 +1,7 @@
 """Exact nearest neighbours, and affinities from their distances."""
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,7 +44,8 @@ class Index:
         for start in range(0, len(points), _CHUNK):
             self._work.check()
             chunk = points[start : start + _CHUNK].astype(self.points.dtype, copy=False)
-            parts.append(self._search.kneighbors(chunk, min(k, len(self.points))))
+            with _thread_pools().limit(limits=self._work.n_jobs, user_api="openmp"):
+                parts.append(self._search.kneighbors(chunk, min(k, len(self.points))))
         return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
 
     def nearest_others(self, rows: Array, k: int) -> Neighbors:
@@ -52,6 +54,14 @@ class Index:
         other = indices != rows[:, None]
         other[other.all(axis=1), -1] = False  # Identical points crowded the point itself out.
         return Neighbors(distances[other].reshape(len(rows), -1), indices[other].reshape(len(rows), -1))
+
+
+@cache
+def _thread_pools() -> Any:
+    """Find scikit-learn's OpenMP pool, which its own `n_jobs` does not bound. Call after importing it."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def adaptive_weights(distances: Array) -> Array:

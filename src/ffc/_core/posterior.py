@@ -49,7 +49,7 @@ def summarize(weights: sp.csr_matrix, labels: Array) -> Confidence:
     own = weights.indices == np.repeat(labels, lengths)
     pep = np.where(labels >= 0, 1 - row_sums(share * own), np.nan)
     posterior = sp.csr_matrix((share, weights.indices, weights.indptr), shape=weights.shape)
-    return Confidence(posterior, pep, row_sums(entr(share)))
+    return Confidence(posterior, pep, np.abs(row_sums(entr(share))))
 
 
 def paper_confidence(
