@@ -40,6 +40,13 @@ def test_other_weight_scales(graph):
     assert_finds_types(cells(640), adjacency=graph)
 
 
+def test_a_tiny_graph_of_wide_neighbourhoods_is_still_split():
+    truth = np.arange(80) % 2
+    adata = cells(80)
+    ffc.tl.forest_fire(adata, adjacency=np.where(truth[:, None] == truth, 1, 0.3))
+    assert adjusted_rand_score(truth, codes(adata)) == 1
+
+
 def test_approximate_search_works():
     """On Python 3.11 this fails with pynndescent 0.7, which pyproject.toml rules out."""
     points, truth = make_blobs(9000, 10, centers=4, random_state=0)
@@ -84,7 +91,8 @@ def test_seurat_layouts_with_a_graph(layout, monkeypatch):
     assert_finds_types(adata)
     assert_same(adata.obs, ffc.tl.forest_fire(cells(640), adjacency=SNN, copy=True).obs)
     assert any("SNN" in message for message in said) == ("seuratdisk" in layout)
-    assert ffc.tl.validate(adata, KEY, copy=True).obs[f"{KEY}_pep"].median() < 0.1
+    ffc.tl.validate(adata, KEY)
+    assert adata.obs[f"{KEY}_pep"].median() < 0.1
     assert ffc.tl.sweep(adata, resolutions=[1])["n_clusters"].item() == 4
 
 

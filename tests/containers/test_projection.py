@@ -67,7 +67,8 @@ def projected(query, reference, **options):
 )
 def test_recipes(recipe):
     reference = prepare(recipe)
-    query = LOGGED[:60, ::-1].copy()
+    logged = sc.pp.log1p(sc.pp.normalize_total(COUNTS, copy=True), copy=True) if recipe == "zheng17" else LOGGED
+    query = logged[:60, ::-1].copy()
     np.testing.assert_allclose(projected(query, reference), reference.obsm["X_pca"][:60], atol=5e-3)
     assert query.obs[KEY].to_list() == reference.obs[KEY][:60].to_list()
 
@@ -92,6 +93,12 @@ def test_forms_of_query(reference, form, tmp_path, monkeypatch):
         sc.pp.scale(query)
     found = projected(query, reference, layer="logged" if form == "layer" else None)
     np.testing.assert_allclose(found, reference.obsm["X_pca"], atol=5e-3)
+
+
+def test_another_total_is_warned_of(reference):
+    query = sc.pp.log1p(sc.pp.normalize_total(COUNTS, target_sum=1e5, copy=True), copy=True)
+    with pytest.warns(UserWarning, match="10 times the reference's"):
+        projected(query, reference)
 
 
 def test_absent_genes_sit_at_the_reference_mean(reference):

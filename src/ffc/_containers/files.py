@@ -81,7 +81,7 @@ def write(data: Data, table: pd.DataFrame, path: Path, *, overwrite: bool) -> No
         if suffix == ".csv":
             _write_csv(table, draft)
         else:
-            _free_index_columns(data)
+            _make_writable(data)
             getattr(data, f"write_{suffix[1:]}")(str(draft))
         check_output(path, overwrite=overwrite)
         if not (final.exists() and draft.is_dir()):
@@ -117,10 +117,12 @@ def _cells(column: pd.Series) -> Iterator[str]:
     return ("NA" if absent else spell(value) for value, absent in zip(column, column.isna(), strict=True))
 
 
-def _free_index_columns(data: Data) -> None:
-    """Rename SeuratDisk's `_index` column of `raw.var`, which anndata reads but refuses to write."""
+def _make_writable(data: Data) -> None:
+    """Mend what the libraries read but then refuse to write."""
+    if is_mudata(data):  # From h5mu the axis is a numpy integer, which zarr cannot store. It has no setter.
+        data._axis = int(data.axis)
     raw = getattr(data, "raw", None)
-    if raw is not None and "_index" in raw.var:
+    if raw is not None and "_index" in raw.var:  # SeuratDisk
         raw.var.rename(columns={"_index": "features"}, inplace=True)
 
 

@@ -1,5 +1,6 @@
 """Find the neighbour graph in an object, wherever scanpy, muon or a Seurat converter left it."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -98,7 +99,9 @@ def build_graph(handle: Handle, rep: str | None, n_neighbors: int, key: str) -> 
     rep = embedding_key(target, rep) or rep
     points = as_points(target.X if rep == "X" else read_embedding(handle, rep), repr(rep))
     cells = AnnData(obsm={"points": points}, shape=(len(points), 0))
-    sc.pp.neighbors(cells, n_neighbors, use_rep="points")
+    with warnings.catch_warnings():  # scanpy 1.13 deprecates use_rep for an argument that 1.11 lacks.
+        warnings.simplefilter("ignore", FutureWarning)
+        sc.pp.neighbors(cells, n_neighbors, use_rep="points")
     name = (
         f"{key}_neighbors"
         if {"connectivities", "distances"} & set(target.obsp) or "neighbors" in target.uns

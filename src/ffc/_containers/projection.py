@@ -146,17 +146,23 @@ class Alignment:
     def _shared_total(self) -> float | None:
         """Find the total to renormalise the query to, if the reference was normalised over just these genes.
 
-        `recipe_zheng17` does that after choosing its genes, so no query can arrive on its scale.
+        Before scanpy 1.13, `recipe_zheng17` does that after choosing genes, so no query arrives on its scale.
         """
         if value_kind(self._before) != "log-scale values":
             return None
         linear = np.expm1(self._before)
         low, total, high = np.quantile(linear.sum(axis=1), [0.4, 0.6, 0.8])
-        if len(linear) < 10 or high - low >= 1e-3 * total:
-            return None
-        total *= linear[:, self.present].sum() / linear.sum()
-        own = np.expm1(self._unscaled(self._query.sample)).sum(axis=1)
-        return float(total) if np.median(np.abs(own / total - 1)) > 0.15 else None
+        exact = len(linear) >= 10 and high - low < 1e-3 * total
+        total = (total if exact else np.median(linear.sum(axis=1))) * linear[:, self.present].sum() / linear.sum()
+        ratios = np.expm1(self._unscaled(self._query.sample)).sum(axis=1) / total
+        if exact:
+            return float(total) if np.median(np.abs(ratios - 1)) > 0.15 else None
+        if not 1 / 3 < np.median(ratios) < 3:
+            self.cautions.append(
+                f"The query's expression is {np.median(ratios):.2g} times the reference's. Unless its cell types "
+                "explain that, normalise it to the reference's target_sum."
+            )
+        return None
 
     def _renormalised(self, values: Array) -> Array:
         if self._total is None:

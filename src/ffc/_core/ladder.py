@@ -26,7 +26,7 @@ _FEW = 2000  # A graph with this few nodes is not worth contracting further.
 
 def is_kindled(graph: Graph, strictness: float) -> bool:
     """Say whether the clusters at this strictness are larger than patches, and can grow from them."""
-    return bool(strictness <= max(_FIRST * np.cbrt(graph.n / patch_size(graph)), _STANDS))
+    return bool(strictness <= max(_FIRST * np.cbrt(graph.n / patch_size(graph)), 3 * _STANDS))
 
 
 def grow_cells(graph: Graph, strictness: float, work: Work) -> Array:

@@ -8,6 +8,7 @@ from .fire import Burnt, replay
 from .graph import Graph
 from .groups import agreement, largest_first
 from .jit import Array
+from .kindle import effective_neighbors
 from .ladder import Ladder, grow_cells, is_kindled
 from .posterior import Confidence, warming_confidence
 from .settle import LARGE
@@ -38,7 +39,9 @@ class Warming:
         if not len(self._graph.indices):
             return 1.0
         n_stands = np.mean([run.n_stands() for run in self._runs[: self._n_runs]])
-        return float(self._unit * n_stands**0.25 / _AUTO)
+        # Where a neighbourhood holds much of a tiny graph, even a true boundary leaks, so stay cooler.
+        crowding = np.clip(14 * effective_neighbors(self._graph) / self._graph.n, 1, 7) ** 0.5
+        return float(self._unit * n_stands**0.25 / (_AUTO * crowding))
 
     def labels(self, temperature: float) -> Array:
         """Label the cells at one temperature, largest cluster first."""

@@ -94,15 +94,17 @@ class Work:
             except BaseException as error:
                 outcome.set_exception(error)
 
-        bar = None
+        bar = shown = None
         started = time.monotonic()
         try:
             threading.Thread(target=target, name="ffc", daemon=True).start()
             while not wait([outcome], timeout=0.2).done:
                 if show_progress and time.monotonic() - started > _QUIET_SECONDS:
                     bar = _new_bar() if bar is None else bar
-                    bar.desc, bar.n = self._stage
-                    bar.refresh()
+                    # Redraw only for news, as standard error may be a log file.
+                    if shown != (shown := (self._stage, int(time.monotonic()))):
+                        bar.desc, bar.n = self._stage
+                        bar.refresh()
             return outcome.result()
         finally:
             self._abandoned = not outcome.done()
