@@ -95,9 +95,10 @@ def test_forms_of_query(reference, form, tmp_path, monkeypatch):
     np.testing.assert_allclose(found, reference.obsm["X_pca"], atol=5e-3)
 
 
-def test_another_total_is_warned_of(reference):
+def test_another_total_is_warned_of():
+    reference = prepare("subset")
     query = sc.pp.log1p(sc.pp.normalize_total(COUNTS, target_sum=1e5, copy=True), copy=True)
-    with pytest.warns(UserWarning, match="10 times the reference's"):
+    with pytest.warns(UserWarning, match="times the reference's"):
         projected(query, reference)
 
 

@@ -154,9 +154,14 @@ class Alignment:
         low, total, high = np.quantile(linear.sum(axis=1), [0.4, 0.6, 0.8])
         exact = len(linear) >= 10 and high - low < 1e-3 * total
         total = (total if exact else np.median(linear.sum(axis=1))) * linear[:, self.present].sum() / linear.sum()
-        ratios = np.expm1(self._unscaled(self._query.sample)).sum(axis=1) / total
+        query = self._unscaled(self._query.sample)
+        if self._scaling and not exact:  # The reference's largest values were clipped, so clip the query's too.
+            query = np.minimum(query, self._scaling.undo(np.array(self._scaling.high))[self.present])
+        ratios = np.expm1(query).sum(axis=1) / total
         if exact:
-            return float(total) if np.median(np.abs(ratios - 1)) > 0.15 else None
+            # Absent genes make the totals vary, however well the query was normalised.
+            tolerance = 0.01 if self.present.all() else 0.25
+            return float(total) if np.quantile(np.abs(ratios - 1), 0.9) > tolerance else None
         if not 1 / 3 < np.median(ratios) < 3:
             self.cautions.append(
                 f"The query's expression is {np.median(ratios):.2g} times the reference's. Unless its cell types "

@@ -102,7 +102,7 @@ def checked_csr(matrix: Any) -> sp.csr_matrix:
     indptr, n_edges = matrix.indptr, int(matrix.indptr[-1])
     indices, data = matrix.indices[:n_edges], np.ascontiguousarray(matrix.data[:n_edges], dtype=dtype)
     if n_edges:
-        lowest, highest = data.min(), data.max()
+        lowest, highest = float(data.min()), float(data.max())
         if np.isnan(lowest):
             raise ValueError(f"The graph has {np.isnan(data).sum():,} NaN weights.")
         if np.isinf(lowest) or np.isinf(highest):
