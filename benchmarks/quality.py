@@ -5,10 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from common import ari, fire, labelled, leiden, neighbors, report
+from anndata import AnnData
+from common import KEY, ari, fire, labelled, leiden, neighbors, report
 from scipy.stats import spearmanr
-from sklearn.metrics import roc_auc_score
-from sklearn.neighbors import kneighbors_graph
+from sklearn.metrics import f1_score, roc_auc_score
+from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
+
+import ffc
 
 RESOLUTIONS = (0.1, 0.2, 0.3, 0.5, 1.0)
 
@@ -58,6 +61,40 @@ def graphs(folder: Path) -> None:
                 peers = {f"leiden {resolution}": ari(truth, leiden(graph, resolution)) for resolution in (0.3, 1.0)}
                 rows[kind, name] = {"warming": ari(truth, fire(graph, n_trials=0)["labels"]), **peers}
     report("graphs", pd.DataFrame(rows).T.groupby(level=0).mean())
+
+
+def mapping(folder: Path) -> None:
+    """Map each set's smallest `obs["batch"]` onto the rest; then leave each type of 30 cells or more out in turn."""
+    rows = {}
+    for name, adata in labelled(folder, "ingest"):
+        if "batch" not in adata.obs:
+            continue
+        adata = adata[adata.obs["truth"] >= 0]
+        new = adata.obs["batch"] == adata.obs["batch"].value_counts().index[-1]
+        reference, query = adata[~new], adata[new]
+        truth = query.obs["label"].astype(str)
+        seen, result = truth.isin(reference.obs["label"].astype(str)), _ingested(query, reference)
+        voter = KNeighborsClassifier(15).fit(reference.obsm["X_pca"], reference.obs["label"].astype(str))
+        f1 = [
+            f1_score(
+                truth[seen] == kind,
+                _ingested(query, reference[reference.obs["label"].astype(str) != kind])[f"{KEY}_novel"][seen],
+            )
+            for kind, count in truth[seen].value_counts().items()
+            if count >= 30
+        ]
+        rows[name] = {
+            "accuracy": (result["label"].astype(str) == truth)[seen].mean(),
+            "uncorrected_vote": (voter.predict(query.obsm["X_pca"]) == truth)[seen].mean(),
+            "false_novel": result[f"{KEY}_novel"][seen].mean(),
+            "novel_f1": np.mean(f1),
+        }
+    report("mapping", _with_mean(pd.DataFrame(rows).T))
+
+
+def _ingested(query: AnnData, reference: AnnData) -> pd.DataFrame:
+    reference = ffc.tl.forest_fire(reference, adjacency=neighbors(reference.obsm["X_pca"]), copy=True)
+    return ffc.tl.ingest(query, reference, obs="label", use_rep="X_pca", copy=True).obs
 
 
 def _with_mean(table: pd.DataFrame) -> pd.DataFrame:

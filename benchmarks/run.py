@@ -18,7 +18,13 @@ def main() -> None:
         "ingest": speed.ingest,
         "paper": lambda: paper.run(args.data),
     }
-    real = {"labels": quality.labels, "entropy": quality.entropy, "graphs": quality.graphs, "wnn": wnn.run}
+    real = {
+        "labels": quality.labels,
+        "entropy": quality.entropy,
+        "graphs": quality.graphs,
+        "mapping": quality.mapping,
+        "wnn": wnn.run,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join([*real, *simulated])} (default: all)")
     parser.add_argument("--data", type=Path, help='a folder of h5ad files with obs["label"] and obsm["X_pca"]')
