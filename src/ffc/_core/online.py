@@ -20,6 +20,7 @@ from .work import Work
 _PATCH_RESOLUTION = 1.5
 _NEW_RESOLUTION = 0.7
 _VOTERS = 20
+_ANCHORS = 10_000
 _MANY_DIMENSIONS = 15
 _LOCAL = 0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
 
@@ -54,6 +55,8 @@ def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, see
     automatic = alone.temperature()
     patches = alone.labels(automatic / _PATCH_RESOLUTION)
 
+    # Searches that can do with a sample of a large reference are made in one.
+    sample = np.sort(np.random.default_rng(seed).permutation(len(reference.points))[: max(_ANCHORS, 5 * len(query))])
     points, shifted, n_pairs, cautions = query, query, 0, []
     if mnn_neighbors is not None and len(query) <= mnn_neighbors:
         cautions.append(
@@ -61,12 +64,14 @@ def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, see
             "neighbours, so no batch correction was made. Map more cells together, or pass correction=None."
         )
     elif mnn_neighbors is not None:
-        points, pairs, shifted = mnn.correct(index, query, patches, mnn_neighbors, work)
+        anchors = Index(reference.points[sample], work)
+        points, pairs, shifted = mnn.correct(anchors, query, patches, mnn_neighbors, work)
+        pairs[:, 1] = sample[pairs[:, 1]]
         n_pairs, cautions = len(pairs), _correction_cautions(reference, len(query), pairs)
 
     work.report("labelling", 0)
     near = index.nearest(points, max(K, 2 * reference.n_neighbors))
-    votes = _votes(index, shifted + _LOCAL * (points - shifted), work)
+    votes = _votes(index, shifted + _LOCAL * (points - shifted), sample, work)
     if reference.paper_temperature is not None:
         labels, heat = _paper_labels(reference, reference.paper_temperature, points, near, seed, work)
     else:
@@ -75,11 +80,11 @@ def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, see
     return Mapped(points, labels, summarize(heat, labels), votes, n_pairs, cautions)
 
 
-def _votes(reference: Index, points: Array, work: Work) -> sp.csr_matrix:
+def _votes(reference: Index, points: Array, sample: Array, work: Work) -> sp.csr_matrix:
     """Weigh each new cell's neighbours in the reference. Rows sum to 1.
 
     In many dimensions a few central cells are near to everything, and a projected query is drawn toward
-    them. Neighbours by angle are free of that, and get a third of the vote.
+    them. Neighbours by angle, among the cells of `sample`, are free of that, and get a third of the vote.
     """
 
     def weights(index: Index, points: Array) -> sp.csr_matrix:
@@ -93,7 +98,8 @@ def _votes(reference: Index, points: Array, work: Work) -> sp.csr_matrix:
     if points.shape[1] < _MANY_DIMENSIONS:
         return weights(reference, points)
     centre = reference.points.mean(axis=0)
-    by_angle = weights(Index(directions(reference.points), work), directions(points))
+    by_angle = weights(Index(directions(reference.points[sample]), work), directions(points))
+    by_angle = by_angle @ one_hot(sample, len(reference.points))
     return (2 * weights(reference, points) + by_angle) / 3
 
 
