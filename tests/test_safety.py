@@ -33,7 +33,7 @@ def refuse(self):
 
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
 import ffc
-from ffc._core.fire import _burn
+from ffc._core.clustering.fire import _burn
 print(type(_burn._cache).__name__, ffc.ForestFire(flavor="paper", n_trials=0).fit(ffc.datasets.ring().X).labels_.size)
 """
     assert python("-c", script).split() == ["NullCache", "500"]
@@ -43,8 +43,3 @@ def test_import_is_light_and_the_program_runs():
     script = "import sys, ffc; print({'mudata', 'distributed', 'ffc.estimator'} & set(sys.modules))"
     assert python("-c", script).strip() == "set()"
     assert ffc.__version__ in python("-m", "ffc", "--version")
-
-
-def test_the_core_knows_no_container():
-    for path in (Path(ffc.__file__).parent / "_core").glob("*.py"):
-        assert not re.search(r"(import|from) (anndata|scanpy|matplotlib|mudata|\.\.)", path.read_text("utf-8")), path

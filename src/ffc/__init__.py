@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 from . import datasets, get, pl, tl
+from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .estimator import ForestFire
 
 __all__ = ["ForestFire", "datasets", "get", "pl", "tl"]
-__version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:

@@ -13,13 +13,15 @@ from typing import Any
 
 import scanpy as sc
 
-from . import __version__, get, pl, tl
+from . import get, pl, tl
 from ._containers import files
 from ._containers.graphs import NoGraphError, build_graph
 from ._containers.handle import Data, Handle
 from ._containers.reference import open_pair
 from ._containers.results import DEFAULT_KEY, result_table
-from ._core.options import Options, check_count
+from ._core.options import Options
+from ._core.runtime.checks import check_count
+from ._version import __version__
 
 
 def main(argv: Sequence[str] | None = None) -> int:

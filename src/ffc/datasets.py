@@ -9,8 +9,9 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from ._core.jit import Array
-from ._core.options import Seed, check_count, check_positive, draw_seed
+from ._core.runtime.checks import check_count, check_positive
+from ._core.runtime.compiling import Array
+from ._core.runtime.seeds import Seed, draw_seed
 
 __all__ = ["groups", "paths", "ring"]
 
@@ -37,7 +38,8 @@ def ring(n_cells: int = 500, *, n_clusters: int = 8, sigma: float = 0.15, rng: S
     (500, 2)
     """
     generator = np.random.default_rng(draw_seed(rng))
-    labels = generator.permutation(check_count("n_cells", n_cells)) % check_count("n_clusters", n_clusters)
+    n_cells, n_clusters = check_count("n_cells", n_cells), check_count("n_clusters", n_clusters)
+    labels = generator.permutation(n_cells) % n_clusters
     angle = 2 * np.pi * labels / n_clusters
     noise = generator.normal(scale=check_positive("sigma", sigma), size=(n_cells, 2))
     points = (np.column_stack([np.cos(angle), np.sin(angle)]) + noise).astype(np.float32)
@@ -132,8 +134,7 @@ def _simulate(
     *,
     along: bool,
 ) -> AnnData:
-    check_count("n_cells", n_cells)
-    check_count("n_genes", n_genes)
+    n_cells, n_genes = check_count("n_cells", n_cells), check_count("n_genes", n_genes)
     shares = np.array([check_positive("proportions", share) for share in proportions])
     if not len(shares) or not (0 <= difference[0] <= 1 and 0 <= outliers[0] <= 1):
         raise ValueError("proportions must not be empty, and de_prob and outlier_prob must lie from 0 to 1.")

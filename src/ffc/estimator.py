@@ -10,14 +10,18 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from ._core.graph import check_buffers
-from ._core.groups import n_groups
-from ._core.jit import Array
-from ._core.method import Method
-from ._core.neighbors import Index, adaptive_graph, adaptive_weights, gaussian_weights
-from ._core.online import heat_shares, mean_heat
-from ._core.options import Flavor, Options, Seed, check_count, check_positive, draw_seed, new_work
-from ._core.posterior import one_hot
+from ._calls import work_for
+from ._core.graph.labels import n_groups, one_hot
+from ._core.graph.loading import check_buffers
+from ._core.graph.search import Index
+from ._core.graph.weights import adaptive_graph, adaptive_weights, gaussian_weights
+from ._core.mapping.paper_rule import mean_heat
+from ._core.mapping.votes import heat_shares
+from ._core.options import Flavor, Options
+from ._core.pipeline import Pipeline
+from ._core.runtime.checks import check_count, check_positive
+from ._core.runtime.compiling import Array
+from ._core.runtime.seeds import Seed, draw_seed
 
 
 class ForestFire(ClusterMixin, BaseEstimator):
@@ -93,16 +97,16 @@ class ForestFire(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Cluster the rows of `X`. `y` is ignored."""
-        seed = draw_seed(self.random_state)
+        seed = draw_seed(self.random_state, "random_state")
         options = Options(self.flavor, self.fire_temp, self.resolution, self.n_clusters, self.n_trials, seed)
         if self.affinity not in ("adaptive", "gaussian", "precomputed"):
             raise ValueError(f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}.")
-        check_count("n_neighbors", self.n_neighbors, least=2)
+        n_neighbors = check_count("n_neighbors", self.n_neighbors, least=2)
         bandwidth = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
-        work = new_work(self.n_jobs)
+        work = work_for(self.n_jobs)
         graph = X = self._checked(X, reset=True)
         if self.affinity != "precomputed":
-            near = Index(X, work).nearest_others(np.arange(X.shape[0]), self.n_neighbors - 1)
+            near = Index(X, work).nearest_others(np.arange(X.shape[0]), n_neighbors - 1)
             if self.affinity == "adaptive":
                 graph = adaptive_graph(near)
             else:
@@ -111,7 +115,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
                 graph = near.matrix(gaussian_weights(near.distances, bandwidth), X.shape[0])
                 graph = graph.maximum(graph.T)
 
-        result = work.run(lambda: Method(graph, options, work).cluster(), show_progress=False)
+        result = work.run(lambda: Pipeline(graph, options, work).cluster(), show_progress=False)
         for caution in result.cautions:
             warnings.warn(caution, UserWarning, stacklevel=2)
         self._points, self._bandwidth = None if self.affinity == "precomputed" else X.copy(), bandwidth
@@ -152,7 +156,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
         if self._points is None:
             affinities = sp.csr_matrix(X)
         else:
-            near = Index(self._points, new_work(self.n_jobs)).nearest(X, self.n_neighbors)
+            near = Index(self._points, work_for(self.n_jobs)).nearest(X, int(self.n_neighbors))
             if self.affinity == "gaussian" and self._bandwidth:
                 weights = gaussian_weights(near.distances, self._bandwidth)
             else:

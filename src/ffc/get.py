@@ -6,7 +6,7 @@ import pandas as pd
 
 from ._containers.handle import Data, Handle
 from ._containers.results import DEFAULT_KEY, read_posterior
-from ._core.posterior import CONFIDENT, cluster_means, summarize
+from ._core.confidence.statistics import CONFIDENT, cluster_means, summarize
 
 __all__ = ["posterior", "summary"]
 

@@ -47,6 +47,7 @@ def test_a_tiny_graph_of_wide_neighbourhoods_is_still_split():
     assert adjusted_rand_score(truth, codes(adata)) == 1
 
 
+@pytest.mark.slow
 def test_approximate_search_works():
     """On Python 3.11 this fails with pynndescent 0.7, which pyproject.toml rules out."""
     points, truth = make_blobs(9000, 10, centers=4, random_state=0)

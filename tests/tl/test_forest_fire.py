@@ -27,7 +27,7 @@ def test_finds_the_types_in_any_container(container):
 @pytest.mark.parametrize("seed", range(4))
 def test_properties(flavor, seed):
     adata = with_graph(typed_graph([200, 90, 30], dims=2 + seed, stray=0.05, seed=seed)[1])
-    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    state = np.random.get_state()  # noqa: NPY002
     ffc.tl.forest_fire(adata, flavor=flavor, rng=seed, n_jobs=1)
     obs, stored = adata.obs, adata.obsm[f"{KEY}_posterior"]
     posterior = stored.toarray().astype(float)
@@ -41,7 +41,7 @@ def test_properties(flavor, seed):
     trace = obs.sort_values(f"{KEY}_order")
     assert trace[f"{KEY}_order"].to_list() == list(range(320))
     assert np.count_nonzero(np.diff(trace[KEY].cat.codes)) == codes(adata).max()
-    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+    np.testing.assert_equal(np.random.get_state(), state)  # noqa: NPY002
 
     params = adata.uns[KEY]["params"]
     again = ffc.tl.forest_fire(adata, n_jobs=3, copy=True, **params)
@@ -118,6 +118,7 @@ def test_a_second_run_replaces_the_first(clustered):
         ({"n_trials": 10**12}, "limit"),
         ({"n_jobs": 0}, "n_jobs"),
         ({"rng": -1}, "rng"),
+        ({"random_state": 0.5}, "^random_state"),
         ({"rng": 1, "random_state": 2}, "not both"),
         ({"client": "local"}, "Client"),
         ({"key_added": "a/b"}, "could not be saved"),
@@ -200,3 +201,10 @@ def test_messages_follow_scanpy(adata, verbosity):
     finally:
         sc.settings.verbosity, sc.settings.logfile = before
     assert ("found 3 clusters" in log.getvalue()) == (verbosity == "info")
+
+
+def test_whole_floats_are_counts_and_seeds(adata):
+    whole = {"n_clusters": 3, "n_trials": 90, "random_state": 42, "n_jobs": 1}
+    floats = ffc.tl.forest_fire(adata, copy=True, **{name: float(value) for name, value in whole.items()})
+    assert_same(snapshot(floats), snapshot(ffc.tl.forest_fire(adata, copy=True, **whole)))
+    assert type(floats.uns[KEY]["params"]["n_clusters"]) is int

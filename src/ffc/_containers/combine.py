@@ -9,8 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from .._core.jit import Array
-from .._core.posterior import one_hot
+from .._core.graph.labels import one_hot
+from .._core.runtime.compiling import Array
 from .embeddings import as_points, embedding_key, in_memory
 from .handle import Handle
 from .projection import Alignment, MismatchError, expression_matrix, pca_layer

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.jit import Array
+from .._core.runtime.compiling import Array
 from .handle import Handle
 
 

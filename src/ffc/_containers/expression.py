@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._core.jit import Array
+from .._core.runtime.compiling import Array
 from .embeddings import in_memory
 
 _CHUNK_VALUES = 5_000_000

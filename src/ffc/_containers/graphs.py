@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scanpy as sc
-import scipy.sparse as sp
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._core.graph import checked_csr
+from .._core.graph.loading import checked_csr
 from .embeddings import as_points, embedding_key, in_memory, read_embedding
 from .handle import Handle
 
@@ -174,33 +173,3 @@ def _advice(handle: Handle) -> str:
         graphs = {mod: list(part.obsp) for mod, part in handle.modalities.items()}
         advice += f" Or cluster one modality with mod=: their graphs are {graphs}."
     return advice
-
-
-def graph_cautions(handle: Handle, found: FoundGraph) -> list[str]:
-    """Compare a checked graph with what sc.pp.neighbors recorded, to notice removed or identical cells."""
-    n_neighbors = found.param("n_neighbors")
-    distances = handle.target.obsp.get(str(scalar(found.neighbors.get("distances_key", "distances"))))
-    if not isinstance(n_neighbors, int) or not _is_csr(found.matrix):
-        return []
-    expected = min(n_neighbors, handle.target.n_obs) - 1
-    short = np.diff(found.matrix.indptr) < expected
-    if _is_csr(distances):
-        short &= np.diff(distances.indptr) < expected
-    if short.mean() > 0.05:
-        return [
-            f"{short.mean():.0%} of cells have fewer neighbours than the graph was built with, so cells were "
-            f"probably subset after it was. Run {neighbors_call(handle)} again."
-        ]
-    if _is_csr(distances) and distances.nnz and not short.any():
-        sample = distances.data[:: max(distances.nnz // 50_000, 1) | 1]
-        apart = distances.nnz * np.mean(sample > 1e-6 * sample.max())
-        if apart < 0.9 * expected * handle.target.n_obs:
-            return [
-                "Many cells are identical to their neighbours, and the graph links such cells arbitrarily, so "
-                "their clusters and PEP may mean little. Remove the duplicates and run sc.pp.neighbors again."
-            ]
-    return []
-
-
-def _is_csr(matrix: Any) -> bool:
-    return sp.issparse(matrix) and matrix.format == "csr"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.jit import Array
+from .._core.runtime.compiling import Array
 
 if TYPE_CHECKING:
     from mudata import MuData

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.jit import Array
+from .._core.runtime.compiling import Array
 from .embeddings import as_points
 from .expression import Expression, Scaling, value_kind
 from .graphs import scalar

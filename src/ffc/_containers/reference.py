@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._core.jit import Array
-from .._core.online import Reference
-from .._core.posterior import one_hot
+from .._core.graph.labels import one_hot
+from .._core.mapping.reference import Reference
+from .._core.runtime.compiling import Array
 from .embeddings import as_points, embedding_key
 from .graphs import FoundGraph, default_rep, neighbors_record, scalar
 from .handle import Data, Handle, is_mudata
@@ -21,7 +21,7 @@ CORRECTED_KEY = "X_mnn"
 UMAP_KEY = "X_umap"
 
 
-class Space(NamedTuple):
+class SharedEmbedding(NamedTuple):
     """Both objects' cells in the same coordinates."""
 
     rep: str
@@ -67,7 +67,7 @@ def graph_record(reference: Handle, key: str) -> FoundGraph:
     return FoundGraph(None, {}, next(own, neighbors_record(reference.target, "neighbors")))
 
 
-def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None, layer: str | None) -> Space:
+def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None, layer: str | None) -> SharedEmbedding:
     """Read the embedding `use_rep` from both, or carry the query into the space of the reference's graph."""
     graph, ours, theirs = graph_record(reference, key), reference.target, query.target
     built_on = graph.param("use_rep")
@@ -105,7 +105,7 @@ def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None
             )
     n_pcs = graph.param("n_pcs") if rep == built_on != "X" else None
     n_dims = min(n_pcs, points.shape[1]) if isinstance(n_pcs, int) and n_pcs > 0 else points.shape[1]
-    return Space(rep, points, new.astype(points.dtype), n_dims, genes, cautions)
+    return SharedEmbedding(rep, points, new.astype(points.dtype), n_dims, genes, cautions)
 
 
 def _embedding_key(target: Any, rep: str, name: str) -> str:
@@ -117,7 +117,7 @@ def _embedding_key(target: Any, rep: str, name: str) -> str:
     return key
 
 
-def read_reference(handle: Handle, key: str, space: Space) -> tuple[Reference, pd.Index]:
+def read_reference(handle: Handle, key: str, space: SharedEmbedding) -> tuple[Reference, pd.Index]:
     """Gather what the kernels need of a reference, and the names of its clusters."""
     labels = read_labels(handle, key)
     names, codes = labels.categories, labels.codes.astype(np.int64)

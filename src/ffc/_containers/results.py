@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._core.jit import Array
-from .._core.posterior import Confidence, one_hot
+from .._core.confidence.statistics import Confidence
+from .._core.graph.labels import one_hot
+from .._core.runtime.compiling import Array
 from .handle import Handle
 
 FORMAT_VERSION = 1

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .groups import intersect, lift, n_groups
-from .jit import Array
-from .method import Method
+from .confidence.statistics import CONFIDENT, Confidence
+from .graph.labels import intersect, lift, n_groups
 from .options import Options
-from .posterior import CONFIDENT, Confidence
-from .work import Work
+from .pipeline import Pipeline
+from .runtime.compiling import Array
+from .runtime.work import Work
 
 RESOLUTIONS = 2.0 ** np.arange(1.5, -2.1, -0.25)
 _SILHOUETTE_CELLS = 1000
@@ -24,19 +24,19 @@ def sweep(
     work: Work,
 ) -> dict[str, Array]:
     """Return a table's columns, with a row per temperature from cool to hot."""
-    method = Method(matrix, options, work)
-    automatic = method.temperature()
+    pipeline = Pipeline(matrix, options, work)
+    automatic = pipeline.temperature()
     temperatures = np.unique(automatic / resolutions if fire_temps is None else fire_temps)
     silhouette = _Silhouette(points, options.seed)
     rows = []
     finest: tuple[Array, Confidence] | None = None
     for temperature in temperatures.tolist():
-        labels, stability = method.labels_and_stability(temperature)
+        labels, stability = pipeline.labels_and_stability(temperature)
         confident = np.nan
         if options.n_trials != 0:
             # The paper's clusters do not nest as they warm, so each temperature needs its own trials.
             if finest is None or options.flavor == "paper":
-                finest = labels, method.confidence(labels, n_groups(labels), temperature)
+                finest = labels, pipeline.confidence(labels, n_groups(labels), temperature)
             confident = _confident_share(labels, *finest)
         rows.append((n_groups(labels), stability, confident, silhouette(labels)))
     columns = dict(

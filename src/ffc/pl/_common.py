@@ -10,7 +10,7 @@ import pandas as pd
 import scanpy as sc
 
 from .._containers.handle import Handle
-from .._core.jit import Array
+from .._core.runtime.compiling import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

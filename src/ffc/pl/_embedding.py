@@ -10,7 +10,7 @@ import pandas as pd
 from .._containers.embeddings import read_embedding
 from .._containers.handle import Data, Handle
 from .._containers.results import DEFAULT_KEY, read_labels, read_novel, read_statistic
-from .._core.jit import Array
+from .._core.runtime.compiling import Array
 from ._common import GREY, Canvas, Drawn, plain, visible
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._containers.handle import Data, Handle
 from .._containers.results import DEFAULT_KEY, read_posterior
-from .._core.posterior import cluster_means
+from .._core.confidence.statistics import cluster_means
 from ._common import GREY, Canvas, Drawn, plain
 from ._embedding import Overlay
 

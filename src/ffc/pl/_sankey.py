@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._containers.handle import Data, Handle
 from .._containers.results import DEFAULT_KEY, read_labels
-from .._core.jit import Array
+from .._core.runtime.compiling import Array
 from ._common import Canvas, Drawn, colors, plain
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._containers.handle import Data, Handle
 from .._containers.results import DEFAULT_KEY, read_labels, read_statistic
-from .._core.groups import members
-from .._core.jit import Array
+from .._core.graph.labels import members
+from .._core.runtime.compiling import Array
 from ._common import Canvas, Drawn, colors, legend, legend_width, plain
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from anndata import AnnData
 
+from .._calls import warn
 from .._containers.combine import combine
 from .._containers.handle import Data
 from .._containers.reference import CORRECTED_KEY, open_pair
 from .._containers.results import DEFAULT_KEY, read_labels, read_record
-from ._common import warn
 
 
 def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | None = None) -> AnnData:

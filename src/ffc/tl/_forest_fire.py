@@ -8,13 +8,15 @@ from typing import Any
 import pandas as pd
 from scanpy import logging as logg
 
-from .._containers.graphs import find_graph, graph_cautions
+from .._calls import recorded, run_shown, warn, work_for
+from .._containers.graph_checks import graph_cautions
+from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
 from .._containers.results import DEFAULT_KEY, check_key, check_replaceable, new_record, write_labels
-from .._core.groups import n_groups
-from .._core.method import Method
-from .._core.options import Flavor, Options, Seed, choose_rng, draw_seed, new_work
-from ._common import recorded, run, warn
+from .._core.graph.labels import n_groups
+from .._core.options import Flavor, Options
+from .._core.pipeline import Pipeline
+from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 from ._restrict import Restriction
 
 
@@ -112,15 +114,15 @@ def forest_fire(
     check_replaceable(handle, key_added)
     rng = choose_rng(rng, random_state)
     options = Options(flavor, fire_temp, resolution, n_clusters, n_trials, draw_seed(rng))
-    work = new_work(n_jobs, client)
+    work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
     start = logg.info("running Forest Fire Clustering")
     found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
     restriction = None if restrict_to is None else Restriction(handle, restrict_to)
 
-    result = run(
+    result = run_shown(
         work,
-        lambda: Method(found.matrix, options, work, restriction.cells if restriction else None).cluster(),
+        lambda: Pipeline(found.matrix, options, work, restriction.cells if restriction else None).cluster(),
     )
     warn([*graph_cautions(handle, found), *result.cautions])
 
@@ -128,8 +130,8 @@ def forest_fire(
     names, key = list(map(str, range(count))), key_added
     params: dict[str, Any] = {
         "fire_temp": result.fire_temp,
-        "resolution": None if resolution is None else float(resolution),
-        "n_clusters": n_clusters,
+        "resolution": options.resolution,
+        "n_clusters": options.n_clusters,
         "flavor": flavor,
         "n_trials": result.confidence.n_trials if result.confidence else 0,
         "rng": recorded(rng),

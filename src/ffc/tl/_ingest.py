@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
+from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.reference import (
     CORRECTED_KEY,
@@ -20,13 +21,14 @@ from .._containers.reference import (
     shared_space,
 )
 from .._containers.results import DEFAULT_KEY, check_key, new_record, read_labels, write_labels
-from .._core import mnn
-from .._core.jit import Array
-from .._core.online import Mapped, heat_shares, hottest, map_query
-from .._core.options import Seed, check_count, choose_rng, draw_seed, new_work
-from .._core.placing import place
-from .._core.posterior import one_hot
-from ._common import recorded, run, warn
+from .._core.graph.labels import one_hot
+from .._core.mapping.correction import K
+from .._core.mapping.layout import place
+from .._core.mapping.query import MappedQuery, map_query
+from .._core.mapping.votes import heat_shares, hottest
+from .._core.runtime.checks import check_count
+from .._core.runtime.compiling import Array
+from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
 
 def ingest(
@@ -37,7 +39,7 @@ def ingest(
     key: str = DEFAULT_KEY,
     use_rep: str | None = None,
     correction: Literal["mnn"] | None = "mnn",
-    k: int = mnn.K,
+    k: int = K,
     layer: str | None = None,
     rng: Seed = 0,
     random_state: Seed = None,
@@ -109,7 +111,7 @@ def ingest(
         raise ValueError(f"correction must be 'mnn' or None, not {correction!r}.")
     k = check_count("k", k)
     rng = choose_rng(rng, random_state)
-    seed, work = draw_seed(rng), new_work(n_jobs)
+    seed, work = draw_seed(rng), work_for(n_jobs)
     new.check_writable(copy=copy)
     read_labels(old, key)
     annotations = {
@@ -123,7 +125,7 @@ def ingest(
     frozen, known = read_reference(old, key, space)
     before = np.ascontiguousarray(space.query[:, : space.n_dims])
 
-    mapped = run(work, lambda: map_query(frozen, before, k if correction else None, seed, work))
+    mapped = run_shown(work, lambda: map_query(frozen, before, k if correction else None, seed, work))
     warn([*space.cautions, *mapped.cautions])
 
     taken = [
@@ -166,7 +168,7 @@ def _new_names(count: int, taken: Iterable[Iterable[str]]) -> list[str]:
     return [f"new_{first + number}" for number in range(count)]
 
 
-def _transfer(column: Any, mapped: Mapped, n_known: int, fresh: list[str]) -> pd.Categorical | Array:
+def _transfer(column: Any, mapped: MappedQuery, n_known: int, fresh: list[str]) -> pd.Categorical | Array:
     """Carry one of the reference's columns to the query, passing over its missing values."""
     novel = mapped.labels >= n_known
     if isinstance(column, pd.Categorical):

@@ -8,10 +8,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._containers.handle import Handle
-from .._core.fire import Burnt
-from .._core.jit import Array
-from .._core.method import Clustering
-from .._core.posterior import Confidence
+from .._core.clustering.fire import Burnt
+from .._core.confidence.statistics import Confidence
+from .._core.pipeline import Clustering
+from .._core.runtime.compiling import Array
 
 
 class Restriction:

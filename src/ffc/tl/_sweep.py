@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
+from .._calls import run_shown, warn, work_for
 from .._containers.embeddings import as_points, read_embedding
-from .._containers.graphs import default_rep, find_graph, graph_cautions
+from .._containers.graph_checks import graph_cautions
+from .._containers.graphs import default_rep, find_graph
 from .._containers.handle import Data, Handle
 from .._containers.results import SWEEP_KEY, check_key, check_replaceable
 from .._core import sweep as core
-from .._core.jit import Array
-from .._core.options import Flavor, Options, Seed, check_positive, choose_rng, draw_seed, new_work
-from ._common import run, warn
+from .._core.options import Flavor, Options
+from .._core.runtime.checks import check_positive
+from .._core.runtime.compiling import Array
+from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
 
 def sweep(
@@ -88,13 +91,15 @@ def sweep(
     temperatures = None if fire_temps is None else _positive("fire_temps", fire_temps)
     divisors = core.RESOLUTIONS if resolutions is None else _positive("resolutions", resolutions)
     options = Options(flavor, n_trials=n_trials, seed=draw_seed(choose_rng(rng, random_state)))
-    work = new_work(n_jobs, client)
+    work = work_for(n_jobs, client)
     start = logg.info("sweeping temperatures")
     found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
     rep = use_rep or found.rep(handle) or default_rep(handle.target)
     points = None if rep is None else as_points(read_embedding(handle, rep), f"obsm[{rep!r}]")
 
-    table = pd.DataFrame(run(work, lambda: core.sweep(found.matrix, options, temperatures, divisors, points, work)))
+    table = pd.DataFrame(
+        run_shown(work, lambda: core.sweep(found.matrix, options, temperatures, divisors, points, work))
+    )
     warn(graph_cautions(handle, found))
     if key_added is not None:
         handle.write(uns={key_added: table.copy()})

@@ -6,13 +6,15 @@ from typing import Any
 
 from scanpy import logging as logg
 
-from .._containers.graphs import find_graph, graph_cautions
+from .._calls import recorded, run_shown, warn, work_for
+from .._containers.graph_checks import graph_cautions
+from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
 from .._containers.results import check_key, new_record, write_validation
-from .._core.method import Method
-from .._core.options import Flavor, Options, Seed, choose_rng, draw_seed, new_work
-from .._core.posterior import Confidence
-from ._common import recorded, run, warn
+from .._core.confidence.statistics import Confidence
+from .._core.options import Flavor, Options
+from .._core.pipeline import Pipeline
+from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
 
 def validate(
@@ -77,7 +79,7 @@ def validate(
         raise ValueError("n_trials must be at least 1: a validation is made of trials.")
     if fire_temp is not None and flavor != "paper":
         raise ValueError("Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label.")
-    work = new_work(n_jobs, client)
+    work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
     labels = handle.labels(groupby)
     start = logg.info(f"validating {groupby!r}")
@@ -89,15 +91,15 @@ def validate(
         raise TypeError(f"obs[{groupby!r}] holds measurements, not labels. Bin it, or make it categorical.")
 
     def compute() -> tuple[Confidence, float, list[str]]:
-        method = Method(found.matrix, options, work)
-        temperature = method.temperature() if flavor == "paper" else 1.0
+        pipeline = Pipeline(found.matrix, options, work)
+        temperature = pipeline.temperature() if flavor == "paper" else 1.0
         return (
-            method.confidence(labels.codes, len(labels.categories), temperature),
+            pipeline.confidence(labels.codes, len(labels.categories), temperature),
             temperature,
-            method.graph_cautions(),
+            pipeline.graph_cautions(),
         )
 
-    confidence, temperature, cautions = run(work, compute)
+    confidence, temperature, cautions = run_shown(work, compute)
     if len(labels.categories) == 1:
         cautions.append(f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing.")
     warn([*graph_cautions(handle, found), *cautions])

@@ -1,0 +1,1 @@
+"""The fire, the paper's flavor, and warming."""

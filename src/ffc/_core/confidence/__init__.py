@@ -1,0 +1,1 @@
+"""Trials, smoothing and the posterior."""

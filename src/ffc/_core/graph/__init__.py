@@ -1,0 +1,1 @@
+"""Loading, neighbour search, weights, contraction and labels."""

@@ -1,0 +1,213 @@
+"""The one loader between a user's matrix and the kernels."""
+
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.compiling import Array, kernel
+from ..runtime.work import Work, row_blocks
+
+MAX_CELLS = 2**31 - 1
+MAX_EDGES = 2**32 - 1
+_WEIGHT_RANGE = (1e-100, 1e100)  # A temperature goes as 1 / weight², and must fit a float64.
+
+
+class Graph(NamedTuple):
+    """A symmetric CSR graph with positive weights and no diagonal.
+
+    When nodes are patches of cells, `degree` is the summed degree of their cells.
+    """
+
+    indptr: Array  # uint32
+    indices: Array  # uint32
+    weights: Array  # float32 or float64
+    degree: Array  # float64
+
+    @property
+    def n(self) -> int:
+        """The number of nodes."""
+        return len(self.degree)
+
+
+def load_graph(matrix: Any, work: Work, *, exact: bool, cells: Array | None = None) -> tuple[Graph, float]:
+    """Check a matrix of affinities and normalise it, leaving the input as it is.
+
+    The diagonal and stored zeros are dropped, repeated entries are summed, and a directed graph
+    becomes `(A + A.T) / 2`. A matrix that needs none of this lends its buffers to the result.
+
+    Parameters
+    ----------
+    matrix
+        Square, dense or in any scipy sparse format.
+    work
+        Threads to check it on.
+    exact
+        Keep the weights as they are, in float64. Otherwise divide them by the largest, in float32.
+    cells
+        Keep only these rows and columns.
+
+    Returns
+    -------
+    The graph, and the number that its weights were divided by.
+    """
+    matrix = checked_csr(matrix)
+    if cells is not None:
+        matrix = matrix[cells][:, cells]
+    degree, tidy, symmetric = _inspect(matrix, work)
+    if not tidy:
+        matrix = _tidied(matrix)
+        degree, _, symmetric = _inspect(matrix, work)
+    if not symmetric:
+        matrix = matrix.astype(np.float64) * 0.5
+        matrix = _tidied(matrix + matrix.T)
+        _check_size(matrix.shape[0], matrix.nnz)
+        degree = _inspect(matrix, work)[0]
+
+    weights = matrix.data
+    largest = float(weights.max()) if len(weights) else 1.0
+    if not _WEIGHT_RANGE[0] <= largest <= _WEIGHT_RANGE[1]:
+        raise ValueError(f"The graph's largest weight is {largest:.3g}. Rescale the weights to be near 1.")
+    if exact:
+        weights, largest = weights.astype(np.float64, copy=False), 1.0
+    elif largest != 1 or weights.dtype != np.float32:
+        scaled = np.empty(len(weights), np.float32)
+        np.divide(weights, largest, out=scaled, dtype=np.float64, casting="same_kind")
+        # Kernels read a sum of 0 as "not seen yet", so no weight may round to it.
+        weights = np.maximum(scaled, np.finfo(np.float32).tiny, out=scaled)
+        degree = _inspect(sp.csr_matrix((weights, matrix.indices, matrix.indptr), matrix.shape), work)[0]
+    return Graph(_unsigned(matrix.indptr), _unsigned(matrix.indices), weights, degree), largest
+
+
+def checked_csr(matrix: Any) -> sp.csr_matrix:
+    """Convert to CSR (or its transpose) of floats, checking all that scipy's own routines trust."""
+    if not sp.issparse(matrix):
+        matrix = np.asarray(matrix)
+    if matrix.dtype.kind not in "biuf":
+        raise TypeError(f"The graph must hold real numbers, but its dtype is {matrix.dtype}.")
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"The graph must be a square matrix, but its shape is {matrix.shape}.")
+    n = matrix.shape[0]
+    if n == 0:
+        raise ValueError("There are no cells to cluster: the graph is empty.")
+    _check_size(n, 0)
+    dtype = np.float32 if matrix.dtype.itemsize <= 2 or matrix.dtype == np.float32 else np.float64
+
+    if sp.issparse(matrix):
+        check_buffers(matrix)
+        matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    else:
+        matrix = sp.csr_matrix(matrix.astype(dtype, copy=False))
+    indptr, n_edges = matrix.indptr, int(matrix.indptr[-1])
+    indices, data = matrix.indices[:n_edges], np.ascontiguousarray(matrix.data[:n_edges], dtype=dtype)
+    if n_edges:
+        lowest, highest = float(data.min()), float(data.max())
+        if np.isnan(lowest):
+            raise ValueError(f"The graph has {np.isnan(data).sum():,} NaN weights.")
+        if np.isinf(lowest) or np.isinf(highest):
+            raise ValueError(f"The graph has {np.isinf(data).sum():,} infinite weights.")
+        if lowest < 0:
+            raise ValueError(f"The graph has negative weights (down to {lowest:.3g}). Affinities are >= 0.")
+    return sp.csr_matrix((data, indices, indptr), shape=(n, n))
+
+
+def _check_size(n_cells: int, n_edges: int) -> None:
+    if n_cells > MAX_CELLS:
+        raise ValueError(f"The graph has {n_cells:,} cells, past the limit of {MAX_CELLS:,}.")
+    if n_edges > MAX_EDGES:
+        raise ValueError(f"The graph has {n_edges:,} stored edges, past the limit of {MAX_EDGES:,}.")
+
+
+def _corrupt(fault: str) -> ValueError:
+    return ValueError(f"The graph's sparse buffers are corrupt: {fault}.")
+
+
+def _check_pointers(indptr: Array, indices: Array, data: Array, n_rows: int) -> None:
+    if indptr.dtype.kind not in "iu" or indptr.shape != (n_rows + 1,):
+        raise _corrupt(f"indptr should hold {n_rows + 1:,} integers")
+    if indices.ndim != 1 or data.shape[:1] != indices.shape:
+        raise _corrupt("indices and data differ in shape")
+    if indptr[0] != 0 or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any():
+        raise _corrupt("indptr should rise from 0 to the number of stored entries")
+
+
+def _check_indices(indices: Array, n: int) -> None:
+    if indices.dtype.kind not in "iu":
+        raise _corrupt("indices are not integers")
+    if indices.size and (indices.min() < 0 or indices.max() >= n):
+        raise _corrupt(f"indices are out of range for {n:,} cells")
+
+
+def check_buffers(matrix: Any) -> None:
+    """Check what scipy's compiled routines take on trust, for a sparse matrix of any shape and format."""
+    n_rows, n_columns = matrix.shape
+    if matrix.format in ("csr", "csc", "bsr"):
+        if matrix.format == "csc":
+            n_rows, n_columns = n_columns, n_rows
+        if matrix.data.ndim != (3 if matrix.format == "bsr" else 1):
+            raise _corrupt("data has the wrong number of dimensions")
+        height, width = matrix.blocksize if matrix.format == "bsr" else (1, 1)
+        _check_pointers(matrix.indptr, matrix.indices, matrix.data, n_rows // height)
+        _check_size(n_rows, int(matrix.indptr[-1]))
+        _check_indices(matrix.indices[: matrix.indptr[-1]], n_columns // width)
+    elif matrix.format == "coo":
+        _check_size(n_rows, matrix.data.size)
+        for axis, length in zip(matrix.coords, matrix.shape, strict=True):
+            if axis.ndim != 1 or axis.shape != matrix.data.shape:
+                raise _corrupt("row, col and data differ in shape")
+            _check_indices(axis, length)
+    elif matrix.format == "lil":
+        if len(matrix.rows) != n_rows or list(map(len, matrix.rows)) != list(map(len, matrix.data)):
+            raise _corrupt("rows and data differ in shape")
+        _check_indices(np.fromiter(chain.from_iterable(matrix.rows), np.int64), n_columns)
+    elif matrix.format == "dia" and (matrix.data.ndim != 2 or matrix.offsets.shape != matrix.data.shape[:1]):
+        raise _corrupt("offsets and data differ in shape")
+
+
+def _tidied(matrix: sp.csr_matrix) -> sp.csr_matrix:
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    matrix.data[rows == matrix.indices] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _unsigned(array: Array) -> Array:
+    """Give kernels uint32, which spares them numba's test for negative indices."""
+    array = np.ascontiguousarray(array)
+    return array.view(np.uint32) if array.dtype == np.int32 else array.astype(np.uint32)
+
+
+def _inspect(matrix: sp.csr_matrix, work: Work) -> tuple[Array, bool, bool]:
+    """Sum the rows, and say whether they are tidy (sorted; no repeat, diagonal or zero) and symmetric."""
+    graph = Graph(_unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data, np.empty(matrix.shape[0]))
+    found = work.map(lambda rows: _inspect_rows(graph, *rows), row_blocks(graph.indptr, work.n_jobs))
+    return graph.degree, all(tidy for tidy, _ in found), sum(balance for _, balance in found) % 2**64 == 0
+
+
+@kernel
+def _inspect_rows(graph: Graph, start: int, stop: int) -> tuple[bool, int]:
+    """Fill the degrees of some rows. Return whether the rows are tidy, and their balance.
+
+    Each entry adds a 64-bit hash of its ends and weight above the diagonal and subtracts it below,
+    so a symmetric graph sums to 0, and no transpose is built.
+    """
+    indptr, indices, weights, degree = graph
+    tidy = True
+    balance = np.uint64(0)
+    for cell in range(start, stop):
+        total, previous = 0.0, -1
+        for edge in range(indptr[cell], indptr[cell + 1]):
+            other, weight = int(indices[edge]), np.float64(weights[edge])
+            tidy &= (other > previous) & (other != cell) & bool(weight > 0)
+            total += weight
+            previous = other
+            ends = np.uint64((min(cell, other) << 32) + max(cell, other))
+            mixed = (ends * np.uint64(0x9E3779B97F4A7C15)) ^ np.float64(weight).view(np.uint64)
+            mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+            mixed ^= mixed >> np.uint64(29)
+            balance += mixed if other > cell else np.uint64(0) - mixed
+        degree[cell] = total
+    return tidy, int(np.int64(balance))

@@ -1,0 +1,1 @@
+"""New cells: batch correction, novelty, votes, and a place in the layout."""

@@ -1,0 +1,79 @@
+"""Mutual nearest neighbours (Haghverdi et al. 2018), moving only the query."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..graph.search import Index, Neighbors
+from ..runtime.compiling import Array
+from ..runtime.work import Work
+
+K = 20
+_SMOOTH = 60  # Paired cells whose vectors are averaged for each query cell.
+CLOSEST = 5  # Reference cells by which a query cell's match is judged.
+_ROUNDS = (3, 2, 2)  # Shifts of all cells; the same without suspects; local shifts without them.
+
+
+class Correction(NamedTuple):
+    """The moved query, and the pairs of the last round as rows of (query cell, reference cell)."""
+
+    points: Array
+    pairs: Array
+    shifted: Array  # The query after the common shift alone.
+
+
+class _Matching(NamedTuple):
+    near: Neighbors
+    mutual: Array  # For each of `near`, whether that reference cell has the query cell as a neighbour.
+
+
+def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) -> Correction:
+    """Move the query onto the reference, without pulling unseen types onto known ones.
+
+    An unseen type finds few mutual pairs, because the reference cells nearest to it have nearer query
+    cells of their own type. A patch of query cells with far fewer pairs than most is a suspect: its
+    vectors are left out, and it moves only as the trusted cells around it do.
+    """
+    points, shifted, trusted = query, query, np.ones(len(query), bool)
+    for step in range(sum(_ROUNDS)):
+        work.report("correcting the batch effect", step / sum(_ROUNDS))
+        near, mutual = matching = _match(reference, points, k, work)
+        if step == _ROUNDS[0]:
+            trusted = _trust(mutual, patches, 0.55)
+        elif step == _ROUNDS[0] + _ROUNDS[1]:
+            trusted = _trust(mutual[:, :CLOSEST], patches, 0.6)
+        mutual &= trusted[:, None]
+        paired, counts, vectors = _vectors(reference, points, matching)
+        if not len(paired):
+            break
+        if step < _ROUNDS[0] + _ROUNDS[1]:
+            points = shifted = points + np.average(vectors, axis=0, weights=counts).astype(points.dtype)
+        else:
+            around = Index(query[paired], work).nearest(query, _SMOOTH)
+            weights = counts[around.indices]
+            shift = around.matrix(weights / weights.sum(axis=1, keepdims=True), len(paired)) @ vectors
+            points = points + shift.astype(points.dtype)
+    return Correction(points, np.column_stack([np.nonzero(mutual)[0], near.indices[mutual]]), shifted)
+
+
+def _match(reference: Index, points: Array, k: int, work: Work) -> _Matching:
+    """Search from the query, and back from only those reference cells that were found."""
+    near = reference.nearest(points, k)
+    found, place = np.unique(near.indices, return_inverse=True)
+    back = Index(points, work).nearest(reference.points[found], k).indices
+    cells, place = np.arange(len(points))[:, None], place.reshape(near.indices.shape)
+    return _Matching(near, np.column_stack([(back[column] == cells).any(axis=1) for column in place.T]))
+
+
+def _vectors(reference: Index, points: Array, matching: _Matching) -> tuple[Array, Array, Array]:
+    """Return the paired query cells, their numbers of pairs, and the mean vector of those pairs."""
+    counts = matching.mutual.sum(axis=1)
+    paired = np.flatnonzero(counts)
+    links = matching.near.matrix(matching.mutual.astype(points.dtype), len(reference.points))[paired]
+    return paired, counts[paired], links @ reference.points / counts[paired, None] - points[paired]
+
+
+def _trust(mutual: Array, patches: Array, share: float) -> Array:
+    """Mark the cells of patches whose rate of pairs is at least `share` of a well-paired patch's."""
+    rate = (np.bincount(patches, mutual.mean(axis=1)) / np.bincount(patches))[patches] + 0.01
+    return rate > share * np.quantile(rate, 0.7)

@@ -1,0 +1,1 @@
+"""Compiling, threads, progress, Dask, and checks of arguments."""

@@ -1,0 +1,31 @@
+"""Checks of numeric arguments. Each error names the argument as the user spelt it."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Require a finite number above 0."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return float(value)
+
+
+def is_whole(value: Any) -> bool:
+    """Test for an integer, or a float that equals one: R has no other kind of number."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return False
+    return isinstance(value, Integral) or float(value).is_integer()
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> int:
+    """Require a whole number of at least `least`."""
+    if not is_whole(value):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)

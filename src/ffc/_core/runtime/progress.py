@@ -1,0 +1,77 @@
+"""Progress on standard error: a bar for a person, and a few whole lines for a log file."""
+
+import sys
+import time
+from typing import Any, Self
+
+from numba.core import event
+
+_QUIET_SECONDS = 2.0  # A call that ends sooner shows nothing.
+_LOG_SECONDS = 60.0  # A log gets a line for each stage, and another this often while one lasts.
+
+
+class _Compiles(event.Listener):
+    """Notices when numba compiles one of our kernels, which it does not do for one that is cached."""
+
+    seen = announced = False
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("ffc."):
+            self.seen = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_COMPILES = _Compiles()
+event.register("numba:compile", _COMPILES)
+
+
+class Progress:
+    """Shows how far one computation has come."""
+
+    def __init__(self, *, shown: bool) -> None:
+        self._shown, self._started = shown, time.monotonic()
+        self._bar: Any = None
+        self._drawn: tuple[str, int] | None = None
+        self._logged: dict[str, float] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, stage: str, done: float) -> None:
+        """Show that the share `done` of `stage` is finished."""
+        if not self._shown:
+            return
+        if _COMPILES.seen and not _COMPILES.announced:
+            _COMPILES.announced = True
+            if self._bar is not None:
+                self._bar.clear()
+            print("ffc: compiling for this machine. Later calls will not wait for this.", file=sys.stderr, flush=True)
+        elapsed = time.monotonic() - self._started
+        if elapsed <= _QUIET_SECONDS:
+            return
+        if _is_watched():
+            self._draw(stage, done, elapsed)
+        elif elapsed - self._logged.get(stage, -_LOG_SECONDS) >= _LOG_SECONDS:
+            self._logged[stage] = elapsed
+            print(f"ffc: {stage}, {done:.0%} done after {elapsed:.0f} s", file=sys.stderr, flush=True)
+
+    def _draw(self, stage: str, done: float, elapsed: float) -> None:
+        if self._bar is None:
+            # tqdm's text bar redraws in notebooks too, and needs no widget extension.
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=1, leave=False, bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}")
+        if self._drawn != (stage, int(elapsed)):
+            self._drawn, self._bar.desc, self._bar.n = (stage, int(elapsed)), stage, done
+            self._bar.refresh()
+
+
+def _is_watched() -> bool:
+    """Test for a terminal or a notebook."""
+    return type(sys.stderr).__module__.startswith("ipykernel") or getattr(sys.stderr, "isatty", bool)()
