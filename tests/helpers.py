@@ -8,6 +8,10 @@ import scipy.sparse as sp
 from anndata import AnnData
 from scipy.spatial import KDTree
 
+from ffc._core.graph.search import Index
+from ffc._core.graph.weights import adaptive_graph
+from ffc._core.runtime.work import Work
+
 KEY = "forest_fire"
 
 
@@ -67,3 +71,18 @@ def assert_same(first, second):
         assert (first != second).nnz == 0
     else:
         np.testing.assert_array_equal(first, second)
+
+
+def blobs(sizes, apart=9.0, *, dims=20, seed=0, graph=True):
+    """Gaussians whose centres lie `apart` along axes of their own, in `obsm["X_pca"]`, with `obs["truth"]`."""
+    truth = np.repeat(np.arange(len(sizes)), sizes)
+    points = apart * np.eye(len(sizes), dims)[truth] + np.random.default_rng(seed).normal(size=(len(truth), dims))
+    adata = cells(len(truth), f"s{seed}_", obsm={"X_pca": points})
+    adata.obs["truth"] = pd.Categorical(truth.astype(str))
+    if graph:
+        adata.obsp["connectivities"] = exact_graph(points)
+    return adata
+
+
+def exact_graph(points):
+    return adaptive_graph(Index(points, Work()).nearest_others(np.arange(len(points)), 14))

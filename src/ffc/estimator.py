@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from ._calls import work_for
+from ._core.graph.embedding import Embedding
 from ._core.graph.labels import n_groups, one_hot
 from ._core.graph.loading import check_buffers
 from ._core.graph.search import Index
@@ -29,7 +30,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
 
     Parameters
     ----------
-    fire_temp, resolution, n_clusters, flavor, n_trials, n_jobs
+    fire_temp, resolution, n_clusters, flavor, n_trials, n_jobs, min_size
         As in :func:`ffc.tl.forest_fire`.
     affinity
         `"adaptive"` gives each sample a bandwidth of its own, as scanpy does. `"gaussian"` uses one
@@ -77,6 +78,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
         bandwidth: float | None = None,
         random_state: Seed = 0,
         n_jobs: int | None = None,
+        min_size: int | None = None,
     ) -> None:
         self.fire_temp = fire_temp
         self.resolution = resolution
@@ -88,6 +90,10 @@ class ForestFire(ClusterMixin, BaseEstimator):
         self.bandwidth = bandwidth
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.min_size = min_size
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"min_size": None, **state})  # Version 0.1.0 pickled none.
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -98,7 +104,9 @@ class ForestFire(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: None = None) -> Self:
         """Cluster the rows of `X`. `y` is ignored."""
         seed = draw_seed(self.random_state, "random_state")
-        options = Options(self.flavor, self.fire_temp, self.resolution, self.n_clusters, self.n_trials, seed)
+        options = Options(
+            self.flavor, self.fire_temp, self.resolution, self.n_clusters, self.n_trials, seed, self.min_size
+        )
         if self.affinity not in ("adaptive", "gaussian", "precomputed"):
             raise ValueError(f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}.")
         n_neighbors = check_count("n_neighbors", self.n_neighbors, least=2)
@@ -115,7 +123,8 @@ class ForestFire(ClusterMixin, BaseEstimator):
                 graph = near.matrix(gaussian_weights(near.distances, bandwidth), X.shape[0])
                 graph = graph.maximum(graph.T)
 
-        result = work.run(lambda: Pipeline(graph, options, work).cluster(), show_progress=False)
+        own = [] if self.affinity == "precomputed" else [Embedding("X", X, X.shape[1], certain=True)]
+        result = work.run(lambda: Pipeline(graph, options, work, embeddings=own).cluster(), show_progress=False)
         for caution in result.cautions:
             warnings.warn(caution, UserWarning, stacklevel=2)
         self._points, self._bandwidth = None if self.affinity == "precomputed" else X.copy(), bandwidth

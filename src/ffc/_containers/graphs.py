@@ -30,11 +30,6 @@ class FoundGraph(NamedTuple):
         params = self.neighbors.get("params")
         return scalar(params.get(name)) if isinstance(params, Mapping) else None
 
-    def rep(self, handle: Handle) -> str | None:
-        """Name the embedding that the graph was built on, if that is recorded and still there."""
-        rep = self.param("use_rep")
-        return rep if isinstance(rep, str) and rep in handle.target.obsm else None
-
 
 def find_graph(
     handle: Handle, *, adjacency: Any = None, neighbors_key: str | None = None, obsp: str | None = None

@@ -19,6 +19,7 @@ class Options:
     n_clusters: int | None = None
     n_trials: int | None = None
     seed: int = 0
+    min_size: int | None = None
 
     def __post_init__(self) -> None:
         if self.flavor not in ("warming", "paper"):
@@ -28,6 +29,10 @@ class Options:
             raise ValueError(f"{' and '.join(given)} each set the temperature. Pass one of them at most.")
         for name in given:
             self._set(name, (check_count if name == "n_clusters" else check_positive)(name, getattr(self, name)))
+        if self.min_size is not None:
+            self._set("min_size", check_count("min_size", self.min_size))
+            if self.flavor == "paper":
+                raise ValueError("flavor='paper' is the published algorithm, which has no min_size.")
         if self.n_trials is not None:
             self._set("n_trials", check_count("n_trials", self.n_trials, least=0))
             if self.n_trials > MAX_TRIALS:

@@ -1,19 +1,26 @@
 """From a matrix and options to a result. Temperatures here are in the units of the caller's weights."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .clustering.fire import Burnt
+from .clustering.hierarchy import MIN_SIZE, Hierarchy
 from .clustering.paper import Paper
-from .clustering.warming import Warming
+from .clustering.tree import Tree, grow_tree
 from .confidence.posterior import TINY_ISLAND, paper_confidence, warming_confidence
 from .confidence.statistics import Confidence
+from .graph.embedding import Embedding, explaining
 from .graph.labels import n_groups
 from .graph.loading import load_graph
 from .options import Options
 from .runtime.compiling import Array
 from .runtime.work import Work
+
+_MANY_CRUMBS = 0.2  # Share of the cells in tiny clusters, from which the result is of no use.
+_MANY_CLUSTERS = 60  # More than anyone names one by one.
 
 
 class Clustering(NamedTuple):
@@ -23,16 +30,36 @@ class Clustering(NamedTuple):
     fire_temp: float
     confidence: Confidence | None
     cautions: list[str]
+    embedding: Embedding | None = None
+    min_size: int | None = None  # Set unless it is the default.
 
 
 class Pipeline:
     """One flavor of the method on one checked graph."""
 
-    def __init__(self, matrix: Any, options: Options, work: Work, cells: Array | None = None) -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        options: Options,
+        work: Work,
+        cells: Array | None = None,
+        embeddings: Iterable[Embedding] = (),
+    ) -> None:
         work.report("checking the graph", 0)
         self.options, self._work = options, work
         self.graph, self._scale = load_graph(matrix, work, exact=options.flavor == "paper", cells=cells)
-        self._flavor = (Paper if options.flavor == "paper" else Warming)(self.graph, options.seed, work)
+        if cells is not None:
+            embeddings = (embedding._replace(points=embedding.points[cells]) for embedding in embeddings)
+        self.embedding, self._explained = explaining(self.graph, () if options.flavor == "paper" else embeddings)
+        self._points = None if self.embedding is None else self.embedding.coordinates()
+        self._flavor = (
+            Paper(self.graph, options.seed, work) if options.flavor == "paper" else self._hierarchy(options.min_size)
+        )
+
+    def tree(self, labels: Array) -> tuple[Tree, Array]:
+        """Grow a tree through any labelling, and return it with each cell's leaf."""
+        assert isinstance(self._flavor, Hierarchy)
+        return grow_tree(self.graph, labels.astype(np.uint32), self._points, self._flavor.min_size, self._work)
 
     def cluster(self) -> Clustering:
         """Label the cells, and run the trials unless none are wanted."""
@@ -42,16 +69,22 @@ class Pipeline:
         confidence = None
         if self.options.n_trials != 0:
             confidence = self.confidence(burnt.labels, n_groups(burnt.labels), temperature)
-        return Clustering(burnt, temperature, confidence, self._cautions(np.bincount(burnt.labels)))
+        return Clustering(
+            burnt,
+            temperature,
+            confidence,
+            self._cautions(np.bincount(burnt.labels)),
+            self.embedding,
+            self.options.min_size,
+        )
 
     def temperature(self) -> float:
         """Find the temperature that the options ask for."""
         if self.options.fire_temp is not None:
             return float(self.options.fire_temp)
-        automatic = self._flavor.auto_temperature() / self._scale**2
         if self.options.n_clusters is not None:
-            return self._search(self.options.n_clusters, automatic)
-        return automatic / float(self.options.resolution or 1)
+            return self._temperature_for(self.options.n_clusters) / self._scale**2
+        return self._flavor.auto_temperature() / self._scale**2 / (self.options.resolution or 1)
 
     def labels(self, temperature: float) -> Array:
         """Label the cells at one temperature, largest cluster first."""
@@ -64,63 +97,70 @@ class Pipeline:
     def confidence(self, labels: Array, n_labels: int, temperature: float) -> Confidence:
         """Run trials for any labelling. A label of -1 means none."""
         n_trials, seed = self.options.n_trials, self.options.seed
-        if isinstance(self._flavor, Warming):
+        if isinstance(self._flavor, Hierarchy):
             return warming_confidence(self._flavor.kindling, labels, n_labels, n_trials, seed, self._work)
         return paper_confidence(self.graph, labels, n_labels, self._inner(temperature), n_trials, seed, self._work)
 
     def graph_cautions(self) -> list[str]:
         """Say what about the graph alone weakens a result."""
-        isolated = np.count_nonzero(self.graph.degree == 0)
-        if not isolated:
-            return []
-        return [
-            f"{isolated:,} of {self.graph.n:,} cells are isolated: they have no neighbours in the graph, so "
-            "they join no other cell and get no PEP. If cells were removed, run sc.pp.neighbors again."
-        ]
+        cautions = []
+        if isolated := np.count_nonzero(self.graph.degree == 0):
+            cautions.append(
+                f"{isolated:,} of {self.graph.n:,} cells are isolated: they have no neighbours in the graph, so "
+                "they join no other cell and get no PEP. If cells were removed, run sc.pp.neighbors again."
+            )
+        if self.embedding is not None and not self._explained:
+            cautions.append(
+                f"use_rep={self.embedding.name!r} does not explain the graph: many edges join cells that are far "
+                "apart in it. What the graph removed, such as a batch effect, may come back. Compare use_rep=False."
+            )
+        return cautions
+
+    def _hierarchy(self, min_size: int | None) -> Hierarchy:
+        return Hierarchy(self.graph, self._points, min_size, self.options.seed, self._work)
+
+    def _temperature_for(self, wanted: int) -> float:
+        """Meet a count. The default `min_size` gives way if it has to."""
+        if wanted > self.graph.n:
+            raise ValueError(f"n_clusters is {wanted:,}, but there are only {self.graph.n:,} cells.")
+        temperature = self._flavor.temperature_for(wanted)
+        may_shrink = self.options.min_size is None
+        while may_shrink and isinstance(self._flavor, Hierarchy) and self._flavor.min_size > 1:
+            if n_groups(self._flavor.labels(temperature)) >= wanted:
+                break
+            self.options = replace(self.options, min_size=self._flavor.min_size // 2)
+            self._flavor = self._hierarchy(self.options.min_size)
+            temperature = self._flavor.temperature_for(wanted)
+        return temperature
 
     def _inner(self, temperature: float) -> float:
         return min(max(temperature * self._scale**2, 1e-290), 1e290)
 
-    def _search(self, wanted: int, temperature: float) -> float:
-        """Bracket the temperature that gives `wanted` clusters, bisect, and return the nearest one tried."""
-        if wanted > self.graph.n:
-            raise ValueError(f"n_clusters is {wanted:,}, but there are only {self.graph.n:,} cells.")
-        misses: dict[float, int] = {}
-        cool = hot = None
-        for step in range(40):
-            count = n_groups(self.labels(temperature))
-            misses[temperature] = abs(count - wanted)
-            if count == wanted:
-                break
-            cool, hot = (temperature, hot) if count > wanted else (cool, temperature)
-            if cool is not None and hot is not None:
-                if hot < cool * 1.001:
-                    break
-                temperature = cool * (hot / cool) ** 0.5
-            elif step < 10:
-                temperature *= 1.5 ** ((step + 1) * (1 if hot is None else -1))
-            else:
-                break
-        if cool is not None and hot is not None:
-            # The count can jump past `wanted`, but it does not fall strictly, so it may be found close by.
-            for step in range(2, 14):
-                if min(misses.values()) == 0:
-                    break
-                temperature = cool * 1.025 ** (step // 2 * (-1) ** step)
-                misses[temperature] = abs(n_groups(self.labels(temperature)) - wanted)
-        return min(sorted(misses), key=misses.__getitem__)  # Of two as near, the one with more clusters.
-
     def _cautions(self, sizes: Array) -> list[str]:
-        cautions = self.graph_cautions()
-        wanted = self.options.n_clusters
+        cautions, options = self.graph_cautions(), self.options
+        wanted = options.n_clusters
         if wanted is not None and wanted != len(sizes):
-            cautions.append(f"No temperature tried gave n_clusters={wanted:,}. The nearest has {len(sizes):,}.")
+            reason = (
+                "No temperature tried gave"
+                if options.flavor == "paper"
+                else "The graph's islands and min_size do not allow"
+            )
+            cautions.append(f"{reason} n_clusters={wanted:,}. The nearest has {len(sizes):,}.")
         crumbs = sizes[sizes <= TINY_ISLAND].sum() - np.count_nonzero(self.graph.degree == 0)
-        if crumbs > 0.2 * self.graph.n:
+        meant = ""
+        if options.fire_temp is not None:
+            meant = f" The argument after the data is fire_temp: did you mean resolution={options.fire_temp:g}?"
+        chosen = (options.fire_temp, options.resolution, wanted) != (None, None, None)
+        if crumbs > _MANY_CRUMBS * self.graph.n:
             cautions.append(
                 f"{crumbs:,} of {self.graph.n:,} cells are in clusters of {TINY_ISLAND} cells or fewer. Either "
                 "the fire is too cool to spread (raise fire_temp), or the graph is in tiny components (run "
-                "sc.pp.neighbors with more neighbors)."
+                f"sc.pp.neighbors with more neighbors).{meant}"
+            )
+        elif options.flavor == "warming" and not chosen and np.count_nonzero(sizes >= MIN_SIZE) > _MANY_CLUSTERS:
+            cautions.append(
+                f"There are {len(sizes):,} clusters. So many often follow samples or patients, or cut a continuum. "
+                "ffc.tl.tree shows which splits are real, and ffc.tl.cut gives fewer."
             )
         elif len(sizes) == 1 < self.graph.n and wanted != 1 and self.options.n_trials != 0:
             cautions.append(

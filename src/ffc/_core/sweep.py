@@ -1,44 +1,29 @@
 """Labels and their statistics over many temperatures."""
 
-from typing import Any
-
 import numpy as np
 
-from .confidence.statistics import CONFIDENT, Confidence
-from .graph.labels import intersect, lift, n_groups
-from .options import Options
+from .confidence.statistics import CONFIDENT
+from .graph.labels import n_groups
 from .pipeline import Pipeline
 from .runtime.compiling import Array
-from .runtime.work import Work
 
 RESOLUTIONS = 2.0 ** np.arange(1.5, -2.1, -0.25)
 _SILHOUETTE_CELLS = 1000
 
 
-def sweep(
-    matrix: Any,
-    options: Options,
-    fire_temps: Array | None,
-    resolutions: Array,
-    points: Array | None,
-    work: Work,
-) -> dict[str, Array]:
+def sweep(pipeline: Pipeline, fire_temps: Array | None, resolutions: Array, points: Array | None) -> dict[str, Array]:
     """Return a table's columns, with a row per temperature from cool to hot."""
-    pipeline = Pipeline(matrix, options, work)
-    automatic = pipeline.temperature()
+    options, automatic = pipeline.options, pipeline.temperature()
     temperatures = np.unique(automatic / resolutions if fire_temps is None else fire_temps)
     silhouette = _Silhouette(points, options.seed)
-    rows = []
-    finest: tuple[Array, Confidence] | None = None
+    rows, last, confident = [], np.arange(0), np.nan
     for temperature in temperatures.tolist():
         labels, stability = pipeline.labels_and_stability(temperature)
-        confident = np.nan
-        if options.n_trials != 0:
-            # The paper's clusters do not nest as they warm, so each temperature needs its own trials.
-            if finest is None or options.flavor == "paper":
-                finest = labels, pipeline.confidence(labels, n_groups(labels), temperature)
-            confident = _confident_share(labels, *finest)
+        # Only the paper's trials depend on the temperature as well as on the labels.
+        if options.n_trials != 0 and (options.flavor == "paper" or not np.array_equal(labels, last)):
+            confident = float(np.mean(pipeline.confidence(labels, n_groups(labels), temperature).pep < CONFIDENT))
         rows.append((n_groups(labels), stability, confident, silhouette(labels)))
+        last = labels
     columns = dict(
         zip(
             ("n_clusters", "stability", "confident", "silhouette"),
@@ -47,18 +32,6 @@ def sweep(
         )
     )
     return {"fire_temp": temperatures, "resolution": automatic / temperatures, **columns}
-
-
-def _confident_share(labels: Array, finer: Array, confidence: Confidence) -> float:
-    """Estimate the share of confident cells by pooling the posterior of finer clusters."""
-    parts = intersect(finer, labels)
-    order = np.argsort(np.bincount(parts), kind="stable")
-    parent = np.zeros(n_groups(finer), np.uint32)
-    parent[lift(finer, parts)[order]] = lift(labels, parts)[order]  # The largest part is written last.
-    posterior = confidence.posterior
-    cells = np.repeat(np.arange(len(labels)), np.diff(posterior.indptr))
-    own = np.bincount(cells, posterior.data * (parent[posterior.indices] == labels[cells]), len(labels))
-    return float(np.mean(1 - own < CONFIDENT))
 
 
 class _Silhouette:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from scanpy import logging as logg
@@ -12,6 +12,7 @@ from .._calls import recorded, run_shown, warn, work_for
 from .._containers.graph_checks import graph_cautions
 from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
+from .._containers.representation import candidates, describe
 from .._containers.results import DEFAULT_KEY, check_key, check_replaceable, new_record, write_labels
 from .._core.graph.labels import n_groups
 from .._core.options import Flavor, Options
@@ -27,6 +28,8 @@ def forest_fire(
     resolution: float | None = None,
     n_clusters: int | None = None,
     flavor: Flavor = "warming",
+    use_rep: str | Literal[False] | None = None,
+    min_size: int | None = None,
     n_trials: int | None = None,
     key_added: str = DEFAULT_KEY,
     adjacency: Any = None,
@@ -40,9 +43,10 @@ def forest_fire(
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
-    """Cluster cells by Forest Fire Clustering (Chen et al. 2022), with a confidence for each.
+    """Cluster cells by Forest Fire Clustering (Chen et al. 2022), and say how sure each label is.
 
-    Needs a neighbour graph, such as `sc.pp.neighbors` makes. `X` is never read.
+    Needs a neighbour graph, such as :func:`ffc.pp.neighbors` or `sc.pp.neighbors` makes. `X` is read only
+    if the graph was built on it, and it is narrow and in memory.
 
     Parameters
     ----------
@@ -54,9 +58,15 @@ def forest_fire(
     resolution
         Divides the automatic temperature: higher gives more clusters.
     n_clusters
-        Search for a temperature that gives this many clusters, and warn if it can only get near.
+        This many clusters, with a warning where the graph does not allow it.
     flavor
-        `"warming"` starts cool and warms up. `"paper"` is the published algorithm exactly.
+        `"warming"` starts cool and warms up, and then looks inside each cluster. `"paper"` is the published
+        algorithm exactly.
+    use_rep
+        The embedding for that second look. `None` finds one that explains the graph, and `False` uses
+        the graph alone.
+    min_size
+        Smaller clusters join a neighbour; islands cannot, and stay. By default 10, or less under 100 cells.
     n_trials
         Monte Carlo trials. `None` runs enough for a median of 30 fires per cell; 0 gives labels only.
     key_added
@@ -113,16 +123,17 @@ def forest_fire(
     check_key("key_added", key_added)
     check_replaceable(handle, key_added)
     rng = choose_rng(rng, random_state)
-    options = Options(flavor, fire_temp, resolution, n_clusters, n_trials, draw_seed(rng))
+    options = Options(flavor, fire_temp, resolution, n_clusters, n_trials, draw_seed(rng), min_size)
     work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
     start = logg.info("running Forest Fire Clustering")
     found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
+    embeddings = candidates(handle, found, use_rep)
     restriction = None if restrict_to is None else Restriction(handle, restrict_to)
 
     result = run_shown(
         work,
-        lambda: Pipeline(found.matrix, options, work, restriction.cells if restriction else None).cluster(),
+        lambda: Pipeline(found.matrix, options, work, restriction.cells if restriction else None, embeddings).cluster(),
     )
     warn([*graph_cautions(handle, found), *result.cautions])
 
@@ -135,8 +146,12 @@ def forest_fire(
         "flavor": flavor,
         "n_trials": result.confidence.n_trials if result.confidence else 0,
         "rng": recorded(rng),
+        "min_size": result.min_size,
         **found.source,
     }
+    if flavor == "warming":
+        params["use_rep"] = result.embedding.name if result.embedding else False
+        logg.info(f"    looked inside the clusters with {describe(result.embedding)}")
     if restriction:
         result, names = restriction.widen(result, names)
         key = f"{key}_R" if key == DEFAULT_KEY else key

@@ -14,9 +14,12 @@ from .._containers.embeddings import as_points, read_embedding
 from .._containers.graph_checks import graph_cautions
 from .._containers.graphs import default_rep, find_graph
 from .._containers.handle import Data, Handle
+from .._containers.representation import candidates
 from .._containers.results import SWEEP_KEY, check_key, check_replaceable
 from .._core import sweep as core
+from .._core.graph.embedding import explaining
 from .._core.options import Flavor, Options
+from .._core.pipeline import Pipeline
 from .._core.runtime.checks import check_positive
 from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
@@ -40,7 +43,10 @@ def sweep(
     client: Any = None,
     mod: str | None = None,
 ) -> pd.DataFrame:
-    """Cluster at many temperatures, sharing the work between them, to help choose one.
+    """Cluster at many temperatures, sharing the work between them.
+
+    To choose how many clusters to keep, use :func:`tree`. The scores here all favour few clusters: they are
+    highest where types have been merged.
 
     A row's `fire_temp`, passed to :func:`forest_fire` with the same seed, gives that row's clusters.
 
@@ -67,10 +73,9 @@ def sweep(
         `fire_temp`, `resolution`, `n_clusters`
             The temperature in both spellings, and the number of clusters.
         `stability`
-            Mean adjusted Rand index between these labels and those of runs from other seeds.
+            The adjusted Rand index between these labels and those from another seed.
         `confident`
-            The share of cells with PEP < 0.1. With `flavor="warming"` it is an estimate: trials run
-            once, at the coolest temperature, and their posterior is pooled as clusters merge.
+            The share of cells with PEP < 0.1, as :func:`forest_fire` finds it.
         `silhouette`
             The mean over a sample of 1,000 cells. NaN for one cluster, or without an embedding.
 
@@ -94,12 +99,23 @@ def sweep(
     work = work_for(n_jobs, client)
     start = logg.info("sweeping temperatures")
     found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
-    rep = use_rep or found.rep(handle) or default_rep(handle.target)
-    points = None if rep is None else as_points(read_embedding(handle, rep), f"obsm[{rep!r}]")
+    embeddings = candidates(handle, found, None)
+    rep = use_rep or default_rep(handle.target)
 
-    table = pd.DataFrame(
-        run_shown(work, lambda: core.sweep(found.matrix, options, temperatures, divisors, points, work))
-    )
+    def compute() -> dict[str, Array]:
+        pipeline = Pipeline(found.matrix, options, work, embeddings=embeddings)
+        # The paper's flavor clusters without an embedding, but its silhouette needs one.
+        own = pipeline.embedding if flavor == "warming" else explaining(pipeline.graph, embeddings)[0]
+        if use_rep is None and own is not None:
+            return core.sweep(pipeline, temperatures, divisors, own.coordinates())
+        points = (
+            None
+            if rep is None
+            else as_points(handle.target.X if rep == "X" else read_embedding(handle, rep), repr(rep))
+        )
+        return core.sweep(pipeline, temperatures, divisors, points)
+
+    table = pd.DataFrame(run_shown(work, compute))
     warn(graph_cautions(handle, found))
     if key_added is not None:
         handle.write(uns={key_added: table.copy()})

@@ -55,7 +55,7 @@ def test_the_scale_of_weights_does_not_matter(factor):
 
 def test_hotter_gives_fewer_clusters():
     method = Pipeline(typed_graph([1500, 500], dims=3)[1], Options(), Work())
-    counts = [method.labels(method.temperature() * factor).max() + 1 for factor in (1e-4, 0.1, 0.4, 1, 1e4)]
+    counts = [method.labels(method.temperature() * factor).max() + 1 for factor in (1e-5, 0.1, 0.4, 1, 1e4)]
     assert counts == sorted(set(counts), reverse=True)
     assert (counts[0], counts[-1]) == (2000, 1)
 

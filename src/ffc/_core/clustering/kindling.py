@@ -28,6 +28,12 @@ class Kindling(NamedTuple):
         """Put per-cell values back in the original order."""
         return values[self.place]
 
+    def arrange(self, values: Array) -> Array:
+        """Put per-cell values in the order of the patches."""
+        arranged = np.empty_like(values)
+        arranged[self.place] = values
+        return arranged
+
 
 def effective_neighbors(graph: Graph) -> float:
     """Count a typical cell's neighbours so that faint edges hardly matter. At least 1."""

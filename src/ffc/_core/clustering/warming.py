@@ -1,21 +1,20 @@
-"""`flavor="warming"`: the most typical of a few runs from cool fires to hot."""
+"""Warming: the most typical of a few runs from cool fires to hot."""
 
 from itertools import combinations
 
 import numpy as np
 
-from ..graph.labels import agreement, largest_first
+from ..graph.labels import agreement
 from ..graph.loading import Graph
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .coarsening import Coarsening, grow_cells, is_kindled
-from .fire import Burnt, replay
 from .kindling import Kindling, effective_neighbors
 from .local_moves import LARGE
 
 _AUTO = 0.205  # Automatic strictness, times the fourth root of the number of fine clusters.
 _HOTTEST = 1e-9  # Any lower strictness is taken as this one, which bounds the number of steps.
-_LEAST_RUNS, _MOST_RUNS = 3, 7  # It takes three for one to be typical.
+_LEAST_RUNS, MOST_RUNS = 3, 7  # It takes three for one to be typical.
 _CROWDED = 14  # Where one neighbourhood holds a cell in this many of a graph, even a true boundary leaks.
 _MOST_CROWDING = 7  # The fire is cooled for that, by the root of this at most.
 
@@ -30,55 +29,35 @@ class Warming:
     def __init__(self, graph: Graph, seed: int, work: Work) -> None:
         self._graph, self._work = graph, work
         self._unit = graph.n / (float(graph.degree.mean()) or 1.0) ** 2
-        affordable = min(LARGE // max(len(graph.indices), 1), _MOST_RUNS)
-        self._n_runs = affordable if affordable >= _LEAST_RUNS else 1
-        # A single run has a twin, which is only ever run to measure stability.
-        self._runs = [Coarsening(graph, seed + run, work) for run in range(max(self._n_runs, 2))]
+        affordable = min(LARGE // max(len(graph.indices), 1), MOST_RUNS)
+        self._runs = [
+            Coarsening(graph, seed + run, work) for run in range(affordable if affordable >= _LEAST_RUNS else 1)
+        ]
 
     def auto_temperature(self) -> float:
         """Choose a temperature: the more fine clusters a graph falls into, the less each boundary means."""
         if not len(self._graph.indices):
             return 1.0
-        n_fine = np.mean([run.n_fine() for run in self._runs[: self._n_runs]])
+        n_fine = np.mean([run.n_fine() for run in self._runs])
         crowding = np.clip(_CROWDED * effective_neighbors(self._graph) / self._graph.n, 1, _MOST_CROWDING) ** 0.5
         return float(self._unit * n_fine**0.25 / (_AUTO * crowding))
-
-    def labels(self, temperature: float) -> Array:
-        """Label the cells at one temperature, largest cluster first."""
-        labels, run, _ = self._choose(temperature, self._n_runs)
-        return run.kindling.restore(labels) if run else labels
-
-    def labels_and_stability(self, temperature: float) -> tuple[Array, float]:
-        """Also return the mean agreement of the chosen run with the others."""
-        labels, run, stability = self._choose(temperature, len(self._runs))
-        return run.kindling.restore(labels) if run else labels, stability
-
-    def burn(self, temperature: float) -> Burnt:
-        """Label the cells, and trace a fire through each cluster."""
-        labels, run, _ = self._choose(temperature, self._n_runs)
-        self._work.report("tracing the heat", 0.9)
-        if run is None:
-            return replay(self._graph, labels, temperature, self._work)
-        return Burnt(*map(run.kindling.restore, replay(run.kindling.graph, labels, temperature, self._work)))
 
     @property
     def kindling(self) -> Kindling:
         """The first run's patches, and the graph renumbered by them."""
         return self._runs[0].kindling
 
-    def _choose(self, temperature: float, n_runs: int) -> tuple[Array, Coarsening | None, float]:
-        """Return labels, the run in whose order of cells they are (if any), and its mean agreement."""
+    def labels(self, temperature: float) -> Array:
+        """Label the cells at one temperature."""
         graph, strictness = self._graph, max(self._unit / temperature, _HOTTEST)
         if not len(graph.indices):
-            return np.arange(graph.n, dtype=np.uint32), None, 1.0
+            return np.arange(graph.n, dtype=np.uint32)
         if not is_kindled(graph, strictness):  # Then nothing is random.
-            return largest_first(grow_cells(graph, strictness, self._work)), None, 1.0
-        runs = self._runs[:n_runs]
-        drafts = [run.draft(strictness) for run in runs]
-        scores = np.zeros(n_runs)
-        if n_runs > 1:
-            restored = [run.kindling.restore(draft) for run, draft in zip(runs, drafts, strict=True)]
-            for a, b in combinations(range(n_runs), 2):
-                scores[[a, b]] += agreement(restored[a], restored[b]) / (n_runs - 1)
-        best = int(scores[: self._n_runs].argmax())
-        return largest_first(runs[best].finish(drafts[best], strictness)), runs[best], float(scores[best])
+            return grow_cells(graph, strictness, self._work)
+        drafts, scores = [run.draft(strictness) for run in self._runs], np.zeros(len(self._runs))
+        if len(drafts) > 1:
+            restored = [run.kindling.restore(draft) for run, draft in zip(self._runs, drafts, strict=True)]
+            for a, b in combinations(range(len(drafts)), 2):
+                scores[[a, b]] += agreement(restored[a], restored[b])
+        run = self._runs[best := int(scores.argmax())]
+        return run.kindling.restore(run.finish(drafts[best], strictness))

@@ -1,6 +1,7 @@
 """From trial fires to each cell's posterior. docs/method.md gives the reasons."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..clustering.kindling import Kindling
 from ..graph.contraction import contract
@@ -14,7 +15,7 @@ from .trials import Fires, SeedPlan, count_visits, visits_of
 
 _FIRE = 0.25  # A trial's c * D², over the size of its cluster.
 _SPARK = 0.08  # Rarer visits than this from another cluster are young fires that jumped one edge.
-_SMOOTHING_STEPS = 4  # Enough to carry doubt from a boundary to the cells behind it.
+_SMOOTHING_STEPS = 3  # Enough to carry doubt to the cells behind a boundary. More leave few cells of a noisy type sure.
 _PRIOR = 0.02  # Weight of a cell's own label and of its cluster's rival, before any fire.
 TINY_ISLAND = 3  # A cluster this small with no edge to the rest has nothing to be tested against.
 
@@ -67,6 +68,9 @@ def warming_confidence(
     del counts
     for guess in (local, np.append(rival, -1)[local]):
         weights += one_hot(guess, n_labels, _PRIOR)
+    if (untried := np.append(mean == 0, False)[local]).any():  # The prior alone would make these cells look sure.
+        weights = sp.csr_matrix(sp.diags((~untried).astype(np.float32)) @ weights)
+        weights.eliminate_zeros()
     return summarize(weights[place], labels.astype(np.int32))._replace(visits=visits[place], n_trials=n_trials)
 
 

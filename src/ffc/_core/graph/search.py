@@ -62,3 +62,9 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def unit_rows(points: Array) -> Array:
+    """Scale points to length 1, so that Euclidean distance ranks them by angle. A point at 0 stays there."""
+    points = points / np.maximum(np.abs(points).max(axis=1, keepdims=True), np.finfo(points.dtype).tiny)
+    return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)

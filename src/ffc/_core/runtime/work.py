@@ -28,6 +28,34 @@ def row_blocks(indptr: Array, count: int, *, least: int = _WORTH_A_THREAD) -> li
     return list(pairwise(sorted({0, *np.searchsorted(indptr, targets).tolist(), len(indptr) - 1})))
 
 
+class _SerialBlas:
+    """Holds BLAS to one thread while any computation runs: ours are the threads, and its sums then keep one order."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    @cached_property
+    def _pools(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._limit = self._limit if self._users else self._pools.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+SERIAL_BLAS = _SerialBlas()
+
+
 class Work:
     """What a computation may use (threads, a Dask client), and how far it has come."""
 
@@ -90,7 +118,7 @@ class Work:
                 outcome.set_exception(error)
 
         try:
-            with Progress(shown=show_progress) as progress:
+            with SERIAL_BLAS, Progress(shown=show_progress) as progress:
                 threading.Thread(target=target, name="ffc", daemon=True).start()
                 while not wait([outcome], timeout=_POLL_SECONDS).done:
                     progress.update(*self._stage)

@@ -1,0 +1,155 @@
+"""How far two groups of cells are from being one population. docs/method.md gives the reasons."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..runtime.compiling import Array, kernel
+
+EVIDENCE = ("none", "gradient", "gap")
+NONE, GRADIENT, GAP = range(3)
+UNJUDGED = -1
+
+_FITTED = 1500  # Cells of each side that a discriminant is fitted on.
+_BANDWIDTH = 0.9  # Silverman's rule, applied to the spread within a side.
+_STEPS_BETWEEN = 40  # The bandwidth is at least the distance between the sides over this.
+_BINS_PER_BANDWIDTH, _TAPS = 3, 9  # The kernel is cut off at three bandwidths.
+_MOST_BINS = 512
+_DEEP = 0.8  # A gap falls to under this share of its lower peak,
+_DIP = 2.5  # and by this many standard errors. Searching one Gaussian for a dip rarely finds that.
+_DEEP_IN_GRAPH, _DIP_IN_GRAPH = 0.2, 4.0  # Eigenvectors draw even one population toward two poles.
+_EXCESS = 0.04  # A gradient's sides explain this much more variance than a Gaussian's halves would,
+_EXCESS_NOISE = 2.0  # and more than this over the root of the number of cells, which a search finds in noise.
+
+
+class Separation(NamedTuple):
+    """Two sides, seen along the line that separates them best."""
+
+    valley: float  # The lowest density between them, over the lower peak. 1 if it does not fall.
+    dip: float  # That fall, in standard errors.
+    excess: float  # The share of variance between the sides, less a Gaussian's. NaN on a graph alone.
+    n_cells: int
+
+    @property
+    def evidence(self) -> int:
+        """The level of evidence. A graph alone shows gaps, but cannot tell a gradient from none."""
+        if np.isnan(self.excess):
+            return GAP if self.valley < _DEEP_IN_GRAPH and self.dip > _DIP_IN_GRAPH else UNJUDGED
+        if self.valley < _DEEP and self.dip > _DIP:
+            return GAP
+        return GRADIENT if self.excess > max(_EXCESS, _EXCESS_NOISE / np.sqrt(self.n_cells)) else NONE
+
+
+class Axes:
+    """Points on their own principal axes, largest first."""
+
+    def __init__(self, points: Array) -> None:
+        self.centre = points.mean(axis=0, dtype=np.float64)
+        centred = points - self.centre
+        n, n_dims = centred.shape
+        variances, rotation = np.linalg.eigh(centred.T @ centred / n)
+        variances, rotation = np.maximum(variances[::-1], 0), rotation[:, ::-1]
+        # Sampling scatters equal variances by about sqrt(dimensions / cells), so smaller ones mean nothing.
+        floor = variances[n_dims // 2] * np.sqrt(n_dims / n) + 1e-9 * variances[0]
+        self.spread = np.sqrt(variances + floor) if floor else np.ones(n_dims)
+        self._whitening = rotation / self.spread
+        self.whitened = centred @ self._whitening
+
+    def discriminate(self, sides: Array, n_axes: int | None = None) -> tuple[Array, Array]:
+        """Fit a shrunken linear discriminant to each row of `sides`, a mask of the points.
+
+        Return each point's score from the fit that leaves it out, and the directions for centred points.
+        """
+        whitened, n = self.whitened[:, :n_axes], sides.shape[1]
+        wanted = sides - sides.mean(axis=1, keepdims=True)
+        weights = wanted @ whitened / n
+        leverage = np.minimum((np.einsum("ij,ij->i", whitened, whitened) + 1) / n, 0.9)
+        scores = (weights @ whitened.T - leverage * wanted) / (1 - leverage)
+        return scores, self._whitening[:, :n_axes] @ weights.T
+
+
+def spaced(cells: Array, count: float) -> Array:
+    """Take up to `count` of some cells, evenly."""
+    return cells if count >= len(cells) else cells[np.linspace(0, len(cells) - 1, max(int(count), 1)).astype(np.intp)]
+
+
+def separate(points: Array, first: Array, second: Array, *, spectral: bool = False) -> Separation:
+    """Measure two sets of rows of `points`. Both are thinned alike, which keeps the shape of their density."""
+    rate = _FITTED / min(len(first), len(second))
+    sides = [spaced(side, rate * len(side)) for side in (first, second)]
+    fitted = [spaced(np.arange(len(side)), _FITTED) for side in sides]
+    rows, side = np.concatenate(sides), np.repeat([False, True], [len(side) for side in sides])
+    known = np.concatenate([fitted[0], len(sides[0]) + fitted[1]])
+    axes = Axes(points[rows[known]])
+    [scores], directions = axes.discriminate(side[None, known])
+    if len(known) < len(rows):
+        held_out, scores = scores, np.empty(len(rows))
+        for start in range(0, len(rows), 4 * _FITTED):
+            block = slice(start, start + 4 * _FITTED)
+            scores[block] = (points[rows[block]] - axes.centre) @ directions[:, 0]
+        scores[known] = held_out
+    valley, dip, _ = valleys(scores[None], side[None])[0]
+    return Separation(valley, dip, np.nan if spectral else _excess(scores, len(sides[0])), len(rows))
+
+
+def _excess(scores: Array, n_low: int) -> float:
+    ordered, share = np.partition(scores, n_low), n_low / len(scores)
+    if not (variance := scores.var()):
+        return 0.0
+    between = share * (1 - share) * (ordered[n_low:].mean() - ordered[:n_low].mean()) ** 2 / variance
+    return float(between - np.exp(-(ndtri(share) ** 2)) / (2 * np.pi * share * (1 - share)))
+
+
+def valleys(scores: Array, sides: Array) -> Array:
+    """For each row of scores, find the surest dip between its sides. Return its valley, dip and place."""
+    found = np.empty((len(scores), 3))
+    _valleys(np.ascontiguousarray(scores), np.ascontiguousarray(sides), _SMOOTHER, np.empty((3, _MOST_BINS)), found)
+    return found
+
+
+# Scaled so that a smoothed count's variance equals its mean, as a plain count's does.
+_SMOOTHER = np.sqrt(2) * np.exp(-0.5 * np.square(np.arange(-_TAPS, _TAPS + 1) / _BINS_PER_BANDWIDTH))
+
+
+@kernel
+def _valleys(scores: Array, sides: Array, smoother: Array, scratch: Array, found: Array) -> None:
+    """See `valleys`. Without a dip, the place is halfway between the sides."""
+    counts, density, peak_above = scratch[0], scratch[1], scratch[2]
+    n = scores.shape[1]
+    for row in range(len(scores)):
+        n_high = high = high_squares = low = low_squares = 0.0
+        for cell in range(n):
+            score, up = scores[row, cell], np.float64(sides[row, cell])
+            n_high, high, high_squares = n_high + up, high + up * score, high_squares + up * score**2
+            low, low_squares = low + (1 - up) * score, low_squares + (1 - up) * score**2
+        high, low = high / n_high, low / (n - n_high)
+        found[row, 0], found[row, 1], found[row, 2] = 1.0, 0.0, (low + high) / 2
+        if not high > low:
+            continue
+        spread = np.sqrt(max(high_squares / n_high - high**2 + low_squares / (n - n_high) - low**2, 0.0) / 2)
+        bandwidth = max(_BANDWIDTH * spread * min(n_high, n - n_high) ** -0.2, (high - low) / _STEPS_BETWEEN)
+        margin = 2 * spread + 4 * bandwidth
+        width = max(bandwidth / _BINS_PER_BANDWIDTH, (high - low + 2 * margin) / (len(counts) - 3))
+        n_bins = int((high - low + 2 * margin) / width) + 2
+        for step in range(n_bins):
+            counts[step] = 0
+        for cell in range(n):
+            place = (scores[row, cell] - low + margin) / width
+            if 0 <= place < n_bins - 1:
+                counts[int(place)] += 1 - (place - int(place))
+                counts[int(place) + 1] += place - int(place)
+        peak = 0.0
+        for step in range(n_bins - 1, -1, -1):
+            total = 0.0
+            for other in range(max(step - _TAPS, 0), min(step + _TAPS + 1, n_bins)):
+                total += counts[other] * smoother[other - step + _TAPS]
+            peak = max(peak, total)
+            density[step], peak_above[step] = total, peak
+        peak = 0.0
+        for step in range(int((high - low + margin) / width) + 1):
+            peak = max(peak, density[step])
+            lower = min(peak, peak_above[step])
+            dip = np.sqrt(2 * lower + 0.75) - np.sqrt(2 * density[step] + 0.75)  # Anscombe's transform
+            if step * width >= margin and dip > found[row, 1]:
+                found[row, 0], found[row, 1], found[row, 2] = density[step] / lower, dip, low - margin + step * width
