@@ -17,8 +17,9 @@ from . import get, pl, tl
 from ._containers import files
 from ._containers.graphs import NoGraphError, build_graph
 from ._containers.handle import Data, Handle
+from ._containers.keys import DEFAULT_KEY
 from ._containers.reference import open_pair
-from ._containers.results import DEFAULT_KEY, result_table
+from ._containers.results import result_table
 from ._core.options import Options
 from ._core.runtime.checks import check_count
 from ._version import __version__

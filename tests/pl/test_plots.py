@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import KEY, assert_same, codes, snapshot
+from helpers import KEY, assert_same, blobs, cells, codes, snapshot
 from matplotlib.colors import to_rgba_array
 
 import ffc
@@ -28,6 +28,7 @@ def test_conventions(container, name, monkeypatch):
     assert not plt.get_fignums()
     ffc.tl.forest_fire(data, mod=mod)
     ffc.tl.sweep(data, resolutions=[1, 2], mod=mod)
+    ffc.tl.tree(data, mod=mod)
     before, shown = snapshot(target), []
     monkeypatch.setattr(plt, "show", lambda: shown.append(1))
     figure, ax = plt.subplots()
@@ -129,3 +130,21 @@ def test_trajectory_in_scanpys_colours(clustered):
 def test_thinning_keeps_the_top_point_of_each_place():
     points = np.tile([[0.0, 0], [1, 1]], (100_000, 1))
     assert visible(points, np.arange(200_000)).tolist() == [199_998, 199_999]
+
+
+@pytest.mark.parametrize("color", [None, "truth", "0"])
+def test_tree(color):
+    adata = blobs([200, 100, 60])
+    adata = cells(360, X=adata.obsm["X_pca"], obsm=adata.obsm, obsp=adata.obsp)
+    adata.obs["truth"] = pd.Categorical(np.repeat(["a$", "b", "c"], [200, 100, 60]))
+    ffc.tl.forest_fire(adata)
+    ffc.tl.tree(adata)
+    ax = ffc.pl.tree(adata, color=color, depth=0, show=False)
+    ax.figure.canvas.draw()
+    assert sorted(text.get_text()[:7].strip(":") for text in ax.get_yticklabels()) == ["0 (200)", "1 (100)", "2 (60)"]
+    assert [line.get_color() for line in ax.lines[1:]] == ["black"] * 2
+    if color == "0":
+        assert ax.collections[0].get_array().max() == pytest.approx(adata.X[:200, 0].mean())
+    ffc.tl.cut(adata, 6)
+    part = adata[adata.obs["truth"] != "b"]
+    assert len(ffc.pl.tree(part, f"{KEY}_cut", show=False).get_yticks()) == part.obs[f"{KEY}_cut"].nunique()

@@ -13,9 +13,11 @@ from .._core.graph.labels import one_hot
 from .._core.runtime.compiling import Array
 from .embeddings import as_points, embedding_key, in_memory
 from .handle import Handle
+from .keys import CORRECTED_KEY, UMAP_KEY, entry
 from .projection import Alignment, MismatchError, expression_matrix, pca_layer
-from .reference import CORRECTED_KEY, UMAP_KEY, n_original, read_umap
-from .results import new_record, read_posterior, read_record
+from .records import marks, new_record, read_record
+from .reference import n_original, read_umap
+from .results import read_posterior
 
 
 def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[str]]:
@@ -52,7 +54,9 @@ def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[s
     # Records of how the reference was made still hold. Colours, statistics and graphs of its cells do not.
     kept = [name for name, record in ours.uns.items() if name in ("pca", "log1p", rep) or _is_neighbors(record)]
     uns = {name: deepcopy(ours.uns[name]) for name in kept}
-    uns[key] = new_record(deepcopy(read_record(reference, key).get("params", {})), clusters)
+    record = new_record("extend", deepcopy(read_record(reference, key).get("params", {})), stamp=0)
+    uns[key] = record | {"clusters": np.asarray(clusters, dtype=object)}
+    obsm[entry(key, "origin")] = marks(0, obs[key].cat.codes)
     genes = (
         {}
         if reference.modalities

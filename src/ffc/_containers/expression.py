@@ -9,7 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._core.runtime.compiling import Array
-from .embeddings import in_memory
+from .embeddings import as_points, in_memory
+from .handle import Handle
 
 _CHUNK_VALUES = 5_000_000
 _SAMPLE = 300
@@ -101,3 +102,21 @@ def value_kind(values: Array) -> str:
     if len(present) and np.mean(np.abs(present - np.round(present)) < 1e-3) > 0.95:
         return "raw counts"
     return "unlogged values" if values.max() > 50 else "log-scale values"
+
+
+def read_values(handle: Handle, name: str) -> Array | pd.Categorical:
+    """Read a column of `obs` or a gene, as numbers or as labels. A gene comes from `raw` if that has it."""
+    target = handle.target
+    for source in () if name in target.obs or handle.modalities else (target.raw, target):
+        if source is not None and name in source.var_names:
+            column = in_memory(source.X[:, [source.var_names.get_indexer_for([name])[0]]])
+            return as_points(column, repr(name), finite=False).ravel()
+    for mod, part in handle.modalities.items():
+        if name not in target.obs and name in part.var_names:
+            inner = Handle(handle.data, mod)
+            return np.append(read_values(inner, name), np.nan)[inner.positions()]
+    try:
+        column = handle.column(name)
+    except KeyError:
+        raise KeyError(f"{name!r} is neither a gene nor a column of {handle.spelling}.obs.") from None
+    return column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind in "iuf" else handle.labels(name)

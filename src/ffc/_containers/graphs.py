@@ -168,3 +168,15 @@ def _advice(handle: Handle) -> str:
         graphs = {mod: list(part.obsp) for mod, part in handle.modalities.items()}
         advice += f" Or cluster one modality with mod=: their graphs are {graphs}."
     return advice
+
+
+def find_graph_of(handle: Handle, record: Mapping[str, Any], **named: Any) -> FoundGraph:
+    """Find the graph that the arguments name, or else the one that a stored result was computed on."""
+    params = record.get("params", {})
+    if record and all(value is None for value in named.values()):
+        named = {name: scalar(params[name]) for name in ("obsp", "neighbors_key") if name in params}
+        if not named and scalar(record.get("tool")) in ("forest_fire", "tree", "cut", None) and "k" not in params:
+            raise ValueError(
+                "The labels came from a graph passed as adjacency=. Pass it again, or name one with obsp=."
+            )
+    return find_graph(handle, **named)

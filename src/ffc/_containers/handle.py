@@ -60,6 +60,11 @@ class Handle:
             return "adata"
         return "mdata" if self.mod is None else f'mdata["{self.mod}"]'
 
+    def call(self, tool: str, *arguments: str) -> str:
+        """Spell a call of one of our tools on this object, for messages."""
+        mod = [f'mod="{self.mod}"'] if self.mod else []
+        return f"ffc.tl.{tool}({', '.join([self.spelling.partition('[')[0], *arguments, *mod])})"
+
     @property
     def modalities(self) -> Mapping[str, AnnData]:
         """The modalities that the target holds, if it is a MuData."""
@@ -68,7 +73,8 @@ class Handle:
     def column(self, key: str) -> pd.Series:
         """Read one column of `obs`. On a MuData, `"mod:key"` reads a modality's."""
         if key in self.target.obs:
-            return self.target.obs[key]
+            obs = self.target.obs
+            return (obs if isinstance(obs, pd.DataFrame) else obs[[key]].to_memory())[key]  # From read_lazy
         prefix, _, rest = str(key).partition(":")
         if prefix in self.modalities and rest in self.modalities[prefix].obs:
             values = _take(self.modalities[prefix].obs[rest], Handle(self.data, prefix).positions())
@@ -82,6 +88,15 @@ class Handle:
         if not names.is_unique:
             raise ValueError(f"obs[{key!r}] has different labels that read the same as text.")
         return pd.Categorical.from_codes(labels.codes, names)
+
+    def groups(self, key: str) -> pd.Categorical:
+        """Read labels that a tool is to work on, and refuse a column that holds none."""
+        values = self.column(key)
+        if values.dtype.kind == "f" and (values.dropna() % 1 != 0).any():
+            raise TypeError(f"obs[{key!r}] holds measurements, not labels. Bin it, or make it categorical.")
+        if not len((labels := self.labels(key)).categories):
+            raise ValueError(f"No cell has a label in obs[{key!r}].")
+        return labels
 
     def positions(self) -> Array:
         """Find each of the MuData's cells in the modality by name, with -1 where it is absent."""
@@ -117,11 +132,12 @@ class Handle:
         *,
         obs: Mapping[str, Any] | None = None,
         obsm: Mapping[str, Any] | None = None,
+        obsp: Mapping[str, Any] | None = None,
         uns: Mapping[str, Any] | None = None,
         stale: Mapping[str, Iterable[str]] | None = None,
     ) -> None:
         """Set some entries and remove the `stale` ones, slot by slot. Any failure undoes it all."""
-        slots = {"obs": obs or {}, "obsm": obsm or {}, "uns": uns or {}}
+        slots = {"obs": obs or {}, "obsm": obsm or {}, "obsp": obsp or {}, "uns": uns or {}}
         changes = {slot: {**dict.fromkeys((stale or {}).get(slot, ()), _ABSENT), **new} for slot, new in slots.items()}
         positions = None if self.mod is None else self.positions()
         _own(self.data)

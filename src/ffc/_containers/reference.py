@@ -14,11 +14,10 @@ from .._core.runtime.compiling import Array
 from .embeddings import as_points, embedding_key
 from .graphs import FoundGraph, default_rep, neighbors_record, scalar
 from .handle import Data, Handle, is_mudata
+from .keys import UMAP_KEY
 from .projection import MismatchError, expression_matrix, loadings_key, project
-from .results import read_labels, read_posterior, read_record
-
-CORRECTED_KEY = "X_mnn"
-UMAP_KEY = "X_umap"
+from .records import read_record
+from .results import read_labels, read_posterior
 
 
 class SharedEmbedding(NamedTuple):

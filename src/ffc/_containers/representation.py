@@ -16,7 +16,7 @@ from .handle import Handle
 
 _NARROW = 200  # Columns. Anything wider is genes or peaks, and no embedding.
 _LAYOUTS = re.compile(
-    r"umap|t-?sne|draw_graph|phate|spatial|posterior", re.IGNORECASE
+    r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn)$", re.IGNORECASE
 )  # They invent gaps, or are ours.
 
 
@@ -50,7 +50,7 @@ def _likely(handle: Handle, graph: FoundGraph) -> Iterator[Embedding]:
     if graph.param("bbknn") is not None:  # It records the PCA, whose batches it is there to hide.
         return
     target, recorded = handle.target, built_on(handle, graph)
-    others = [name for name in target.obsm if not _LAYOUTS.search(name)]
+    others = [name for name in target.obsm if name not in handle.modalities and not _LAYOUTS.search(name)]
     for name in dict.fromkeys(filter(None, [recorded, default_rep(target), *others])):
         value = (target.X if _has_narrow_x(handle) else None) if name == "X" else target.obsm.get(name)
         if value is None or np.ndim(value) != 2 or value.shape[1] > _NARROW:

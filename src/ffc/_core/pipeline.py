@@ -58,8 +58,7 @@ class Pipeline:
 
     def tree(self, labels: Array) -> tuple[Tree, Array]:
         """Grow a tree through any labelling, and return it with each cell's leaf."""
-        assert isinstance(self._flavor, Hierarchy)
-        return grow_tree(self.graph, labels.astype(np.uint32), self._points, self._flavor.min_size, self._work)
+        return grow_tree(self.graph, labels.astype(np.uint32), self._points, self.options.min_size, self._work)
 
     def cluster(self) -> Clustering:
         """Label the cells, and run the trials unless none are wanted."""
@@ -69,14 +68,10 @@ class Pipeline:
         confidence = None
         if self.options.n_trials != 0:
             confidence = self.confidence(burnt.labels, n_groups(burnt.labels), temperature)
-        return Clustering(
-            burnt,
-            temperature,
-            confidence,
-            self._cautions(np.bincount(burnt.labels)),
-            self.embedding,
-            self.options.min_size,
-        )
+        cautions = self._cautions(np.bincount(burnt.labels))
+        if self.options.flavor == "warming":
+            cautions += trial_cautions(confidence, burnt.labels)
+        return Clustering(burnt, temperature, confidence, cautions, self.embedding, self.options.min_size)
 
     def temperature(self) -> float:
         """Find the temperature that the options ask for."""
@@ -168,3 +163,14 @@ class Pipeline:
                 "To look for finer structure, raise resolution or lower fire_temp."
             )
         return cautions
+
+
+def trial_cautions(confidence: Confidence | None, labels: Array) -> list[str]:
+    """Say if so few trials were asked for that some clusters had none."""
+    if confidence is None or confidence.n_trials is None:
+        return []
+    sizes = np.bincount(labels[labels >= 0])
+    untried = (np.bincount(labels[labels >= 0], np.isfinite(confidence.pep[labels >= 0])) == 0) & (sizes > TINY_ISLAND)
+    if confidence.n_trials >= len(sizes) or not untried.any():
+        return []
+    return [f"n_trials={confidence.n_trials} left {untried.sum():,} clusters without a trial, and so without a PEP."]

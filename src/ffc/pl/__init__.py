@@ -2,11 +2,16 @@
 
 Every plot takes these arguments:
 
+`title`
+    The title, in place of the default.
 `ax`
     The axes to draw on. By default, a new figure's.
 `show`
     Show the figure and return nothing. By default, `scanpy.settings.autoshow`, unless `ax` is given.
     If it is not shown, the axes are returned.
+`save`
+    As in scanpy: `True`, or an ending such as `"_mine.png"`, saves under the plot's name in
+    `scanpy.settings.figdir`. A :class:`pathlib.Path` is used as it is.
 `return_fig`
     Return the figure, and do not show it.
 """
@@ -17,5 +22,6 @@ from ._posterior import posterior
 from ._sankey import sankey
 from ._sweep import sweep
 from ._trajectory import trajectory
+from ._tree import tree
 
-__all__ = ["entropy", "heat_trace", "pep", "posterior", "sankey", "sweep", "trajectory"]
+__all__ = ["entropy", "heat_trace", "pep", "posterior", "sankey", "sweep", "trajectory", "tree"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Drawn: TypeAlias = "Axes | Figure | None"
+Save: TypeAlias = "str | bool | Path | None"
 GREY = "lightgray"
 _MOST_POINTS, _GRID = 100_000, 600
 
@@ -24,11 +26,20 @@ _MOST_POINTS, _GRID = 100_000, 600
 class Canvas:
     """The axes of one plot, and what becomes of them. Make it last, so that an error leaves no figure."""
 
-    def __init__(self, ax: Axes | None, size: tuple[float, float], show: bool | None, return_fig: bool) -> None:
+    def __init__(
+        self,
+        ax: Axes | None,
+        size: tuple[float, float],
+        show: bool | None,
+        return_fig: bool,
+        title: str | None,
+        save: Save,
+        name: str,
+    ) -> None:
         import matplotlib.pyplot as plt
 
         self._show = sc.settings.autoshow and ax is None if show is None else show
-        self._return_fig = return_fig
+        self._return_fig, self._title, self._path = return_fig, title, _save_path(save, name)
         self.ax = plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
         self.ax.grid(False)
 
@@ -44,12 +55,27 @@ class Canvas:
         """Return or show the plot."""
         import matplotlib.pyplot as plt
 
+        if self._title is not None:
+            self.ax.set_title(plain(self._title))
+        if self._path is not None:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self.ax.figure.figure.savefig(self._path, bbox_inches="tight")
         if self._return_fig:
             return self.ax.figure.figure
         if not self._show:
             return self.ax
         plt.show()
         return None
+
+
+def _save_path(save: Save, name: str) -> Path | None:
+    if not save or isinstance(save, Path):
+        return save or None
+    if not isinstance(save, str | bool):
+        raise TypeError(f"save must be True, the ending of a file name, or a Path, not {save!r}.")
+    ending = "" if save is True else save
+    typed = ending.lower().endswith((".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".eps"))
+    return Path(sc.settings.figdir, name + ending + ("" if typed else f".{sc.settings.file_format_figs}"))
 
 
 def colors(handle: Handle, key: str) -> Array:

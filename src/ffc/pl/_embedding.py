@@ -9,9 +9,10 @@ import pandas as pd
 
 from .._containers.embeddings import read_embedding
 from .._containers.handle import Data, Handle
-from .._containers.results import DEFAULT_KEY, read_labels, read_novel, read_statistic
+from .._containers.keys import DEFAULT_KEY
+from .._containers.results import read_labels, read_novel, read_statistic
 from .._core.runtime.compiling import Array
-from ._common import GREY, Canvas, Drawn, plain, visible
+from ._common import GREY, Canvas, Drawn, Save, plain, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +32,8 @@ def pep(
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
+    title: str | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Draw each cell's PEP on an embedding.
 
@@ -50,12 +53,12 @@ def pep(
         The area of a point, and the colour map.
     mod
         The modality of a MuData that holds the result.
-    ax, show, return_fig
+    ax, show, return_fig, title, save
         See :mod:`ffc.pl`.
     """
     handle, key = Handle.of_key(data, key, mod)
     overlay = Overlay(handle, key, basis, read_statistic(handle, key, "pep"))
-    return overlay.draw(Canvas(ax, (6, 5), show, return_fig), "PEP", 1.0, names, size, cmap)
+    return overlay.draw(Canvas(ax, (6, 5), show, return_fig, title, save, "pep"), "PEP", 1.0, names, size, cmap)
 
 
 def entropy(
@@ -70,18 +73,22 @@ def entropy(
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
+    title: str | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Draw the entropy of each cell's posterior on an embedding.
 
     Parameters
     ----------
-    data, basis, key, names, size, cmap, mod, ax, show, return_fig
+    data, basis, key, names, size, cmap, mod, ax, show, return_fig, title, save
         As in :func:`pep`.
     """
     handle, key = Handle.of_key(data, key, mod)
     values = read_statistic(handle, key, "entropy")
     overlay, highest = Overlay(handle, key, basis, values), np.nanmax(values, initial=0.1)
-    return overlay.draw(Canvas(ax, (6, 5), show, return_fig), "Entropy (nats)", highest, names, size, cmap)
+    return overlay.draw(
+        Canvas(ax, (6, 5), show, return_fig, title, save, "entropy"), "Entropy (nats)", highest, names, size, cmap
+    )
 
 
 class Overlay:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._containers.handle import Data, Handle
-from .._containers.results import DEFAULT_KEY, read_labels, read_statistic
-from ._common import Canvas, Drawn, colors, legend, legend_width, visible
+from .._containers.keys import DEFAULT_KEY
+from .._containers.results import read_labels, read_statistic
+from ._common import Canvas, Drawn, Save, colors, legend, legend_width, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,8 @@ def heat_trace(
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
+    title: str | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Draw the mean heat at which each cell ignited against the order of ignition, coloured by cluster.
 
@@ -40,7 +43,7 @@ def heat_trace(
         Put heat on a log scale. A cell that joined its cluster at no heat is drawn at the bottom.
     mod
         The modality of a MuData that holds the result.
-    ax, show, return_fig
+    ax, show, return_fig, title, save
         See :mod:`ffc.pl`.
     """
     handle, key = Handle.of_key(data, key, mod)
@@ -55,7 +58,7 @@ def heat_trace(
     named = np.unique(codes[codes >= 0])[:_MOST_NAMES]
     names = labels.categories[named]
 
-    canvas = Canvas(ax, (6.5 + legend_width(names), 3.6), show, return_fig)
+    canvas = Canvas(ax, (6.5 + legend_width(names), 3.6), show, return_fig, title, save, "heat_trace")
     ax = canvas.ax
     first = np.unique(codes, return_index=True)[1][:2000]
     ax.vlines(order[first], floor, heat[first], colors=palette[codes[first]], linewidths=0.7)

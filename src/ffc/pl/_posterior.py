@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._containers.handle import Data, Handle
-from .._containers.results import DEFAULT_KEY, read_posterior
+from .._containers.keys import DEFAULT_KEY
+from .._containers.results import read_posterior
 from .._core.confidence.statistics import cluster_means
-from ._common import GREY, Canvas, Drawn, plain
+from ._common import GREY, Canvas, Drawn, Save, plain
 from ._embedding import Overlay
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def posterior(
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
+    title: str | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Draw which clusters trade cells, or one cluster's soft membership on an embedding.
 
@@ -39,7 +42,7 @@ def posterior(
     cluster
         The cluster whose posterior to draw on `basis`. With `None`, draw a matrix of the mean
         posterior among each cluster's cells, for the 100 largest. Its diagonal is left grey.
-    basis, key, cmap, mod, ax, show, return_fig
+    basis, key, cmap, mod, ax, show, return_fig, title, save
         As in :func:`pep`.
     """
     from matplotlib import colormaps
@@ -51,7 +54,14 @@ def posterior(
             raise KeyError(f"{key!r} has no cluster {cluster!r}. It has {clusters[:_MOST_CLUSTERS].to_list()}.")
         values = matrix[:, [clusters.get_loc(str(cluster))]].toarray().ravel()
         overlay = Overlay(handle, key, basis, np.where(np.diff(matrix.indptr) > 0, values, np.nan))
-        return overlay.draw(Canvas(ax, (6, 5), show, return_fig), f"Posterior of {cluster}", 1.0, True, None, cmap)
+        return overlay.draw(
+            Canvas(ax, (6, 5), show, return_fig, title, save, "posterior"),
+            f"Posterior of {cluster}",
+            1.0,
+            True,
+            None,
+            cmap,
+        )
 
     sizes = np.bincount(own[own >= 0], minlength=len(clusters))
     kept = np.sort(np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_CLUSTERS)])
@@ -63,7 +73,7 @@ def posterior(
     longest = max(map(len, names))
 
     side = max(0.13 * len(kept), 3.2) + 0.07 * longest
-    canvas = Canvas(ax, (side + 1.7, side + 0.8), show, return_fig)
+    canvas = Canvas(ax, (side + 1.7, side + 0.8), show, return_fig, title, save, "posterior")
     ax = canvas.ax
     image = ax.imshow(
         means,

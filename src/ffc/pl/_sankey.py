@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._containers.handle import Data, Handle
-from .._containers.results import DEFAULT_KEY, read_labels
+from .._containers.keys import DEFAULT_KEY
+from .._containers.results import read_labels
 from .._core.runtime.compiling import Array
-from ._common import Canvas, Drawn, colors, plain
+from ._common import Canvas, Drawn, Save, colors, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +29,8 @@ def sankey(
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
+    title: str | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Draw ribbons from one labelling to another, as wide as the number of cells that they share.
 
@@ -41,7 +44,7 @@ def sankey(
         Two columns of `obs`. Ribbons take the colours of the left.
     mod
         The modality of a MuData that holds them.
-    ax, show, return_fig
+    ax, show, return_fig, title, save
         See :mod:`ffc.pl`.
     """
     from matplotlib.collections import PolyCollection
@@ -59,7 +62,7 @@ def sankey(
     shares, column_names, column_colors = shares[:, order], column_names[order], column_colors[order]
 
     width = 4 + 0.07 * sum(max(map(len, names)) for names in (row_names, column_names))
-    canvas = Canvas(ax, (width, max(4, 0.19 * max(shape))), show, return_fig)
+    canvas = Canvas(ax, (width, max(4, 0.19 * max(shape))), show, return_fig, title, save, "sankey")
     ax = canvas.ax
     # A gap is a line of text high, so that names cannot overlap however small their bars are.
     gap = 1 / (0.25 * max(shape) + 18)

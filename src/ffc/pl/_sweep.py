@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from .._containers.handle import Data, Handle
-from .._containers.results import SWEEP_KEY
-from ._common import Canvas, Drawn
+from .._containers.keys import SWEEP_KEY
+from ._common import Canvas, Drawn, Save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,8 @@ def sweep(
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
+    title: str | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Draw clusters, stability, confident share and silhouette against temperature.
 
@@ -35,7 +37,7 @@ def sweep(
         Where in `uns` the table is.
     mod
         The modality of a MuData that holds it.
-    ax, show, return_fig
+    ax, show, return_fig, title, save
         See :mod:`ffc.pl`. The scores are drawn on a twin of the axes.
     """
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
@@ -44,7 +46,7 @@ def sweep(
     if not isinstance(table, pd.DataFrame) or not {"fire_temp", "resolution", "n_clusters", *_SCORES} <= set(table):
         raise KeyError("There is no table of a sweep. Run ffc.tl.sweep(adata) first.")
 
-    canvas = Canvas(ax, (6, 4.2), show, return_fig)
+    canvas = Canvas(ax, (6, 4.2), show, return_fig, title, save, "sweep")
     ax, temperatures = canvas.ax, table["fire_temp"]
     lines = ax.plot(temperatures, table["n_clusters"], "o-", color="black", markersize=4, label="Clusters")
     ax.set(xscale="log", xlabel="fire_temp", ylabel="Clusters", ylim=(0, 1.05 * table["n_clusters"].max()))

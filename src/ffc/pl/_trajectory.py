@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._containers.handle import Data, Handle
-from .._containers.results import DEFAULT_KEY, read_labels, read_statistic
+from .._containers.keys import DEFAULT_KEY
+from .._containers.results import read_labels, read_statistic
 from .._core.graph.labels import members
 from .._core.runtime.compiling import Array
-from ._common import Canvas, Drawn, colors, legend, legend_width, plain
+from ._common import Canvas, Drawn, Save, colors, legend, legend_width, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +31,8 @@ def trajectory(
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
+    title: str | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Draw smoothed entropy against pseudotime, with a curve for each cluster.
 
@@ -47,7 +50,7 @@ def trajectory(
         The share of a cluster's cells that each point of its curve averages.
     mod
         The modality of a MuData that holds the result.
-    ax, show, return_fig
+    ax, show, return_fig, title, save
         See :mod:`ffc.pl`.
     """
     handle, key = Handle.of_key(data, key, mod)
@@ -68,7 +71,7 @@ def trajectory(
     time = column.to_numpy(np.float64, na_value=np.nan)
     bounds, cells = members((labels.codes.astype(np.int32) + 1).view(np.uint32))
 
-    canvas = Canvas(ax, (5.5 + legend_width(list(names)), 4), show, return_fig)
+    canvas = Canvas(ax, (5.5 + legend_width(list(names)), 4), show, return_fig, title, save, "trajectory")
     for code, name in zip(codes, names, strict=True):
         own = cells[bounds[code + 1] : bounds[code + 2]]
         own = own[np.isfinite(time[own] + entropy[own])]

@@ -1,9 +1,12 @@
 """Tools: each reads an AnnData or a MuData, computes, and stores its results there."""
 
+from ._annotate import annotate
+from ._cut import cut
 from ._extend import extend
 from ._forest_fire import forest_fire
 from ._ingest import ingest
 from ._sweep import sweep
+from ._tree import tree
 from ._validate import validate
 
-__all__ = ["extend", "forest_fire", "ingest", "sweep", "validate"]
+__all__ = ["annotate", "cut", "extend", "forest_fire", "ingest", "sweep", "tree", "validate"]

@@ -7,8 +7,10 @@ from anndata import AnnData
 from .._calls import warn
 from .._containers.combine import combine
 from .._containers.handle import Data
-from .._containers.reference import CORRECTED_KEY, open_pair
-from .._containers.results import DEFAULT_KEY, read_labels, read_record
+from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY
+from .._containers.records import read_record
+from .._containers.reference import open_pair
+from .._containers.results import read_labels
 
 
 def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | None = None) -> AnnData:

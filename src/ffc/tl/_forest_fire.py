@@ -12,8 +12,10 @@ from .._calls import recorded, run_shown, warn, work_for
 from .._containers.graph_checks import graph_cautions
 from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
+from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
+from .._containers.records import new_record
 from .._containers.representation import candidates, describe
-from .._containers.results import DEFAULT_KEY, check_key, check_replaceable, new_record, write_labels
+from .._containers.writing import Changes, Result, check_replaceable
 from .._core.graph.labels import n_groups
 from .._core.options import Flavor, Options
 from .._core.pipeline import Pipeline
@@ -40,6 +42,7 @@ def forest_fire(
     random_state: Seed = None,
     n_jobs: int | None = None,
     client: Any = None,
+    sparse: bool = True,
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
@@ -87,6 +90,8 @@ def forest_fire(
         Threads; by default the usable cores. The result does not depend on it.
     client
         A `dask.distributed.Client` to run the trials on. The result does not depend on it.
+    sparse
+        `False` stores the posterior dense, as `write_csvs` and cellxgene need it.
     mod
         Cluster this modality of a MuData. Its columns are mirrored to the container as `mod:key`.
     copy
@@ -100,7 +105,8 @@ def forest_fire(
         `obs["forest_fire"]`
             Labels `"0"`, `"1"`, ..., largest cluster first.
         `obs["forest_fire_pep"]`
-            1 minus the posterior of the cell's own label. NaN where the trials say nothing.
+            The posterior exclusion probability: 1 minus the posterior of the cell's own label. Low is
+            good. NaN where the trials say nothing.
         `obs["forest_fire_entropy"]`
             Entropy of the cell's posterior, in nats.
         `obs["forest_fire_visits"]`
@@ -109,8 +115,8 @@ def forest_fire(
             When the cell ignited, and at what mean heat.
         `obsm["forest_fire_posterior"]`
             Cells x clusters, sparse. :func:`ffc.get.posterior` labels it.
-        `uns["forest_fire"]`
-            `params` (with the `fire_temp` used), `format_version` and `clusters`.
+        `obsm["forest_fire_origin"]`, `uns["forest_fire"]`
+            What the result belongs to, and its `params`, with the `fire_temp` and `use_rep` used.
 
     Examples
     --------
@@ -121,7 +127,8 @@ def forest_fire(
     """
     handle = Handle(data, mod)
     check_key("key_added", key_added)
-    check_replaceable(handle, key_added)
+    key = key_added if restrict_to is None else restricted_key(key_added)
+    check_replaceable(handle, key)
     rng = choose_rng(rng, random_state)
     options = Options(flavor, fire_temp, resolution, n_clusters, n_trials, draw_seed(rng), min_size)
     work = work_for(n_jobs, client)
@@ -138,7 +145,7 @@ def forest_fire(
     warn([*graph_cautions(handle, found), *result.cautions])
 
     count = n_groups(result.burnt.labels)
-    names, key = list(map(str, range(count))), key_added
+    names = list(map(str, range(count)))
     params: dict[str, Any] = {
         "fire_temp": result.fire_temp,
         "resolution": options.resolution,
@@ -154,11 +161,17 @@ def forest_fire(
         logg.info(f"    looked inside the clusters with {describe(result.embedding)}")
     if restriction:
         result, names = restriction.widen(result, names)
-        key = f"{key}_R" if key == DEFAULT_KEY else key
         params["restrict_to"] = {"key": restriction.key, "categories": restriction.categories}
     handle = handle.copy() if copy else handle
-    trace = {f"{key}_order": result.burnt.order, f"{key}_heat": result.burnt.heat}
+    trace = {"order": result.burnt.order, "heat": result.burnt.heat}
     labels = pd.Categorical.from_codes(result.burnt.labels, names)
-    write_labels(handle, key, labels, result.confidence, new_record(params, names), obs=trace)
+    Changes(handle, sparse=sparse).labels(
+        Result(key, labels, result.confidence, new_record("forest_fire", params), trace)
+    ).write()
+    if restriction and result.confidence and len(restriction.cells) < len(labels):
+        logg.warning(
+            f"Cells outside restrict_to have NaN for PEP, so a filter on PEP drops them. "
+            f"{handle.call('validate', repr(key))} gives every cell one."
+        )
     logg.info(f"    found {count:,} clusters at fire_temp={result.fire_temp:.4g}, in obs[{key!r}]", time=start)
     return handle.data if copy else None

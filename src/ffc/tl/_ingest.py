@@ -12,15 +12,11 @@ from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data, Handle
-from .._containers.reference import (
-    CORRECTED_KEY,
-    UMAP_KEY,
-    open_pair,
-    read_reference,
-    read_umap,
-    shared_space,
-)
-from .._containers.results import DEFAULT_KEY, check_key, new_record, read_labels, write_labels
+from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
+from .._containers.records import new_record
+from .._containers.reference import open_pair, read_reference, read_umap, shared_space
+from .._containers.results import read_labels
+from .._containers.writing import Changes, Result
 from .._core.graph.labels import one_hot
 from .._core.mapping.correction import K
 from .._core.mapping.layout import place
@@ -146,12 +142,15 @@ def ingest(
         "rng": recorded(rng),
     }
     shift = float(np.linalg.norm(mapped.points - before, axis=1).mean())
-    record = new_record(params, [*known, *fresh]) | space.genes
+    record = new_record("ingest", params) | space.genes
     record |= {"n_reference": len(frozen.labels), "mnn": {"n_pairs": mapped.n_pairs, "shift": shift}}
 
     new = new.copy() if copy else new
     labels = pd.Categorical.from_codes(mapped.labels, [*known, *fresh])
-    write_labels(new, key, labels, mapped.confidence, record, obs={**columns, f"{key}_novel": novel}, obsm=coordinates)
+    changes = Changes(new).labels(Result(key, labels, mapped.confidence, record, {"novel": novel}), coordinates)
+    for name, values in columns.items():
+        changes.transfer(name, values, None, new_record("transfer", {}))
+    changes.write()
     logg.info(f"    {novel.sum():,} of {len(novel):,} cells form {len(fresh)} new clusters", time=start)
     return new.data if copy else None
 

@@ -14,8 +14,9 @@ from .._containers.embeddings import as_points, read_embedding
 from .._containers.graph_checks import graph_cautions
 from .._containers.graphs import default_rep, find_graph
 from .._containers.handle import Data, Handle
+from .._containers.keys import SWEEP_KEY, check_key
 from .._containers.representation import candidates
-from .._containers.results import SWEEP_KEY, check_key, check_replaceable
+from .._containers.sweeps import check_sweep_key
 from .._core import sweep as core
 from .._core.graph.embedding import explaining
 from .._core.options import Flavor, Options
@@ -89,7 +90,7 @@ def sweep(
     handle = Handle(data, mod)
     if key_added is not None:
         check_key("key_added", key_added)
-        check_replaceable(handle, key_added)
+        check_sweep_key(handle, key_added)
         handle.check_writable()
     if fire_temps is not None and resolutions is not None:
         raise ValueError("fire_temps and resolutions each set the temperatures. Pass one of them at most.")

@@ -10,10 +10,12 @@ from .._calls import recorded, run_shown, warn, work_for
 from .._containers.graph_checks import graph_cautions
 from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
-from .._containers.results import check_key, new_record, write_validation
+from .._containers.keys import check_key, entry
+from .._containers.records import new_record
+from .._containers.writing import Changes, Result, check_own_record
 from .._core.confidence.statistics import Confidence
 from .._core.options import Flavor, Options
-from .._core.pipeline import Pipeline
+from .._core.pipeline import Pipeline, trial_cautions
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
 
@@ -31,6 +33,7 @@ def validate(
     random_state: Seed = None,
     n_jobs: int | None = None,
     client: Any = None,
+    sparse: bool = True,
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
@@ -49,7 +52,7 @@ def validate(
         `"warming"` sizes trial fires to each cluster. `"paper"` runs the published trials.
     fire_temp
         The temperature of the trials, for `flavor="paper"`. `None` chooses it from the graph.
-    n_trials, adjacency, neighbors_key, obsp, rng, random_state, n_jobs, client, mod, copy
+    n_trials, adjacency, neighbors_key, obsp, rng, random_state, n_jobs, client, sparse, mod, copy
         As in :func:`forest_fire`.
 
     Returns
@@ -61,8 +64,8 @@ def validate(
             As in :func:`forest_fire`.
         `obsm[f"{groupby}_posterior"]`
             Cells x labels, sparse.
-        `uns[f"{groupby}_validation"]`
-            `params`, `format_version` and `clusters`.
+        `obsm[f"{groupby}_origin"]`, `uns[f"{groupby}_validation"]`
+            What the result belongs to, and its `params`.
 
     Examples
     --------
@@ -73,6 +76,7 @@ def validate(
     """
     handle = Handle(data, mod)
     check_key("groupby", groupby)
+    check_own_record(handle, entry(groupby, "validation"))
     rng = choose_rng(rng, random_state)
     options = Options(flavor, fire_temp, n_trials=n_trials, seed=draw_seed(rng))
     if n_trials == 0:
@@ -81,14 +85,9 @@ def validate(
         raise ValueError("Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label.")
     work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
-    labels = handle.labels(groupby)
+    labels = handle.groups(groupby)
     start = logg.info(f"validating {groupby!r}")
     found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
-    if not len(labels.categories):
-        raise ValueError(f"No cell has a label in obs[{groupby!r}].")
-    values = handle.column(groupby)
-    if values.dtype.kind == "f" and (values.dropna() % 1 != 0).any():
-        raise TypeError(f"obs[{groupby!r}] holds measurements, not labels. Bin it, or make it categorical.")
 
     def compute() -> tuple[Confidence, float, list[str]]:
         pipeline = Pipeline(found.matrix, options, work)
@@ -100,6 +99,7 @@ def validate(
         )
 
     confidence, temperature, cautions = run_shown(work, compute)
+    cautions += trial_cautions(confidence, labels.codes)
     if len(labels.categories) == 1:
         cautions.append(f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing.")
     warn([*graph_cautions(handle, found), *cautions])
@@ -112,6 +112,8 @@ def validate(
         **found.source,
     }
     handle = handle.copy() if copy else handle
-    write_validation(handle, groupby, confidence, new_record(params, labels.categories))
+    Changes(handle, sparse=sparse).validation(
+        Result(groupby, labels, confidence, new_record("validate", params))
+    ).write()
     logg.info(f"    added obs['{groupby}_pep'] and obs['{groupby}_entropy']", time=start)
     return handle.data if copy else None

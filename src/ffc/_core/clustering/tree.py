@@ -12,11 +12,14 @@ from ..graph.spectral import spectral_coordinates
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .bisection import Boundary, Splitter
+from .hierarchy import MIN_SIZE
 from .joining import Join, clusters_below, join_up
 from .second_look import Descent, look_at, within_populations
 from .separation import GAP, NONE, separate
 
 _OPENINGS = 150  # At least this many splits below the labels, and as many as there are labels. Then one more level.
+_SURE_DIP = 4.0  # Standard errors. Of the hundreds of cuts through one population, some reach the usual bar.
+_PIECE_SHARE, _LEAST_PIECE = 100, 3  # In a small graph, pieces go down to a hundredth of the cells.
 
 
 class Tree(NamedTuple):
@@ -51,6 +54,26 @@ class Tree(NamedTuple):
         marks[self.node[opened]] = 1
         return self.totals(marks)[self.node] > 0
 
+    def first(self, count: int, sizes: Array) -> Array:
+        """Mark the first splits, up to `count`, that have cells on both sides."""
+        real = self.is_real(sizes)
+        return real & (np.cumsum(real) <= count)
+
+    def is_real(self, sizes: Array) -> Array:
+        """Mark the splits that have cells on both sides, given the size of each node. Slicing empties some."""
+        return (sizes[1::2] > 0) & (sizes[2::2] > 0)
+
+    def lowest_common(self, leaves: Array, groups: Array, count: int) -> Array:
+        """Find the lowest node above all the `leaves` of each of `count` groups, or -1 for an empty one."""
+        parents, common = self.parents.tolist(), [-1] * count
+        for pair in np.unique(groups.astype(np.int64) * self.n_nodes + leaves).tolist():
+            group, node = divmod(pair, self.n_nodes)
+            other = node if common[group] < 0 else common[group]
+            while node != other:
+                node, other = (parents[node], other) if node > other else (node, parents[other])
+            common[group] = node
+        return np.array(common, np.int64)
+
     def owners(self, opened: Array) -> Array:
         """Find the node that each node belongs to once the splits of a mask, with their ancestors, are open."""
         owner = np.arange(self.n_nodes)
@@ -59,13 +82,15 @@ class Tree(NamedTuple):
         return owner
 
 
-def grow_tree(graph: Graph, labels: Array, points: Array | None, min_size: int, work: Work) -> tuple[Tree, Array]:
+def grow_tree(
+    graph: Graph, labels: Array, points: Array | None, min_size: int | None, work: Work
+) -> tuple[Tree, Array]:
     """Return the tree through `labels`, which leave no group empty, and each cell's leaf."""
     count = n_groups(labels)
     joins = join_up(graph, labels, points, work, islands=True)
     if points is None:
         joins = _judged_by_graph(graph, labels, joins, work)
-    splitter = Splitter(graph, points, min_size, work)
+    splitter = Splitter(graph, points, min_size or min(max(graph.n // _PIECE_SHARE, _LEAST_PIECE), MIN_SIZE), work)
     descent = Descent(splitter, look_at(splitter, divide(graph, labels)))
     descent.reach(max(_OPENINGS, count))
     descent.finish()
@@ -89,12 +114,22 @@ def grow_tree(graph: Graph, labels: Array, points: Array | None, min_size: int, 
     )
     if points is not None:
         tree.evidence[: len(joins)][within_populations(labels, joins, points, work)[::-1]] = NONE
-    return _without_cut_edges(tree), np.array(current, np.int32)[leaves]
+    return _without_artefacts(tree, [boundary.separation.dip for _, boundary in opened]), np.array(current, np.int32)[
+        leaves
+    ]
 
 
-def _without_cut_edges(tree: Tree) -> Tree:
-    """Strike out gradients within one population. A slice of a Gaussian is no Gaussian, and would pass for one."""
-    evidence = tree.evidence.copy()
+def _without_artefacts(tree: Tree, dips: list[float]) -> Tree:
+    """Strike out evidence within one population.
+
+    Below a split with none, a gap must be sure. A gradient needs such a gap somewhere in that population,
+    because a slice of a Gaussian is no Gaussian, and would pass for one.
+    """
+    evidence, doubted = tree.evidence.copy(), np.zeros(tree.n_nodes, bool)
+    for split, node in enumerate(tree.node):
+        if evidence[split] == GAP and doubted[node] and dips[split] < _SURE_DIP:
+            evidence[split] = NONE
+        doubted[2 * split + 1 : 2 * split + 3] = evidence[split] == NONE or (doubted[node] and evidence[split] != GAP)
     whole = (evidence == NONE) & ~tree.with_ancestors(evidence == GAP)
     inside = np.zeros(tree.n_nodes, bool)
     for split, node in enumerate(tree.node):

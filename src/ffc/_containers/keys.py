@@ -1,0 +1,30 @@
+"""The names under which results are stored. docs/results.md lists them."""
+
+from typing import Any
+
+DEFAULT_KEY = "forest_fire"
+SWEEP_KEY = "forest_fire_sweep"
+CUT_KEY = "forest_fire_cut"
+CORRECTED_KEY = "X_mnn"
+UMAP_KEY = "X_umap"
+CONFIDENCE = ("pep", "entropy", "visits")
+COLUMNS = ("novel", *CONFIDENCE, "order", "heat")
+MATRICES = ("posterior", "origin", "mnn")
+
+
+def entry(key: str, part: str) -> str:
+    """Name one part of the result `key`."""
+    return f"{key}_{part}"
+
+
+def restricted_key(key: str) -> str:
+    """Name the result of `restrict_to`, as scanpy does."""
+    return entry(key, "R") if key == DEFAULT_KEY else key
+
+
+def check_key(name: str, key: Any) -> None:
+    """Require a key that h5ad and zarr can store."""
+    if not isinstance(key, str):
+        raise TypeError(f"{name} must be a string, not {key!r}.")
+    if not key or "/" in key or key == "_index":
+        raise ValueError(f"{name}={key!r} could not be saved: it must not be empty, '_index', or hold a '/'.")

@@ -1,0 +1,168 @@
+"""Take labels from a stored tree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scanpy import logging as logg
+
+from .._calls import recorded, run_shown, warn, work_for
+from .._containers.graph_checks import graph_cautions
+from .._containers.graphs import find_graph_of
+from .._containers.handle import Data, Handle
+from .._containers.keys import CUT_KEY, DEFAULT_KEY, check_key
+from .._containers.records import new_record
+from .._containers.trees import StoredTree, read_tree, tree_link
+from .._containers.writing import Changes, Result, check_replaceable
+from .._core.clustering.separation import EVIDENCE, GRADIENT, NONE, UNJUDGED
+from .._core.graph.labels import compact, largest_first
+from .._core.options import Options
+from .._core.pipeline import Pipeline, trial_cautions
+from .._core.runtime.compiling import Array
+from .._core.runtime.seeds import Seed, choose_rng, draw_seed
+
+
+def cut(
+    data: Data,
+    n_clusters: int | None = None,
+    *,
+    split: str | Sequence[str] | None = None,
+    evidence: Literal["gap", "gradient"] | None = None,
+    key: str = DEFAULT_KEY,
+    key_added: str = CUT_KEY,
+    n_trials: int | None = None,
+    adjacency: Any = None,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    rng: Seed = 0,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    sparse: bool = True,
+    mod: str | None = None,
+    copy: bool = False,
+) -> Data | None:
+    """Cut the tree that :func:`tree` stored, and give the labels a PEP, entropy and posterior.
+
+    Pass one of `n_clusters`, `split` and `evidence`.
+
+    Parameters
+    ----------
+    data
+        An object on which :func:`tree` has run.
+    n_clusters
+        Exactly this many clusters, nested in those of every smaller count.
+    split
+        Open these clusters once: `"3"` becomes `"3,0"` and `"3,1"`. The others keep their names.
+    evidence
+        Keep the splits that have at least this much, and those above them.
+    key
+        The labels that the tree was grown through. An earlier cut serves too, to open its clusters further.
+    key_added
+        The name under which results are stored.
+    adjacency, neighbors_key, obsp
+        The graph for the trials. By default the tree's.
+    n_trials, rng, random_state, n_jobs, client, sparse, mod, copy
+        As in :func:`forest_fire`.
+
+    Returns
+    -------
+    AnnData, MuData or None
+        The copy, if one was asked for. `obs[key_added]` is set, with its `_pep`, `_entropy`, `_visits`
+        and `_posterior`, as in :func:`forest_fire`.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = ffc.tl.forest_fire(sc.datasets.pbmc68k_reduced(), copy=True)
+    >>> ffc.tl.tree(adata)
+    >>> ffc.tl.cut(adata, 12)
+    >>> adata.obs["forest_fire_cut"].nunique()
+    12
+    """
+    handle, key = Handle.of_key(data, key, mod)
+    check_key("key_added", key_added)
+    check_replaceable(handle, key_added)
+    if sum(choice is not None for choice in (n_clusters, split, evidence)) != 1:
+        raise ValueError("Pass exactly one of n_clusters, split and evidence.")
+    rng = choose_rng(rng, random_state)
+    options, work = Options(n_clusters=n_clusters, n_trials=n_trials, seed=draw_seed(rng)), work_for(n_jobs, client)
+    handle.check_writable(copy=copy)
+    stored = read_tree(handle, key)
+    if key_added == stored.source:
+        raise ValueError(
+            f"key_added={key_added!r} would replace the labels that the tree belongs to. Choose another key."
+        )
+    start = logg.info(f"cutting the tree of {stored.source!r}")
+    chosen, cautions = None if split is None else list(dict.fromkeys(map(str, np.atleast_1d(split)))), []
+    if chosen is not None:
+        labels = _opened(stored, chosen, key)
+    elif options.n_clusters is not None:
+        labels = _numbered(stored, stored.tree.first(options.n_clusters - 1, stored.sizes))
+        if len(labels.categories) < options.n_clusters:
+            cautions.append(
+                f"n_clusters={options.n_clusters:,} is beyond the tree's {len(labels.categories):,} leaves. "
+                f"For more, grow a tree through this cut: {handle.call('tree', repr(key_added))}."
+            )
+    else:
+        labels = _numbered(stored, _supported(stored, evidence))
+
+    confidence, source = None, {name: value for name, value in stored.record["params"].items() if name != "min_size"}
+    if options.n_trials != 0:
+        found = find_graph_of(handle, stored.record, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
+        count, source = len(labels.categories), {"use_rep": source["use_rep"], **found.source}
+        confidence = run_shown(work, lambda: Pipeline(found.matrix, options, work).confidence(labels.codes, count, 1.0))
+        cautions += [*graph_cautions(handle, found), *trial_cautions(confidence, labels.codes)]
+    warn(cautions)
+
+    params = {"key": key, "n_clusters": options.n_clusters, "split": chosen, "evidence": evidence, "rng": recorded(rng)}
+    params |= {"n_trials": confidence.n_trials if confidence else 0, **source}
+    record = new_record("cut", params, **tree_link(handle, key))
+    handle = handle.copy() if copy else handle
+    Changes(handle, sparse=sparse).labels(Result(key_added, labels, confidence, record)).write()
+    logg.info(f"    made {len(labels.categories):,} clusters, in obs[{key_added!r}]", time=start)
+    return handle.data if copy else None
+
+
+def _numbered(stored: StoredTree, opened: Array) -> pd.Categorical:
+    """Label the cells by the nodes that some splits leave, largest first."""
+    placed, codes = stored.leaves >= 0, np.full(len(stored.leaves), -1)
+    codes[placed] = largest_first(compact(stored.tree.owners(opened)[stored.leaves[placed]]))
+    return pd.Categorical.from_codes(codes, [str(number) for number in range(codes.max() + 1)])
+
+
+def _supported(stored: StoredTree, evidence: str | None) -> Array:
+    if evidence not in EVIDENCE:
+        raise ValueError(f"evidence must be 'gap' or 'gradient', not {evidence!r}.")
+    levels = stored.tree.evidence
+    if evidence == EVIDENCE[GRADIENT] and (levels == UNJUDGED).any():
+        raise ValueError("This tree was judged on a graph alone, which cannot show a gradient. Pass evidence='gap'.")
+    return stored.tree.is_real(stored.sizes) & (np.maximum(levels, NONE) >= EVIDENCE.index(evidence))
+
+
+def _opened(stored: StoredTree, chosen: list[str], key: str) -> pd.Categorical:
+    """Open some clusters once, and name their halves as `restrict_to` does, the larger first."""
+    present, splits = stored.labels.categories, stored.split_of()
+    if not chosen or not set(chosen) <= set(present):
+        raise KeyError(f"split names {chosen}, but {key!r} has {present.to_list()}.")
+    names = [part for name in present for part in ([f"{name},0", f"{name},1"] if name in chosen else [name])]
+    if len(set(names)) < len(names):
+        raise ValueError(f"{key!r} already has labels such as '{chosen[0]},0'. Rename them first.")
+    codes = np.append(pd.Index(names).get_indexer(present), -1)[stored.labels.codes]
+    for name in chosen:
+        node, cells = stored.nodes[present.get_loc(name)], np.flatnonzero(stored.labels == name)
+        if node < 0 or splits[node] < 0:
+            reason = "a merge of different branches" if node < 0 else "a leaf"
+            raise ValueError(
+                f"Cluster {name!r} is {reason} of the tree. Grow one through {key!r} "
+                "with ffc.tl.tree to open it, with a lower min_size if it is small."
+            )
+        second = (
+            stored.tree.owners(np.arange(len(stored.tree.node)) == splits[node])[stored.leaves[cells]]
+            == 2 * splits[node] + 2
+        )
+        codes[cells] = names.index(f"{name},0") + (second if second.mean() <= 0.5 else ~second)
+    return pd.Categorical.from_codes(codes, names)

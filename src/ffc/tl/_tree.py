@@ -1,0 +1,109 @@
+"""Grow a tree through clusters."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+from scanpy import logging as logg
+
+from .._calls import run_shown, warn, work_for
+from .._containers.graph_checks import graph_cautions
+from .._containers.graphs import find_graph_of
+from .._containers.handle import Data, Handle
+from .._containers.keys import DEFAULT_KEY, check_key, entry
+from .._containers.records import graph_params, posterior_record
+from .._containers.representation import candidates, describe
+from .._containers.results import read_labels
+from .._containers.trees import tree_entries
+from .._containers.writing import Changes, check_own_record
+from .._core.clustering.tree import Tree
+from .._core.options import Options
+from .._core.pipeline import Pipeline
+from .._core.runtime.compiling import Array
+
+
+def tree(
+    data: Data,
+    key: str = DEFAULT_KEY,
+    *,
+    use_rep: str | Literal[False] | None = None,
+    min_size: int | None = None,
+    adjacency: Any = None,
+    neighbors_key: str | None = None,
+    obsp: str | None = None,
+    n_jobs: int | None = None,
+    mod: str | None = None,
+    copy: bool = False,
+) -> Data | None:
+    """Grow a binary tree through any clusters, up to one root and down to small pieces, and judge each split.
+
+    Read it with :func:`ffc.get.tree` and :func:`ffc.pl.tree`, and take labels from it with :func:`cut`.
+    Nothing in it is random. Cells without a label stay out of it.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData, with a neighbour graph.
+    key
+        The column of `obs` that holds the clusters: ours, Leiden's or an annotation.
+    use_rep
+        The embedding in which splits are judged. By default the one that :func:`forest_fire` used, or
+        would use. A graph alone can show a gap, but cannot tell a gradient from no evidence.
+    min_size
+        The smallest piece to split off. By default 10, or less under 1,000 cells.
+    adjacency, neighbors_key, obsp
+        The graph. By default the one that `key` was computed on, if that is recorded.
+    n_jobs, mod, copy
+        As in :func:`forest_fire`.
+
+    Returns
+    -------
+    AnnData, MuData or None
+        The copy, if one was asked for. `uns[f"{key}_tree"]` holds the tree, and `obsm[f"{key}_tree"]`
+        each cell's leaf.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> ffc.tl.tree(adata, "louvain")
+    >>> ffc.get.tree(adata, "louvain").loc[0, "evidence"]
+    'gap'
+    """
+    handle, key = Handle.of_key(data, key, mod)
+    check_key("key", key)
+    check_own_record(handle, entry(key, "tree"))
+    options, work = Options(min_size=min_size), work_for(n_jobs)
+    handle.check_writable(copy=copy)
+    read_labels(handle, key)
+    labels = handle.groups(key)
+    start = logg.info(f"growing a tree through {key!r}")
+    named = {"adjacency": adjacency, "neighbors_key": neighbors_key, "obsp": obsp}
+    found = find_graph_of(handle, posterior_record(handle, key), **named)
+    if use_rep is None and all(value is None for value in named.values()):
+        before = graph_params(handle, key).get("use_rep")
+        use_rep = before if before is False or before in handle.target.obsm else None
+    embeddings = candidates(handle, found, use_rep)
+    cells = np.flatnonzero(labels.codes >= 0)
+
+    def compute() -> tuple[Pipeline, Tree, Array]:
+        pipeline = Pipeline(found.matrix, options, work, cells if len(cells) < len(labels) else None, embeddings)
+        return pipeline, *pipeline.tree(labels.codes[cells])
+
+    pipeline, grown, own_leaves = run_shown(work, compute)
+    warn([*graph_cautions(handle, found), *pipeline.graph_cautions()])
+
+    leaves = np.full(len(labels), -1)
+    leaves[cells] = own_leaves
+    used = pipeline.embedding
+    params = {"use_rep": used.name if used else False, "min_size": options.min_size, **found.source}
+    handle = handle.copy() if copy else handle
+    Changes(handle).tree(key, *tree_entries(grown, leaves, params)).write()
+    if used is None:
+        logg.warning(
+            "The tree was judged on the graph alone, which shows gaps but cannot tell a gradient from one "
+            "population. Splits without a gap have no value for evidence. Pass use_rep to judge them."
+        )
+    logg.info(f"    made {len(grown.node):,} splits, judged with {describe(used)}", time=start)
+    return handle.data if copy else None
