@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, get, pl, tl
+from . import datasets, get, pl, pp, tl
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .estimator import ForestFire
 
-__all__ = ["ForestFire", "datasets", "get", "pl", "tl"]
+__all__ = ["ForestFire", "datasets", "get", "pl", "pp", "tl"]
 
 
 def __getattr__(name: str) -> Any:

@@ -13,11 +13,12 @@ from typing import Any
 
 import scanpy as sc
 
-from . import get, pl, tl
+from . import get, pl, pp, tl
 from ._containers import files
-from ._containers.graphs import NoGraphError, build_graph
+from ._containers.graphs import NoGraphError
 from ._containers.handle import Data, Handle
 from ._containers.keys import DEFAULT_KEY
+from ._containers.neighbors import spare_graph_key
 from ._containers.reference import open_pair
 from ._containers.results import result_table
 from ._core.options import Options
@@ -68,7 +69,9 @@ def _cluster(args: argparse.Namespace) -> None:
             rebuild = True
     if rebuild:
         n_neighbors = 15 if args.n_neighbors is None else check_count("--n-neighbors", args.n_neighbors, least=2)
-        cluster(neighbors_key=build_graph(handle, args.use_rep, n_neighbors, args.key))
+        name = spare_graph_key(handle, args.key)
+        pp.neighbors(data, n_neighbors, key_added=name, **_pick(args, "use_rep", "n_jobs", "mod"))
+        cluster(neighbors_key=name)
     _write_output(handle, args, ())
 
 

@@ -36,7 +36,8 @@ class ForestFire(ClusterMixin, BaseEstimator):
         `"adaptive"` gives each sample a bandwidth of its own, as scanpy does. `"gaussian"` uses one
         for all. With `"precomputed"`, `X` holds affinities to the training samples, and may be sparse.
     n_neighbors
-        The size of a neighbourhood, counting the sample itself. The search is exact and Euclidean.
+        The size of a neighbourhood, counting the sample itself. The search is Euclidean, and is
+        :func:`ffc.pp.neighbors`'s. For `flavor="paper"` it is always exact.
     bandwidth
         The Gaussian's standard deviation. By default, the median distance to a neighbour.
     random_state
@@ -114,9 +115,9 @@ class ForestFire(ClusterMixin, BaseEstimator):
         work = work_for(self.n_jobs)
         graph = X = self._checked(X, reset=True)
         if self.affinity != "precomputed":
-            near = Index(X, work).nearest_others(np.arange(X.shape[0]), n_neighbors - 1)
+            near = Index(X, work, exact=self.flavor == "paper").nearest_others(None, n_neighbors - 1)
             if self.affinity == "adaptive":
-                graph = adaptive_graph(near)
+                graph = adaptive_graph(near, work)
             else:
                 apart = near.distances[near.distances > 0]
                 bandwidth = bandwidth or (float(np.median(apart)) if len(apart) else 1.0)

@@ -14,6 +14,7 @@ from .handle import Handle
 
 _CHUNK_VALUES = 5_000_000
 _SAMPLE = 300
+_MOST_OF_A_FLAG = 2  # Whole numbers up to this are flags or genotypes, not counts.
 
 
 class Scaling(NamedTuple):
@@ -120,3 +121,14 @@ def read_values(handle: Handle, name: str) -> Array | pd.Categorical:
     except KeyError:
         raise KeyError(f"{name!r} is neither a gene nor a column of {handle.spelling}.obs.") from None
     return column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind in "iuf" else handle.labels(name)
+
+
+def counts_cautions(points: Array, name: str) -> list[str]:
+    """Warn of values that look like counts, in which distances mostly measure sequencing depth."""
+    sample = points[:: len(points) // _SAMPLE + 1]
+    if value_kind(sample) != "raw counts" or sample.max() <= _MOST_OF_A_FLAG:
+        return []
+    return [
+        f"{name!r} looks like raw counts, whose clusters follow depth more than type. "
+        "Normalise, take logs and run a PCA first."
+    ]

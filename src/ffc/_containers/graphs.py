@@ -1,16 +1,13 @@
 """Find the neighbour graph in an object, wherever scanpy, muon or a Seurat converter left it."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import scanpy as sc
-from anndata import AnnData
 from scanpy import logging as logg
 
 from .._core.graph.loading import checked_csr
-from .embeddings import as_points, embedding_key, in_memory, read_embedding
+from .embeddings import embedding_key, in_memory
 from .handle import Handle
 
 
@@ -79,35 +76,6 @@ def neighbors_call(handle: Handle) -> str:
     if rep is None and not handle.target.n_vars:
         rep = next(iter(handle.target.obsm), None)
     return f"sc.pp.neighbors({handle.spelling}" + (f', use_rep="{rep}")' if rep else ")")
-
-
-def build_graph(handle: Handle, rep: str | None, n_neighbors: int, key: str) -> str:
-    """Run sc.pp.neighbors on an embedding, sparing any graph already there. Return its `neighbors_key`."""
-    target = handle.target
-    if rep is None and (rep := default_rep(target)) is None:
-        mods = f", or a modality with --mod: {list(handle.modalities)}" if handle.modalities else ""
-        raise ValueError(
-            f"There is no graph, and no PCA to build one on. "
-            f"Name an embedding with --use-rep: {['X', *target.obsm]}{mods}."
-        )
-    rep = embedding_key(target, rep) or rep
-    points = as_points(target.X if rep == "X" else read_embedding(handle, rep), repr(rep))
-    cells = AnnData(obsm={"points": points}, shape=(len(points), 0))
-    with warnings.catch_warnings():  # scanpy 1.13 deprecates use_rep for an argument that 1.11 lacks.
-        warnings.simplefilter("ignore", FutureWarning)
-        sc.pp.neighbors(cells, n_neighbors, use_rep="points")
-    name = (
-        f"{key}_neighbors"
-        if {"connectivities", "distances"} & set(target.obsp) or "neighbors" in target.uns
-        else "neighbors"
-    )
-    record = cells.uns["neighbors"]
-    record["params"]["use_rep"] = rep
-    for kind in ("connectivities", "distances"):
-        record[f"{kind}_key"] = kind if name == "neighbors" else f"{name}_{kind}"
-        target.obsp[record[f"{kind}_key"]] = cells.obsp[kind]
-    target.uns[name] = record
-    return name
 
 
 def _from_obsp(handle: Handle, key: str) -> FoundGraph:

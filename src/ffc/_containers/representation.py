@@ -14,7 +14,7 @@ from .embeddings import as_points, embedding_key, read_embedding
 from .graphs import FoundGraph, default_rep
 from .handle import Handle
 
-_NARROW = 200  # Columns. Anything wider is genes or peaks, and no embedding.
+NARROW = 200  # Columns. Anything wider is genes or peaks, and no embedding.
 _LAYOUTS = re.compile(
     r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn)$", re.IGNORECASE
 )  # They invent gaps, or are ours.
@@ -39,7 +39,7 @@ def candidates(handle: Handle, graph: FoundGraph, use_rep: str | bool | None) ->
     if not isinstance(use_rep, str):
         raise TypeError(f"use_rep must name an embedding, or be None or False, not {use_rep!r}.")
     if use_rep == "X" and not _has_narrow_x(handle):
-        raise ValueError(f"use_rep='X' needs an X in memory, of up to {_NARROW} columns. Name a PCA.")
+        raise ValueError(f"use_rep='X' needs an X in memory, of up to {NARROW} columns. Name a PCA.")
     name = use_rep if use_rep == "X" else embedding_key(handle.target, use_rep) or use_rep
     points = as_points(handle.target.X if name == "X" else read_embedding(handle, name), f"use_rep={name!r}")
     recorded = [_as_recorded(name, points, graph)] if name == built_on(handle, graph) else []
@@ -53,7 +53,7 @@ def _likely(handle: Handle, graph: FoundGraph) -> Iterator[Embedding]:
     others = [name for name in target.obsm if name not in handle.modalities and not _LAYOUTS.search(name)]
     for name in dict.fromkeys(filter(None, [recorded, default_rep(target), *others])):
         value = (target.X if _has_narrow_x(handle) else None) if name == "X" else target.obsm.get(name)
-        if value is None or np.ndim(value) != 2 or value.shape[1] > _NARROW:
+        if value is None or np.ndim(value) != 2 or value.shape[1] > NARROW:
             continue
         try:
             points = as_points(value, name)
@@ -76,7 +76,7 @@ def recorded_width(name: str, points: Array, graph: FoundGraph) -> int:
 
 def _has_narrow_x(handle: Handle) -> bool:
     target = handle.target
-    if handle.modalities or target.isbacked or not 0 < target.n_vars <= _NARROW:
+    if handle.modalities or target.isbacked or not 0 < target.n_vars <= NARROW:
         return False
     return isinstance(target.X, np.ndarray) or sp.issparse(target.X)
 

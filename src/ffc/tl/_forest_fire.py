@@ -9,6 +9,7 @@ import pandas as pd
 from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
+from .._containers.expression import counts_cautions
 from .._containers.graph_checks import graph_cautions
 from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
@@ -142,7 +143,8 @@ def forest_fire(
         work,
         lambda: Pipeline(found.matrix, options, work, restriction.cells if restriction else None, embeddings).cluster(),
     )
-    warn([*graph_cautions(handle, found), *result.cautions])
+    used = result.embedding
+    warn([*graph_cautions(handle, found), *result.cautions, *(counts_cautions(used.points, used.name) if used else ())])
 
     count = n_groups(result.burnt.labels)
     names = list(map(str, range(count)))
@@ -157,8 +159,8 @@ def forest_fire(
         **found.source,
     }
     if flavor == "warming":
-        params["use_rep"] = result.embedding.name if result.embedding else False
-        logg.info(f"    looked inside the clusters with {describe(result.embedding)}")
+        params["use_rep"] = used.name if used else False
+        logg.info(f"    looked inside the clusters with {describe(used)}")
     if restriction:
         result, names = restriction.widen(result, names)
         params["restrict_to"] = {"key": restriction.key, "categories": restriction.categories}

@@ -24,6 +24,7 @@ from .warming import MOST_RUNS, Warming
 MIN_SIZE = 10  # Fewer cells than a neighbourhood cannot be told from noise.
 _SMALL_FIRE = 100  # A temperature whose fire stops at fewer cells is left to the fire alone,
 _FAR_COOLER = 8  # if it is also this many times under the automatic one.
+_GROWTH = 2 / 3  # Over resolution 1, the count of clusters grows as this power of it, about as Leiden's does.
 _JOIN_LEAK = 0.2  # Under resolution 1, a boundary goes once it leaks more than this times the resolution.
 
 
@@ -143,9 +144,8 @@ class Hierarchy:
             yield threshold
 
     def _thresholds_down(self) -> Iterator[float]:
-        """Do the same for each opening, which comes about where modularity at that resolution would cut."""
-        threshold, first, step = 1.0, n_groups(self._default[0]), 0
-        while self._descent.reach(step + 1):
-            threshold = max(self._descent.openings[step].boundary.leak, threshold * (first + step + 1) / (first + step))
-            yield threshold
-            step += 1
+        """Yield the resolution of each opening."""
+        first, steps = n_groups(self._default[0]), 1
+        while self._descent.reach(steps):
+            yield ((first + steps - 0.5) / first) ** (1 / _GROWTH)
+            steps += 1

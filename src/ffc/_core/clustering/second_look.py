@@ -23,6 +23,9 @@ _GAP_LEAK_IN_GRAPH = 1.0
 _SHOULDER_VALLEY, _SHOULDER_EXCESS, _SHOULDER_CONTACT = 0.9, 0.15, 0.75
 # Where this share of triangles closes, a graph has few dimensions, and no noise for a second look to drop.
 _FEW_DIMENSIONS = 0.25
+# Leak alone, like modularity, would halve every large type before it split off a small one. As between
+# fires, a power of the sides' sizes corrects that.
+_BULK = 0.4
 
 
 class Leaf(NamedTuple):
@@ -107,7 +110,7 @@ class Opening(NamedTuple):
 
 
 class Descent:
-    """Opens clusters one by one, the least leaky boundary first, and only as far as it is asked to."""
+    """Opens clusters one by one, the firmest boundary first, and only as far as it is asked to."""
 
     def __init__(self, splitter: Splitter, leaves: Sequence[Leaf]) -> None:
         self._splitter, self._count = splitter, len(leaves)
@@ -132,7 +135,9 @@ class Descent:
 
     def _offer(self, cluster: int, leaf: Leaf) -> None:
         if leaf.split is not None:
-            heapq.heappush(self._queue, (leaf.split.boundary.leak, cluster, leaf.split))
+            second = np.count_nonzero(leaf.split.side)
+            bulk = float(second * (len(leaf.cells) - second)) ** _BULK
+            heapq.heappush(self._queue, (leaf.split.boundary.leak * bulk, cluster, leaf.split))
 
     def _open(self) -> tuple[int, list[Part]]:
         _, cluster, split = heapq.heappop(self._queue)

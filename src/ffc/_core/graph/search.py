@@ -1,15 +1,30 @@
-"""Exact nearest neighbours, and affinities from their distances."""
+"""Nearest neighbours: exact where that is cheap, and otherwise through lists of points around k-means centres.
 
-from functools import cache
-from typing import Any, NamedTuple
+Each query is answered on its own, so neither threads nor Dask workers can change the result.
+"""
+
+from functools import cached_property
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.compiling import Array
+from ..runtime.compiling import Array, kernel
+from ..runtime.dask_pool import DaskPool
 from ..runtime.work import Work
+from .labels import compact, members, n_groups, one_hot
+from .tiles import Best, Panels, pack, scan
 
-_CHUNK = 4096
+_EXACT_PAIRS = 500_000_000  # Up to this many distances take well under a second.
+_LISTS = 2  # Times the root of the number of points.
+_KMEANS_SAMPLE, _KMEANS_ROUNDS = 40, 4  # Points for each centre, and rounds. More leave the recall as it is.
+_TRIED = 400  # Queries whose exact neighbours show how many lists must be probed.
+_RECALL, _MOST_PROBES = 0.975, 128  # Probes are added until this share of those neighbours is found,
+_FULL_RECALL, _CHEAP_PROBES = 0.999, 40  # and until this share while they are few.
+_LEAST_PROBES = 8  # A rare type is in no sample, and may lie across a few lists.
+_BLOCK = 4096  # Queries in a task.
+_MOST_DASK_TASKS = 5000  # The scheduler spends a millisecond or so on each.
 
 
 class Neighbors(NamedTuple):
@@ -25,46 +40,170 @@ class Neighbors(NamedTuple):
     def matrix(self, weights: Array, n_columns: int) -> sp.csr_matrix:
         """Put a weight for each neighbour in a sparse matrix."""
         n, k = self.indices.shape
-        return sp.csr_matrix((weights.ravel(), self.indices.flatten(), np.arange(n + 1) * k), (n, n_columns))
+        return sp.csr_matrix((weights.flatten(), self.indices.flatten(), np.arange(n + 1) * k), (n, n_columns))
+
+
+class _Search(NamedTuple):
+    """All that a thread or a Dask worker needs to answer some queries."""
+
+    queries: Array
+    centre: Array
+    scale: float
+    panels: Panels
+    k: int
+    centres: Panels | None = None
+    n_probes: int = 0
+
+    def framed(self, rows: Array) -> Array:
+        # A query beyond the reach of float32 is equally far from every point.
+        return np.clip((self.queries[rows] - self.centre) * self.scale, -1e15, 1e15).astype(np.float32)
+
+    def answer(self, rows: Array) -> tuple[Array, Best]:
+        block = self.framed(rows)
+        probes = None if self.centres is None else scan(block, self.centres, self.n_probes).names
+        best = scan(block, self.panels, self.k, probes)
+        if (short := best.names[:, -1] < 0).any():  # Their lists held too few points.
+            best.squares[short], best.names[short] = scan(block[short], self.panels, self.k)
+        return rows, best
 
 
 class Index:
-    """Points that can be searched, by Euclidean distance."""
+    """Finite points that can be searched by Euclidean distance.
 
-    def __init__(self, points: Array, work: Work) -> None:
-        from sklearn.neighbors import NearestNeighbors
+    Parameters
+    ----------
+    points
+        Cells x dimensions, of floats.
+    work
+        Threads, or a Dask client.
+    exact
+        Compare every pair, however many there are.
+    stage
+        A name under which to report progress.
+    """
 
-        self.points, self._work = points, work
-        algorithm = "kd_tree" if points.shape[1] <= 10 else "brute"
-        self._search = NearestNeighbors(algorithm=algorithm).fit(points)
+    def __init__(self, points: Array, work: Work, *, exact: bool = False, stage: str | None = None) -> None:
+        self.points, self._work, self._exact, self._stage = np.ascontiguousarray(points), work, exact, stage
+        self.n_distances = 0  # Roughly how many the searches have computed.
+        # float32 data are used as they are. Others are centred first, or they could lose their differences.
+        self._centre = (
+            np.zeros(points.shape[1])
+            if points.dtype == np.float32
+            else np.median(points[:: len(points) // 1000 + 1], axis=0)
+        )
+        reach = max(float(points.max()) - self._centre.min(), self._centre.max() - float(points.min()))
+        self._scale = 2.0 ** np.clip(20 - np.frexp(reach)[1], -1000, 1000)  # So that squares stay in range.
 
     def nearest(self, points: Array, k: int) -> Neighbors:
         """Find up to `k` neighbours of each of `points`."""
-        parts = []
-        for start in range(0, len(points), _CHUNK):
-            self._work.check()
-            chunk = points[start : start + _CHUNK].astype(self.points.dtype, copy=False)
-            with _thread_pools().limit(limits=self._work.n_jobs, user_api="openmp"):
-                parts.append(self._search.kneighbors(chunk, min(k, len(self.points))))
-        return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
+        points, k = np.ascontiguousarray(points), min(k, len(self.points))
+        if self._exact or len(points) * len(self.points) <= _EXACT_PAIRS or len(self.points) < _BLOCK:
+            search, order = self._search(points, self._all, k), np.arange(len(points))
+            self.n_distances += len(points) * len(self.points)
+        else:
+            search, order = self._through_lists(points, k)
+        best = self._run(search, order, self._stage)
+        if self.points.dtype == points.dtype == np.float32:
+            return Neighbors(np.divide(np.sqrt(best.squares), self._scale, out=best.squares), best.names)
+        distances = np.empty(best.names.shape)
+        _measure(
+            points.astype(np.float64, copy=False),
+            self.points.astype(np.float64, copy=False),
+            best.names,
+            self._scale,
+            distances,
+        )
+        return Neighbors(distances, best.names)
 
-    def nearest_others(self, rows: Array, k: int) -> Neighbors:
-        """Find up to `k` neighbours of some of the indexed points, leaving out the point itself."""
-        distances, indices = self.nearest(self.points[rows], k + 1)
-        other = indices != rows[:, None]
+    def nearest_others(self, rows: Array | None, k: int) -> Neighbors:
+        """Find up to `k` neighbours of some or all of the indexed points, leaving out the point itself."""
+        distances, indices = self.nearest(self.points if rows is None else self.points[rows], k + 1)
+        other = indices != (np.arange(len(indices)) if rows is None else rows)[:, None]
         other[other.all(axis=1), -1] = False  # Identical points crowded the point itself out.
-        return Neighbors(distances[other].reshape(len(rows), -1), indices[other].reshape(len(rows), -1))
+        shape = len(indices), indices.shape[1] - 1
+        return Neighbors(distances[other].reshape(shape), indices[other].reshape(shape))
 
+    def _search(self, queries: Array, panels: Panels, k: int) -> _Search:
+        return _Search(queries, self._centre, self._scale, panels, k)
 
-@cache
-def _thread_pools() -> Any:
-    """Find scikit-learn's OpenMP pool, which its own `n_jobs` does not bound. Call after importing it."""
-    from threadpoolctl import ThreadpoolController
+    def _pack(self, points: Array, lists: Array | None = None) -> Panels:
+        return pack(points, self._centre, self._scale, lists)
 
-    return ThreadpoolController()
+    @cached_property
+    def _all(self) -> Panels:
+        return self._pack(self.points)
+
+    def _closest(self, points: Array, centres: Panels) -> Array:
+        return self._run(self._search(points, centres, 1), np.arange(len(points))).names[:, 0].view(np.uint32)
+
+    @cached_property
+    def _lists(self) -> tuple[Panels, Array, Panels]:
+        """Return the centres, each point's list, and the points packed by list."""
+        n, rng = len(self.points), np.random.default_rng(0)
+        n_lists = int(_LISTS * np.sqrt(n))
+        sample = self.points[rng.choice(n, min(_KMEANS_SAMPLE * n_lists, n), replace=False)]
+        centres = sample[:n_lists]
+        for _ in range(_KMEANS_ROUNDS):
+            own = compact(self._closest(sample, self._pack(centres)))
+            centres = (one_hot(own, n_groups(own)).T.astype(np.float64) @ sample / np.bincount(own)[:, None]).astype(
+                sample.dtype
+            )
+        own = self._closest(self.points, self._pack(centres))
+        centres, own = centres[np.unique(own)], compact(own)
+        return self._pack(centres), own, self._pack(self.points, own)
+
+    def _through_lists(self, points: Array, k: int) -> tuple[_Search, Array]:
+        """Plan a search, and order the queries so that those of one task probe the same lists."""
+        centres, own, panels = self._lists
+        search, sizes = self._search(points, panels, k), np.bincount(own)
+        tried = search.framed(np.random.default_rng(0).choice(len(points), min(_TRIED, len(points)), replace=False))
+        probes = scan(tried, centres, min(_MOST_PROBES, len(sizes))).names
+        truth = self._work.map(lambda part: scan(part, panels, k).names, np.array_split(tried, self._work.n_jobs))
+        recall = np.cumsum((own[np.concatenate(truth)][:, :, None] == probes[:, None]).mean(axis=(0, 1)))
+        enough, full = np.searchsorted(recall, [_RECALL, _FULL_RECALL]) + 1
+        n_probes = int(min(max(enough, min(full, _CHEAP_PROBES), _LEAST_PROBES), probes.shape[1]))
+        self.n_distances += int(len(points) * (2 * len(sizes) + sizes[probes[:, :n_probes]].sum(axis=1).mean()))
+        order = members(own if points is self.points else self._closest(points, centres))[1]
+        return search._replace(centres=centres, n_probes=n_probes), order
+
+    def _run(self, search: _Search, order: Array, stage: str | None = None) -> Best:
+        """Answer all queries. Only a search that reports its progress is worth sending to Dask."""
+        shape = len(order), search.k
+        best, size = Best(np.empty(shape, np.float32), np.empty(shape, np.int32)), min(_BLOCK, len(order) // 4 + 256)
+        on_dask = stage is not None and self._work.client is not None
+        size = max(size, len(order) // _MOST_DASK_TASKS) if on_dask else size
+        tasks = [order[start : start + size] for start in range(0, len(order), size)]
+        done = count(1)
+
+        def take(answer: tuple[Array, Best]) -> None:
+            best.squares[answer[0]], best.names[answer[0]] = answer[1]
+            if stage is not None:
+                self._work.report(stage, next(done) / len(tasks))
+
+        if on_dask:
+            with DaskPool(search, self._work) as pool:
+                pool.run(_Search.answer, tasks, take)
+        else:
+            self._work.map(lambda rows: take(search.answer(rows)), tasks)
+        return best
 
 
 def unit_rows(points: Array) -> Array:
     """Scale points to length 1, so that Euclidean distance ranks them by angle. A point at 0 stays there."""
     points = points / np.maximum(np.abs(points).max(axis=1, keepdims=True), np.finfo(points.dtype).tiny)
     return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
+
+
+@kernel
+def _measure(queries: Array, points: Array, names: Array, scale: float, distances: Array) -> None:
+    """Compute the kept distances again in float64, and mend their order where that changes it."""
+    for row in range(len(names)):
+        for column in range(names.shape[1]):
+            name, total = names[row, column], 0.0
+            for axis in range(points.shape[1]):
+                total += ((queries[row, axis] - points[name, axis]) * scale) ** 2
+            distance, place = np.sqrt(total) / scale, column
+            while place and distances[row, place - 1] > distance:
+                distances[row, place], names[row, place] = distances[row, place - 1], names[row, place - 1]
+                place -= 1
+            distances[row, place], names[row, place] = distance, name

@@ -1,0 +1,122 @@
+"""Build the neighbour graph."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+from scanpy import logging as logg
+
+from .._calls import run_shown, warn, work_for
+from .._containers.expression import counts_cautions
+from .._containers.handle import Data, Handle
+from .._containers.keys import check_key
+from .._containers.neighbors import check_graph_key, neighbors_input, write_graph
+from .._core.graph.search import Index, unit_rows
+from .._core.graph.weights import adaptive_graph
+from .._core.runtime.checks import check_count
+
+
+def neighbors(
+    data: Data,
+    n_neighbors: int = 15,
+    n_pcs: int | None = None,
+    *,
+    use_rep: str | None = None,
+    metric: Literal["euclidean", "cosine"] = "euclidean",
+    key_added: str | None = None,
+    exact: bool = False,
+    n_jobs: int | None = None,
+    client: Any = None,
+    mod: str | None = None,
+    copy: bool = False,
+) -> Data | None:
+    """Build the graph that `sc.pp.neighbors` builds, with the same weights, several times faster.
+
+    The search is exact up to 22,000 cells. Beyond that it measures its own recall on a sample, and
+    searches until it finds about 97% of the true neighbours or more. The result is the same on every run.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData.
+    n_neighbors
+        The size of a neighbourhood, counting the cell itself.
+    n_pcs
+        Use this many leading dimensions. 0 means `X`.
+    use_rep
+        A key of `obsm`, or `"X"`. By default `X` if it has 50 variables or fewer, and otherwise the PCA.
+    metric
+        `"euclidean"` or `"cosine"`.
+    key_added
+        Store the graph as `uns[key_added]` and `obsp[f"{key_added}_connectivities"]`, not as the default.
+    exact
+        Compare every pair of cells, however many there are.
+    client
+        A `dask.distributed.Client` to search on. The result does not depend on it.
+    n_jobs, mod, copy
+        As in :func:`ffc.tl.forest_fire`.
+
+    Returns
+    -------
+    AnnData, MuData or None
+        The copy, if one was asked for. `obsp["connectivities"]`, `obsp["distances"]` and
+        `uns["neighbors"]` are set.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> ffc.pp.neighbors(adata, 10)
+    >>> adata.obsp["distances"].nnz
+    6300
+    """
+    handle, key = Handle(data, mod), "neighbors" if key_added is None else key_added
+    check_key("key_added", key)
+    check_graph_key(handle, key)
+    n_neighbors = check_count("n_neighbors", n_neighbors, least=2)
+    n_pcs = None if n_pcs is None else check_count("n_pcs", n_pcs, least=0)
+    if metric not in ("euclidean", "cosine"):
+        raise ValueError(f"metric must be 'euclidean' or 'cosine', not {metric!r}. sc.pp.neighbors has others.")
+    work = work_for(n_jobs, client)
+    handle.check_writable(copy=copy)
+    if (n_cells := handle.target.n_obs) < 2:
+        raise ValueError(f"A graph needs at least two cells, but there are {n_cells}.")
+    start = logg.info("computing neighbors")
+    rep, points = neighbors_input(handle, use_rep, n_pcs)
+    cautions = counts_cautions(points, rep)
+    if n_neighbors > n_cells:
+        cautions.append(
+            f"n_neighbors is {n_neighbors}, but there are {n_cells} cells. Using {1 + n_cells // 2}, as scanpy does."
+        )
+        n_neighbors = 1 + n_cells // 2
+    if metric == "cosine" and not (placed := points.any(axis=1)).all():
+        raise ValueError(f"{np.sum(~placed):,} cells are all 0 in {rep!r}, and so have no angle. Remove them.")
+
+    def compute() -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        work.report("indexing the cells", 0)
+        index = Index(
+            unit_rows(points) if metric == "cosine" else points, work, exact=exact, stage="finding neighbours"
+        )
+        near = index.nearest_others(None, n_neighbors - 1)
+        del index
+        work.report("weighing the edges", 0)
+        if metric == "cosine":
+            near = near._replace(distances=np.square(near.distances) / 2)
+        return adaptive_graph(near, work, umap=True), near.matrix(near.distances, n_cells)
+
+    connectivities, distances = run_shown(work, compute)
+    warn(cautions)
+    params = {
+        "n_neighbors": n_neighbors,
+        "method": "umap",
+        "random_state": 0,
+        "metric": metric,
+        "use_rep": rep,
+        "n_pcs": n_pcs,
+    }
+    handle = handle.copy() if copy else handle
+    write_graph(handle, key, connectivities, distances, params)
+    logg.info(f"    built the graph on {points.shape[1]} dimensions of {rep!r}", time=start)
+    return handle.data if copy else None
