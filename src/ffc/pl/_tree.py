@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._containers.expression import read_values
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
 from .._containers.trees import StoredTree, read_tree
+from .._containers.values import read_values
 from .._core.clustering.separation import GAP, GRADIENT, NONE, UNJUDGED
 from .._core.runtime.checks import check_count
 from .._core.runtime.compiling import Array

@@ -7,8 +7,7 @@ from anndata import AnnData
 from .._calls import warn
 from .._containers.combine import combine
 from .._containers.handle import Data
-from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY
-from .._containers.records import read_record
+from .._containers.keys import DEFAULT_KEY
 from .._containers.reference import open_pair
 from .._containers.results import read_labels
 
@@ -22,7 +21,7 @@ def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | N
     ----------
     reference, query
         The two objects that were passed to :func:`ingest`. The query may have been filtered since,
-        and its new clusters renamed.
+        and its new clusters renamed. A reference whose cells or labels have changed is refused.
     key, mod
         As in :func:`ingest`.
 
@@ -32,7 +31,9 @@ def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | N
         The reference's cells and then the query's, at their corrected coordinates, with the columns
         of both, the posterior, the UMAP, and `X` and `raw` where the query has the genes.
         `obs[f"{key}_batch"]` is 0 for the first reference's cells, and counts the extensions from 1.
-        Layers, other embeddings and the graph are left out: :func:`ingest` needs none of them.
+        In `X`, the query's genes have the reference's scaling, if it has any; `raw` is never scaled. Any other
+        change to a value comes with a warning. Layers but the PCA's, other embeddings and the graph are
+        left out: :func:`ingest` needs none of them.
 
     Examples
     --------
@@ -47,18 +48,6 @@ def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | N
     """
     new, old = open_pair(query, reference, mod)
     read_labels(old, key)
-    record = read_record(new, key)
-    if (
-        "n_reference" not in record
-        or not {key, f"{key}_novel"} <= set(new.target.obs)
-        or CORRECTED_KEY not in new.target.obsm
-    ):
-        raise ValueError("The query has not been ingested. Run ffc.tl.ingest(query, reference) first.")
-    if record["n_reference"] != old.target.n_obs:
-        raise ValueError(
-            f"The query was ingested into a reference of {record['n_reference']:,} cells, but this one has "
-            f"{old.target.n_obs:,}, so their clusters may differ. Run ffc.tl.ingest(query, reference) again."
-        )
     combined, cautions = combine(old, new, key)
-    warn(cautions)
+    warn([" ".join(cautions)] if cautions else ())
     return combined

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
-from .._containers.handle import Data, Handle
+from .._containers.handle import Data
 from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
+from .._containers.mapped import Annotations, mapped_changes, read_batches
 from .._containers.records import new_record
-from .._containers.reference import open_pair, read_reference, read_umap, shared_space
+from .._containers.reference import open_pair, read_reference, read_umap
 from .._containers.results import read_labels
-from .._containers.writing import Changes, Result
-from .._core.graph.labels import one_hot
-from .._core.mapping.correction import K
+from .._containers.shared_space import shared_space
+from .._containers.writing import Changes, check_replaceable
+from .._core.graph.labels import n_groups
+from .._core.mapping.correction import MNN_NEIGHBORS
 from .._core.mapping.layout import place
-from .._core.mapping.query import MappedQuery, map_query
-from .._core.mapping.votes import heat_shares, hottest
+from .._core.mapping.query import map_query
 from .._core.runtime.checks import check_count
-from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
 
@@ -35,17 +33,20 @@ def ingest(
     key: str = DEFAULT_KEY,
     use_rep: str | None = None,
     correction: Literal["mnn"] | None = "mnn",
-    k: int = K,
+    k: int = MNN_NEIGHBORS,
+    batch_key: str | None = None,
     layer: str | None = None,
     rng: Seed = 0,
     random_state: Seed = None,
     n_jobs: int | None = None,
+    sparse: bool = True,
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
     """Label new cells by a reference's clusters, and form new clusters for the types that it lacks.
 
-    The reference is never changed, and its graph is neither read nor rebuilt.
+    The reference is never changed, and its graph is not rebuilt. An entry that the query had under one of
+    the names below is kept, as `name + "_original"`.
 
     Parameters
     ----------
@@ -61,12 +62,15 @@ def ingest(
     use_rep
         An embedding that both objects share. By default, genes are projected into the reference's PCA.
     correction
-        `"mnn"` moves the query to remove a batch effect. `None` leaves it where it is.
+        `"mnn"` moves the query to remove a batch effect. `None` leaves it where it is. A query
+        of one type is left there too, with a warning.
     k
         The neighbours searched on each side for mutual pairs.
+    batch_key
+        A column of the query's `obs`. Each batch is corrected apart, and new clusters are shared between them.
     layer
         Read the query's genes from this layer, not from `X`.
-    rng, random_state, n_jobs, copy
+    rng, random_state, n_jobs, sparse, copy
         As in :func:`forest_fire`.
     mod
         The modality to use, of whichever object is a MuData.
@@ -81,9 +85,13 @@ def ingest(
         `obs["forest_fire_novel"]`
             Whether the cell is in a new cluster.
         `obs["forest_fire_pep"]`, `obs["forest_fire_entropy"]`, `obsm["forest_fire_posterior"]`
-            From each cluster's share of the heat on the cell.
+            From a vote that is calibrated on held-out reference cells. The posterior's column `"unseen"` holds
+            the doubt that a cell is of any known type.
         `obs[name]`, for each name in `obs`
-            The reference's annotation. A novel cell has its new cluster's name, or NaN for a float.
+            The reference's annotation. A novel cell has its new cluster's name, or no value in a column of
+            numbers or flags. A cell among unannotated reference cells has none.
+        `obs[name + "_pep"]`
+            The chance that this label is wrong. It comes with an entropy and a posterior, as above.
         `obsm["X_mnn"]`
             The cells in the reference's space, after any correction.
         `obsm["X_umap"]`
@@ -109,73 +117,44 @@ def ingest(
     rng = choose_rng(rng, random_state)
     seed, work = draw_seed(rng), work_for(n_jobs)
     new.check_writable(copy=copy)
+    check_replaceable(new, key)
     read_labels(old, key)
-    annotations = {
-        name: _annotation(old, name) for name in ([obs] if isinstance(obs, str) else obs or ()) if name != key
-    }
-    layout = read_umap(old)
+    annotations, batches = (
+        Annotations(old, [obs] if isinstance(obs, str) else obs or (), key),
+        read_batches(new, batch_key),
+    )
     start = logg.info("ingesting new cells")
+
     space = shared_space(new, old, key, use_rep, layer)
     if space.genes:
         logg.info("    the query has {n_shared_genes:,} of the {n_genes:,} genes used".format(**space.genes))
-    frozen, known = read_reference(old, key, space)
-    before = np.ascontiguousarray(space.query[:, : space.n_dims])
+    frozen, cautions = read_reference(old, key, space.reference)
+    codes = [labels.codes.astype(np.int64) for labels in annotations.labels.values()]
+    mapped = run_shown(
+        work, lambda: map_query(frozen, codes, space.query, batches, k if correction else None, seed, work)
+    )
+    for name, voted in zip((key, *annotations.labels), (mapped.clusters, *mapped.annotations), strict=True):
+        if unlabelled := np.count_nonzero(voted.labels < 0):
+            logg.warning(f"{unlabelled:,} cells land among reference cells with no {name!r}, and get no label.")
+    warn([*space.cautions, *cautions, *mapped.cautions])
 
-    mapped = run_shown(work, lambda: map_query(frozen, before, k if correction else None, seed, work))
-    warn([*space.cautions, *mapped.cautions])
-
-    taken = [
-        known,
-        *(column.categories for column in annotations.values() if isinstance(column, pd.Categorical)),
-    ]
-    fresh = _new_names(mapped.confidence.posterior.shape[1] - len(known), taken)
-    columns = {name: _transfer(column, mapped, len(known), fresh) for name, column in annotations.items()}
-    novel = mapped.labels >= len(known)
-    coordinates = {CORRECTED_KEY: np.hstack([mapped.points, space.query[:, space.n_dims :]])}
-    if layout is not None:
+    coordinates = {CORRECTED_KEY: space.restore(mapped.points)}
+    if (layout := read_umap(old)) is not None:
         coordinates[UMAP_KEY] = place(layout, frozen, mapped)
     params = {
         "use_rep": space.rep,
         "correction": correction or "none",
         "k": k,
         "layer": layer,
+        "batch_key": batch_key,
         "rng": recorded(rng),
     }
-    shift = float(np.linalg.norm(mapped.points - before, axis=1).mean())
-    record = new_record("ingest", params) | space.genes
-    record |= {"n_reference": len(frozen.labels), "mnn": {"n_pairs": mapped.n_pairs, "shift": shift}}
-
+    shift = float(np.linalg.norm(mapped.points - space.query, axis=1).mean())
+    record = new_record("ingest", params, mnn={"n_pairs": mapped.n_pairs, "shift": shift}, **space.genes)
     new = new.copy() if copy else new
-    labels = pd.Categorical.from_codes(mapped.labels, [*known, *fresh])
-    changes = Changes(new).labels(Result(key, labels, mapped.confidence, record, {"novel": novel}), coordinates)
-    for name, values in columns.items():
-        changes.transfer(name, values, None, new_record("transfer", {}))
-    changes.write()
-    logg.info(f"    {novel.sum():,} of {len(novel):,} cells form {len(fresh)} new clusters", time=start)
+    mapped_changes(Changes(new, sparse=sparse), old, key, annotations, mapped, record, coordinates).write()
+    logg.info(
+        f"    {np.sum(mapped.new >= 0):,} of {len(mapped.new):,} cells form {n_groups(mapped.new)} new clusters",
+        time=start,
+    )
     return new.data if copy else None
-
-
-def _annotation(reference: Handle, name: str) -> pd.Categorical | Array:
-    column = reference.column(name)
-    return column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind == "f" else reference.labels(name)
-
-
-def _new_names(count: int, taken: Iterable[Iterable[str]]) -> list[str]:
-    """Name new clusters, counting on from those that an extended reference has."""
-    numbers = [int(match[1]) for names in taken for name in names if (match := re.fullmatch(r"new_(\d+)", name))]
-    first = max(numbers, default=-1) + 1
-    return [f"new_{first + number}" for number in range(count)]
-
-
-def _transfer(column: Any, mapped: MappedQuery, n_known: int, fresh: list[str]) -> pd.Categorical | Array:
-    """Carry one of the reference's columns to the query, passing over its missing values."""
-    novel = mapped.labels >= n_known
-    if isinstance(column, pd.Categorical):
-        count = len(column.categories)
-        voted = hottest(heat_shares(mapped.votes, one_hot(column.codes, count)))
-        return pd.Categorical.from_codes(
-            np.where(novel, mapped.labels - n_known + count, voted), [*column.categories, *fresh]
-        )
-    present = np.isfinite(column)
-    weight = np.where(novel, 0, mapped.votes @ present)
-    return mapped.votes @ np.where(present, column, 0) / np.where(weight > 0, weight, np.nan)

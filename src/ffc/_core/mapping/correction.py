@@ -8,21 +8,27 @@ from ..graph.search import Index, Neighbors
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 
-K = 20
+MNN_NEIGHBORS = 20
 _SMOOTH = 60  # Paired cells whose vectors are averaged for each query cell.
-CLOSEST = 5  # Reference cells by which a query cell's match is judged.
+_CLOSEST = 5  # Reference cells by which a query cell's match is judged.
 _ROUNDS = (3, 2, 2)  # Shifts of all cells; the same without suspects; local shifts without them.
+# A patch is a suspect with under this share of a well-paired patch's pairs, before and after the common shift.
+_TRUSTED = (0.55, 0.6)
+_WELL_PAIRED = 0.7  # The quantile of cells that stands for such a patch.
+_LEAST_RATE = 0.01  # Added to each rate, so that none is 0.
 
 
 class Correction(NamedTuple):
-    """The moved query, and the pairs of the last round as rows of (query cell, reference cell)."""
+    """The moved query, and the number of pairs in the last round."""
 
     points: Array
-    pairs: Array
+    n_pairs: int
     shifted: Array  # The query after the common shift alone.
 
 
-class _Matching(NamedTuple):
+class Matching(NamedTuple):
+    """The query's neighbours in the reference."""
+
     near: Neighbors
     mutual: Array  # For each of `near`, whether that reference cell has the query cell as a neighbour.
 
@@ -37,11 +43,11 @@ def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) 
     points, shifted, trusted = query, query, np.ones(len(query), bool)
     for step in range(sum(_ROUNDS)):
         work.report("correcting the batch effect", step / sum(_ROUNDS))
-        near, mutual = matching = _match(reference, points, k, work)
+        _, mutual = matching = match(reference, points, k, k, work)
         if step == _ROUNDS[0]:
-            trusted = _trust(mutual, patches, 0.55)
+            trusted = _trust(mutual, patches, _TRUSTED[0])
         elif step == _ROUNDS[0] + _ROUNDS[1]:
-            trusted = _trust(mutual[:, :CLOSEST], patches, 0.6)
+            trusted = _trust(mutual[:, :_CLOSEST], patches, _TRUSTED[1])
         mutual &= trusted[:, None]
         paired, counts, vectors = _vectors(reference, points, matching)
         if not len(paired):
@@ -53,19 +59,19 @@ def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) 
             weights = counts[around.indices]
             shift = around.matrix(weights / weights.sum(axis=1, keepdims=True), len(paired)) @ vectors
             points = points + shift.astype(points.dtype)
-    return Correction(points, np.column_stack([np.nonzero(mutual)[0], near.indices[mutual]]), shifted)
+    return Correction(points, int(mutual.sum()), shifted)
 
 
-def _match(reference: Index, points: Array, k: int, work: Work) -> _Matching:
+def match(reference: Index, points: Array, k: int, k_back: int, work: Work) -> Matching:
     """Search from the query, and back from only those reference cells that were found."""
     near = reference.nearest(points, k)
     found, place = np.unique(near.indices, return_inverse=True)
-    back = Index(points, work).nearest(reference.points[found], k).indices
+    back = Index(points, work).nearest(reference.points[found], k_back).indices
     cells, place = np.arange(len(points))[:, None], place.reshape(near.indices.shape)
-    return _Matching(near, np.column_stack([(back[column] == cells).any(axis=1) for column in place.T]))
+    return Matching(near, np.column_stack([(back[column] == cells).any(axis=1) for column in place.T]))
 
 
-def _vectors(reference: Index, points: Array, matching: _Matching) -> tuple[Array, Array, Array]:
+def _vectors(reference: Index, points: Array, matching: Matching) -> tuple[Array, Array, Array]:
     """Return the paired query cells, their numbers of pairs, and the mean vector of those pairs."""
     counts = matching.mutual.sum(axis=1)
     paired = np.flatnonzero(counts)
@@ -75,5 +81,5 @@ def _vectors(reference: Index, points: Array, matching: _Matching) -> tuple[Arra
 
 def _trust(mutual: Array, patches: Array, share: float) -> Array:
     """Mark the cells of patches whose rate of pairs is at least `share` of a well-paired patch's."""
-    rate = (np.bincount(patches, mutual.mean(axis=1)) / np.bincount(patches))[patches] + 0.01
-    return rate > share * np.quantile(rate, 0.7)
+    rate = (np.bincount(patches, mutual.mean(axis=1)) / np.bincount(patches))[patches] + _LEAST_RATE
+    return rate > share * np.quantile(rate, _WELL_PAIRED)

@@ -1,67 +1,77 @@
-"""Which query cells belong to no type of the reference."""
+"""Which query cells belong to no type of the reference. docs/method.md gives the reasons."""
+
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import expit
 
-from ..graph.search import Index, Neighbors
+from ..graph.search import Index
+from ..graph.weights import rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .correction import CLOSEST
+from .batch import Batch, K, group_means
+from .correction import match
 
-K = 14
-_WEIGHTS, _BIAS = (7.6, -4.2, -9.8), -2.6
-_WITHIN = 0.35  # A patch centred this near its reference neighbours, in the reference's spacing, is known.
-_BEYOND = 5.0  # A cell further than this is novel, whatever its patch is. More in a noisy query.
+_STEPS, _STAY = 3, 0.2  # One cell's numbers are mostly noise, so they are smoothed over the batch's graph.
+_BACK = 20  # Query cells that a reference cell may pair with, when the two are as many.
+_LEAST_PAIRED, _TYPICAL = 0.02, 0.4  # Added to a share of pairs; and the quantile that stands for known cells.
+# Log odds of novelty from the log offset, the log share of pairs, and 1. Fitted on types left out of 22 sets,
+# most with simulated batch effects, and on none of the sets that score mapping.
+_WEIGHTS = (1.2, -0.9, 0.1)
+_DOUBT_SLOPE = 5  # Those odds hold where one type in a few is new. Most queries have none, so doubt falls faster.
+# In a batch of one type, a batch effect and a new type look alike. Offsets of known types rarely pass the
+# first of these, which gives even doubt, and hardly ever the second, which makes a cell novel.
+_EVEN_OFFSET, _FAR_OFFSET = 1.2, 2.5
+_NARROW_SLOPE = 3
+_STRANDED = 5.0  # A cell this many of the reference's spacings away is novel alone; more in a noisy query,
+_NOISIEST = 2.5  # by up to this factor.
+_LEAST_SPACING = 0.25  # Of the median. Among identical cells it is 0, and any distance would be infinitely far.
+_TINY = 1e-30
 
 
-def novelty(
-    reference: Index, near: Neighbors, query: Array, moved: Array, patches: Array, seed: int, work: Work
-) -> Array:
-    """Score each cell from 0 to 1. Above a half is novel.
+class Novelty(NamedTuple):
+    """For each cell, whether it is novel, and the share of its posterior that goes to no known type."""
 
-    One cell's distances are mostly noise, so patches are judged, by three ratios: the distance to the
-    reference over that to other query cells; the same over the reference's own spacing; and how much
-    nearer the closest reference cells are to other query cells. The weights come from a logistic fit
-    on leave-one-type-out experiments (see docs/method.md).
+    novel: Array
+    doubt: Array
 
-    Parameters
-    ----------
-    reference, near
-        The reference, and the moved query's neighbours in it.
-    query, moved
-        The query before and after correction.
-    patches
-        Fine clusters of the query alone.
-    seed, work
-        For sampling, and for the searches.
+
+def judge(reference: Index, batch: Batch, moved: Array, *, broad: bool, work: Work) -> Novelty:
+    """Judge a batch at its corrected coordinates, `moved`.
+
+    An unseen type is offset from the reference cells nearest to it, all its cells in one direction. And it
+    finds few mutual pairs, because those reference cells have nearer query cells of their own type.
     """
-    n, n_reference = len(query), len(reference.points)
-    tiny = np.finfo(np.float32).tiny
-    outward = near.distances[:, :K].mean(axis=1)
+    n, ratio = len(moved), len(moved) / len(reference.points)
+    near, mutual = match(reference, moved, K, max(round(_BACK * np.sqrt(ratio)), 3), work)
     nearest, place = np.unique(near.indices[:, 0], return_inverse=True)
     spacing = reference.nearest_others(nearest, K).distances.mean(axis=1)[place]
-    # Among identical reference cells the spacing is 0, and any distance would be infinitely far.
-    spacing = np.maximum(spacing, 0.25 * np.median(spacing)) + tiny
-    stranded = outward > _BEYOND * np.clip(np.median(outward / spacing), 1, 2.5) * spacing
+    spacing = np.maximum(spacing, _LEAST_SPACING * np.median(spacing)) + _TINY
+    far = near.distances.mean(axis=1) / spacing
+    stranded = far > _STRANDED * np.clip(np.median(far), 1, _NOISIEST)
     if n <= K:
-        return stranded.astype(np.float64)
+        return Novelty(stranded, stranded.astype(np.float64))
 
-    # A query denser than the reference would look far from it everywhere, so compare at equal sizes.
-    sample = np.sort(np.random.default_rng(seed).permutation(n)[: max(n_reference, K + 1)])
-    own = Index(query[sample], work).nearest(query, K + 1).distances
-    inward = np.where(np.isin(np.arange(n), sample), own[:, 1:].mean(axis=1), own[:, :-1].mean(axis=1))
-    closest, place = np.unique(near.indices[:, :CLOSEST], return_inverse=True)
-    rank = max(round(6 * np.sqrt(len(sample) / n_reference)), 1)
-    back = Index(moved[sample], work).nearest(reference.points[closest], rank).distances[:, -1]
-    claim = np.minimum((back[place.reshape(n, -1)] + tiny) / (near.distances[:, :CLOSEST] + tiny), 1).mean(axis=1)
+    walk = rows_to_one(rows_to_one(batch.graph) + _STAY * sp.identity(n))
 
-    def mean(values: Array) -> Array:
-        return np.bincount(patches, values) / np.bincount(patches) + tiny
+    def smoothed(values: Array) -> Array:
+        for _ in range(_STEPS):
+            values = walk @ values
+        return values
 
-    apart, distant, claimed = mean(outward) / mean(inward), mean(outward) / mean(spacing), mean(claim)
-    score = expit(np.log([apart, distant, claimed]).T @ _WEIGHTS + _BIAS)
-    # A known type that is far more common in the query scores high too, but lies amid the reference.
-    around = near.first(K)
-    pull = around.matrix(np.full(around.indices.shape, 1 / around.indices.shape[1], moved.dtype), n_reference)
-    offset = np.linalg.norm([mean(axis) for axis in (pull @ reference.points - moved).T], axis=0)
-    return np.where(stranded, 1.0, np.where(offset > _WITHIN * mean(spacing), score, 0.0)[patches])
+    around = rows_to_one(near.matrix(np.ones(near.indices.shape, moved.dtype), len(reference.points)))
+    own = batch.spacing
+    if ratio > 1:  # A query denser than the reference would look far from it everywhere.
+        own = Index(batch.points[:: round(ratio)], work).nearest(batch.points, K + 1).distances[:, 1:].mean(axis=1)
+    own = np.maximum(smoothed(own), _LEAST_SPACING * np.median(spacing))
+    offset = np.log(np.linalg.norm(smoothed(moved - around @ reference.points), axis=1) / own + _TINY)
+    if broad:
+        paired = np.log(smoothed(mutual.mean(axis=1)) + _LEAST_PAIRED)
+        odds = _WEIGHTS[0] * offset + _WEIGHTS[1] * (paired - np.quantile(paired, _TYPICAL)) + _WEIGHTS[2]
+        odds = (odds + group_means(odds, batch.patches)[batch.patches]) / 2
+        novel, doubt = odds > 0, expit(_DOUBT_SLOPE * odds)
+    else:
+        offset = (offset + group_means(offset, batch.patches)[batch.patches]) / 2
+        novel, doubt = offset > np.log(_FAR_OFFSET), expit(_NARROW_SLOPE * (offset - np.log(_EVEN_OFFSET)))
+    return Novelty(novel | stranded, np.where(stranded, 1.0, doubt))

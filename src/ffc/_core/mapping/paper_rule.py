@@ -6,11 +6,12 @@ import scipy.sparse as sp
 from ..clustering.fire import burn_all
 from ..graph.labels import largest_first, n_groups, one_hot
 from ..graph.loading import load_graph
-from ..graph.search import Index, Neighbors
+from ..graph.search import Index
 from ..graph.weights import adaptive_weights, fuzzy_union
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .reference import Reference
+from .batch import K
+from .reference import PaperRule, Reference
 from .votes import hottest
 
 
@@ -53,14 +54,12 @@ def mean_heat(affinities: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr
 
 
 def paper_labels(
-    reference: Reference, temperature: float, points: Array, near: Neighbors, seed: int, work: Work
+    reference: Reference, rule: PaperRule, index: Index, points: Array, seed: int, work: Work
 ) -> tuple[Array, sp.csr_matrix]:
     """Build the new cells' rows of the joint graph, searching back only from reference cells near them."""
-    n = len(reference.points)
+    n, near = len(reference.points), index.nearest(points, max(K, 2 * rule.n_neighbors))
     rows = np.concatenate([np.unique(near.indices), n + np.arange(len(points))])
-    joint = Index(np.concatenate([reference.points, points]), work).nearest_others(rows, reference.n_neighbors - 1)
+    joint = Index(np.concatenate([reference.points, points]), work).nearest_others(rows, rule.n_neighbors - 1)
     directed = one_hot(rows, n + len(points)).T @ joint.matrix(adaptive_weights(joint.distances), n + len(points))
-    graph = fuzzy_union(directed)[n:]
-    return paper_rule(
-        graph[:, :n], graph[:, n:], reference.labels, reference.membership.shape[1], temperature, seed, work
-    )
+    graph = rule.scale * fuzzy_union(directed)[n:]
+    return paper_rule(graph[:, :n], graph[:, n:], reference.labels, reference.n_labels, rule.temperature, seed, work)

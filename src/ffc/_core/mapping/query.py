@@ -1,103 +1,153 @@
-"""New cells: labels from the heat of a frozen reference, and new fires where it gives none."""
+"""New cells, step by step: correct each batch, judge its novelty, and vote."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..clustering.warming import Warming
 from ..confidence.statistics import Confidence, summarize
 from ..graph.labels import compact, largest_first, n_groups, one_hot
-from ..graph.loading import load_graph
 from ..graph.search import Index
-from ..graph.weights import adaptive_graph, rows_to_one
+from ..graph.weights import rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .correction import correct
-from .novelty import K, novelty
+from .batch import Batch, cluster_alone
+from .breadth import has_twins, is_broad
+from .correction import Correction, correct
+from .novelty import Novelty, judge
 from .paper_rule import paper_labels
-from .reference import Reference
-from .votes import cast_votes, heat_shares, hottest
+from .reference import Reference, sampled
+from .votes import Voters, classify, hottest
 
-_PATCH_RESOLUTION = 1.5
-_NEW_RESOLUTION = 0.7
-_ANCHORS = 10_000
+_ANCHORS, _ANCHORS_PER_CELL = 10_000, 5  # Pairs are sought in a sample of the reference: the larger of these.
 _LOCAL = 0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
+_MUCH_LARGER = 2  # Times the reference, from which a batch finds few pairs.
+_FAINT = 1e-4
+
+
+class Labelling(NamedTuple):
+    """The query's labels. Past the reference's come the new clusters, and then a column for any unseen type."""
+
+    labels: Array
+    confidence: Confidence
 
 
 class MappedQuery(NamedTuple):
-    """The query in the reference's terms. Labels from the reference's number of clusters on are new."""
+    """The query in the reference's terms."""
 
     points: Array
-    labels: Array
-    confidence: Confidence
+    clusters: Labelling
+    annotations: list[Labelling]
+    new: Array  # Each cell's new cluster, or -1.
     votes: sp.csr_matrix  # Query x reference weights; rows sum to 1.
     n_pairs: int
     cautions: list[str]
 
 
-def map_query(reference: Reference, query: Array, mnn_neighbors: int | None, seed: int, work: Work) -> MappedQuery:
-    """Correct the query unless `mnn_neighbors` is `None`, label it, and find its new clusters."""
+class _Placed(NamedTuple):
+    """One batch, corrected and judged."""
+
+    batch: Batch
+    correction: Correction
+    novelty: Novelty
+    cautions: list[str]
+
+
+def map_query(
+    reference: Reference,
+    annotations: Sequence[Array],
+    query: Array,
+    batches: Mapping[str, Array],
+    k: int | None,
+    seed: int,
+    work: Work,
+) -> MappedQuery:
+    """Map the query, whose rows `batches` lists by name. `k` is for mutual pairs, and `None` corrects nothing."""
     index = Index(reference.points, work)
-    work.report("clustering the query", 0)
-    graph = adaptive_graph(Index(query, work).nearest_others(np.arange(len(query)), K))
-    alone = Warming(load_graph(graph, work, exact=False)[0], seed, work)
-    automatic = alone.auto_temperature()
-    patches = alone.labels(automatic / _PATCH_RESOLUTION)
+    placed = [_place(reference, index, query[rows], name, k, seed, work) for name, rows in batches.items()]
+    order = np.argsort(np.concatenate(list(batches.values())))
 
-    # Searches that can do with a sample of a large reference are made in one.
-    sample = np.sort(np.random.default_rng(seed).permutation(len(reference.points))[: max(_ANCHORS, 5 * len(query))])
-    points, shifted, n_pairs, cautions = query, query, 0, []
-    if mnn_neighbors is not None and len(query) <= mnn_neighbors:
-        cautions.append(
-            f"The query has {len(query)} cells, too few to estimate a batch effect from {mnn_neighbors} mutual "
-            "neighbours, so no batch correction was made. Map more cells together, or pass correction=None."
-        )
-    elif mnn_neighbors is not None:
-        anchors = Index(reference.points[sample], work)
-        points, pairs, shifted = correct(anchors, query, patches, mnn_neighbors, work)
-        pairs[:, 1] = sample[pairs[:, 1]]
-        n_pairs, cautions = len(pairs), _correction_cautions(reference, len(query), pairs)
+    def joined(read: Callable[[_Placed], Array]) -> Array:
+        return np.concatenate([read(part) for part in placed])[order]
 
+    points, shifted = joined(lambda part: part.correction.points), joined(lambda part: part.correction.shifted)
+    novel, doubt = joined(lambda part: part.novelty.novel), joined(lambda part: part.novelty.doubt)
     work.report("labelling", 0)
-    near = index.nearest(points, max(K, 2 * reference.n_neighbors))
-    votes = cast_votes(index, shifted + _LOCAL * (points - shifted), sample, work)
-    if reference.paper_temperature is not None:
-        labels, heat = paper_labels(reference, reference.paper_temperature, points, near, seed, work)
+    voters, voted = Voters(index, seed, work), shifted + _LOCAL * (points - shifted)
+    votes = voters.votes(voted)
+    known = [classify(voters, labels, n_groups(labels), voted, votes) for labels in annotations]
+    if reference.paper is not None:
+        labels, heat = paper_labels(reference, reference.paper, index, points, seed, work)
+        new = np.where(labels >= reference.n_labels, labels - reference.n_labels, -1)
+        clusters, doubt, fresh = (
+            Labelling(labels, summarize(heat, labels)),
+            1.0 * (new >= 0),
+            one_hot(new, n_groups(new)),
+        )
     else:
-        novel = novelty(index, near, query, points, patches, seed, work)
-        labels, heat = _settled_labels(reference, votes, graph, novel, alone.labels(automatic / _NEW_RESOLUTION))
-    return MappedQuery(points, labels, summarize(heat, labels), votes, n_pairs, cautions)
+        chances = classify(voters, reference.labels, reference.n_labels, voted, votes)
+        whole = placed[0].batch if len(placed) == 1 or not novel.any() else cluster_alone(points, seed, work)
+        new, fresh = _new_clusters(whole, novel)
+        clusters = _labelling(chances, new, fresh, doubt)
+    labellings = [_labelling(chances, new, fresh, doubt) for chances in known]
+    n_pairs, cautions = (
+        sum(part.correction.n_pairs for part in placed),
+        [text for part in placed for text in part.cautions],
+    )
+    return MappedQuery(points, clusters, labellings, new, votes, n_pairs, cautions)
 
 
-def _settled_labels(
-    reference: Reference, votes: sp.csr_matrix, graph: sp.csr_matrix, novel: Array, groups: Array
-) -> tuple[Array, sp.csr_matrix]:
-    """Give known cells their hottest cluster, and novel cells the query's own `groups`."""
-    known = heat_shares(votes, reference.membership)
-    labels = hottest(known)
-    novel = np.where(labels < 0, 1, novel * (novel > 0.5))  # A cell among unlabelled ones gets no heat.
-    new = np.full(len(labels), -1)
-    if novel.any():
-        new[novel > 0] = largest_first(compact(groups[novel > 0]))
-    # A novel cell keeps the doubt about its novelty, and shares the rest with the new clusters beside it.
-    fresh = rows_to_one((rows_to_one(graph) + sp.identity(len(new))) @ one_hot(new, n_groups(new)))
-    heat = sp.hstack([sp.diags(1 - novel) @ known, sp.diags(novel) @ fresh], format="csr")
-    heat.data[heat.data < 1e-4] = 0
-    heat.eliminate_zeros()
-    return np.where(novel > 0, known.shape[1] + new, labels), heat
+def _place(
+    reference: Reference, index: Index, points: Array, name: str, k: int | None, seed: int, work: Work
+) -> _Placed:
+    work.report("clustering the query", 0)
+    batch, landing = cluster_alone(points, seed, work), index.nearest(points, 1).indices[:, 0]
+    broad, n = is_broad(reference, batch, landing), len(points)
+    correction, cautions = Correction(points, 0, points), []
+    if k is not None and n <= k:
+        cautions.append(
+            f"{name} has {n} cells, too few to estimate a batch effect from {k} mutual neighbours, so no batch "
+            "correction was made. Map more cells together, or pass correction=None."
+        )
+    elif k is not None and not broad:
+        cautions.append(
+            f"{name} matches one cluster of the reference, or a few close ones. A batch effect cannot then be told "
+            "from another type, so no batch correction was made, and its distance from the reference raises its PEP."
+        )
+    elif k is not None:
+        anchors = sampled(len(reference.points), max(_ANCHORS, _ANCHORS_PER_CELL * n), seed)
+        whole = len(anchors) == len(reference.points)
+        correction = correct(index if whole else Index(reference.points[anchors], work), points, batch.patches, k, work)
+        if n > _MUCH_LARGER * len(reference.points):
+            cautions.append(
+                f"{name} ({n:,} cells) is much larger than the reference ({len(reference.points):,}), so few of its "
+                "cells are paired and the batch correction is rough. Consider clustering both together."
+            )
+    if has_twins(reference, batch, landing):
+        cautions.append(
+            f"{name} looks like several batches: some types each form two clusters, apart by the same offset. "
+            "One batch may pass for new types. Name the column of samples with batch_key."
+        )
+    work.report("looking for new types", 0)
+    return _Placed(batch, correction, judge(index, batch, correction.points, broad=broad, work=work), cautions)
 
 
-def _correction_cautions(reference: Reference, n_query: int, pairs: Array) -> list[str]:
-    hit = np.bincount(reference.labels[pairs[:, 1]] + 1, minlength=1)
-    if hit.max() >= 0.9 * len(pairs):
-        return [
-            "The query matches one cluster of the reference, so a batch effect cannot be told from a different "
-            "type, and the batch correction may have hidden one. Compare with correction=None."
-        ]
-    if n_query > 2 * len(reference.points):
-        return [
-            f"The query ({n_query:,} cells) is much larger than the reference ({len(reference.points):,}), so few "
-            "of its cells are paired and the batch correction is rough. Consider clustering both together."
-        ]
-    return []
+def _new_clusters(whole: Batch, novel: Array) -> tuple[Array, sp.csr_matrix]:
+    """Give novel cells the query's own clusters, and their shares of the new clusters around them."""
+    new = np.full(len(novel), -1)
+    if not novel.any():
+        return new, one_hot(new, 0)
+    new[novel] = largest_first(compact(whole.clusters[novel]))
+    around = (rows_to_one(whole.graph) + sp.identity(len(new))) @ one_hot(new, n_groups(new))
+    return new, rows_to_one(sp.diags(1.0 * novel) @ around)
+
+
+def _labelling(known: sp.csr_matrix, new: Array, fresh: sp.csr_matrix, doubt: Array) -> Labelling:
+    """Share each cell's posterior between the known labels and, as far as it is in doubt, new types."""
+    labels = np.where(new >= 0, known.shape[1] + new, hottest(known))
+    unseen = sp.csr_matrix((doubt * (new < 0) * (labels >= 0))[:, None])
+    weights = sp.hstack([sp.diags(1 - doubt) @ known, sp.diags(doubt) @ fresh, unseen], format="csr")
+    weights.data[weights.data < _FAINT] = 0
+    weights.eliminate_zeros()
+    return Labelling(labels, summarize(weights, labels))

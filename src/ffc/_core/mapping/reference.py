@@ -2,9 +2,17 @@
 
 from typing import NamedTuple
 
-import scipy.sparse as sp
+import numpy as np
 
 from ..runtime.compiling import Array
+
+
+class PaperRule(NamedTuple):
+    """What the paper's rule needs to know of the reference's graph."""
+
+    temperature: float
+    n_neighbors: int
+    scale: float  # Its weights over UMAP's.
 
 
 class Reference(NamedTuple):
@@ -12,6 +20,10 @@ class Reference(NamedTuple):
 
     points: Array
     labels: Array  # -1 for a cell without one
-    membership: sp.csr_matrix  # Cells x clusters: the posterior, or the labels alone.
-    n_neighbors: int
-    paper_temperature: float | None  # Set if the paper's rule applies.
+    n_labels: int
+    paper: PaperRule | None = None
+
+
+def sampled(n: int, most: int, seed: int) -> Array:
+    """Draw up to `most` of `n` rows, in order."""
+    return np.sort(np.random.default_rng(seed).permutation(n)[:most])

@@ -1,41 +1,128 @@
-"""Labels from the nearest reference cells."""
+"""Labels from the reference, with probabilities that its own held-out cells bear out."""
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
 
+from ..clustering.separation import spaced
 from ..graph.labels import one_hot
-from ..graph.search import Index
+from ..graph.search import Index, Neighbors, unit_rows
 from ..graph.weights import adaptive_weights, rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
+from .batch import group_means
+from .reference import sampled
 
 _VOTERS = 20
+_MANY_DIMENSIONS = 15  # From here on, neighbours by angle share the vote,
+_BY_ANGLE = 1 / 3  # and get this much of it.
+_HELD_OUT = 3000  # Reference cells that the pooling is fitted on.
+_FITTED = 30_000  # Reference cells that the discriminant's covariance comes from.
+_RIDGE = 0.01  # Added to that covariance, as a share of its mean variance.
+_NO_VOTE = 0.01  # Added to each label's share of the vote.
+_START = (1.0, 0.1, 0.0)  # The powers of the vote, the discriminant and a label's size, before any fitting,
+_FIRMNESS = 5.0  # which count for about as much as this many cells.
+_UNANNOTATED = 0.4  # No label where annotated cells have under this much of their usual share of the vote.
+_FAINT = 1e-4  # Less of a posterior than this is not stored.
+_BLOCK_VALUES = 2_000_000
+_HANDICAP = 0.25  # See `heat_shares`.
 
 
-_MANY_DIMENSIONS = 15
+class Voters:
+    """Finds the reference cells that vote on a cell.
 
-
-def cast_votes(reference: Index, points: Array, sample: Array, work: Work) -> sp.csr_matrix:
-    """Weigh each new cell's neighbours in the reference. Rows sum to 1.
-
-    In many dimensions a few central cells are near to everything, and a projected query is drawn toward
-    them. Neighbours by angle, among the cells of `sample`, are free of that, and get a third of the vote.
+    In many dimensions a few central cells are near to everything, and a projected query is drawn toward them.
+    Neighbours by angle are free of that.
     """
 
-    def weights(index: Index, points: Array) -> sp.csr_matrix:
-        near = index.nearest(points, _VOTERS)
-        return rows_to_one(near.matrix(adaptive_weights(near.distances), len(index.points)))
+    def __init__(self, reference: Index, seed: int, work: Work) -> None:
+        self.points, self._by_distance = reference.points, reference
+        self._centre = self.points.mean(axis=0)
+        wide = self.points.shape[1] >= _MANY_DIMENSIONS
+        self._by_angle = Index(unit_rows(self.points - self._centre), work) if wide else None
+        self.held_out = sampled(len(self.points), _HELD_OUT, seed)
+        self.held_out_votes = self._pooled(lambda index, _: index.nearest_others(self.held_out, _VOTERS))
 
-    def directions(points: Array) -> Array:
-        centred = points - centre
-        return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
+    def votes(self, points: Array) -> sp.csr_matrix:
+        """Weigh each new cell's neighbours in the reference. Rows sum to 1."""
+        return self._pooled(
+            lambda index, angle: index.nearest(unit_rows(points - self._centre) if angle else points, _VOTERS)
+        )
 
-    if points.shape[1] < _MANY_DIMENSIONS:
-        return weights(reference, points)
-    centre = reference.points.mean(axis=0)
-    by_angle = weights(Index(directions(reference.points[sample]), work), directions(points))
-    by_angle = by_angle @ one_hot(sample, len(reference.points))
-    return (2 * weights(reference, points) + by_angle) / 3
+    def _pooled(self, search: Callable[[Index, bool], Neighbors]) -> sp.csr_matrix:
+        def weights(near: Neighbors) -> sp.csr_matrix:
+            return rows_to_one(near.matrix(adaptive_weights(near.distances), len(self.points)))
+
+        votes = weights(search(self._by_distance, False))
+        if self._by_angle is None:
+            return votes
+        return (1 - _BY_ANGLE) * votes + _BY_ANGLE * weights(search(self._by_angle, True))
+
+
+def classify(voters: Voters, labels: Array, n_labels: int, points: Array, votes: sp.csr_matrix) -> sp.csr_matrix:
+    """Give each cell a probability for each label. One that lands among unlabelled cells gets an empty row.
+
+    The vote sees any shape, and a linear discriminant sees through noise. Each is raised to the power that
+    best predicts the reference's held-out cells, and they are multiplied.
+    """
+    member = one_hot(labels, n_labels)
+    discriminant, sizes = _discriminant(voters.points, labels), np.log(member.getnnz(axis=0))
+
+    def evidence(points: Array, votes: sp.csr_matrix) -> Array:
+        shares = rows_to_one(votes @ member).toarray()
+        return np.stack([np.log(shares + _NO_VOTE), discriminant(points), np.broadcast_to(sizes, shares.shape)])
+
+    step = max(_BLOCK_VALUES // n_labels, 1)
+    known = spaced(np.flatnonzero(labels[voters.held_out] >= 0), step)
+    held_out = voters.held_out[known]
+    powers = _fit_powers(evidence(voters.points[held_out], voters.held_out_votes[known]), labels[held_out])
+    placed, blocks = among_annotated(votes, labels >= 0), []
+    for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+        chances = softmax(np.tensordot(powers, evidence(points[rows], votes[rows]), 1), axis=1)
+        kept = (chances >= np.minimum(chances.max(axis=1, keepdims=True), _FAINT)) & placed[rows, None]
+        blocks.append(sp.csr_matrix(chances * kept))
+    return rows_to_one(sp.vstack(blocks, "csr"))
+
+
+def among_annotated(votes: sp.csr_matrix, annotated: Array) -> Array:
+    """Mark the cells that land among annotated ones. A reference may be annotated thinly, but evenly."""
+    return votes @ annotated >= _UNANNOTATED * annotated.mean()
+
+
+def _discriminant(points: Array, labels: Array) -> Callable[[Array], Array]:
+    """Return a function from points to the log of their distance from each label's centre, negated.
+
+    That is a heavy-tailed likelihood, so a cell far from every centre is sure of none.
+    """
+    centres = group_means(points, (labels + 1).astype(np.uint32))[1:]
+    rows = spaced(np.flatnonzero(labels >= 0), _FITTED)
+    residuals, n_dims = points[rows] - centres[labels[rows]], points.shape[1]
+    variances, axes = np.linalg.eigh(residuals.T @ residuals / len(rows))
+    whitening = axes / np.sqrt(np.maximum(variances, 0) + (_RIDGE * variances.mean() or 1.0))
+    middle = centres.mean(axis=0)
+    centres = (centres - middle) @ whitening
+
+    def scores(points: Array) -> Array:
+        points = (points - middle) @ whitening
+        squares = np.square(points).sum(axis=1)[:, None] - 2 * points @ centres.T + np.square(centres).sum(axis=1)
+        return -n_dims * np.log1p(np.maximum(squares, 0) / n_dims)
+
+    return scores
+
+
+def _fit_powers(evidence: Array, labels: Array) -> Array:
+    rows = np.arange(len(labels))
+
+    def loss(powers: Array) -> tuple[float, Array]:
+        logs = log_softmax(np.tensordot(powers, evidence, 1), axis=1)
+        errors, pull = np.exp(logs), _FIRMNESS * (powers - _START)
+        errors[rows, labels] -= 1
+        return -logs[rows, labels].sum() + pull @ (powers - _START) / 2, np.tensordot(evidence, errors, 2) + pull
+
+    return minimize(loss, _START, jac=True, bounds=[(0, None), (0, None), (None, None)]).x
 
 
 def heat_shares(votes: sp.csr_matrix, membership: sp.csr_matrix) -> sp.csr_matrix:
@@ -44,7 +131,7 @@ def heat_shares(votes: sp.csr_matrix, membership: sp.csr_matrix) -> sp.csr_matri
     Summed heat favours large labels, and the paper's mean heat favours small ones. This lies between.
     """
     sizes = np.asarray(membership.sum(axis=0)).ravel()
-    return rows_to_one(votes @ membership @ sp.diags((sizes + 1) ** -0.25))
+    return rows_to_one(votes @ membership @ sp.diags((sizes + 1) ** -_HANDICAP))
 
 
 def hottest(heat: sp.csr_matrix) -> Array:
