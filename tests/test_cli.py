@@ -7,8 +7,8 @@ import pytest
 from helpers import KEY, codes
 
 import ffc
-from ffc._containers import files
 from ffc.cli import main
+from ffc.cli._inputs import read
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +41,7 @@ def test_mudata_through_each_format(mdata, tmp_path, capsys):
     mdata.write("in.h5mu")
     for command in ("in.h5mu -o a.zarr", "a.zarr -o b.h5mu", "b.h5mu -o c.csv"):
         assert main(["cluster", *command.split(), "--mod", "rna"]) == 0
-    assert files.read(tmp_path / "b.h5mu").obs[f"rna:{KEY}"].nunique() == 3
+    assert read(tmp_path / "b.h5mu").obs[f"rna:{KEY}"].nunique() == 3
     assert len(rows(tmp_path / "c.csv")) == 301
     assert_refused("cluster in.h5mu -o d.h5ad --mod rna", ".h5mu", capsys, tmp_path)
     assert_refused("cluster in.h5mu -o d.csv", "--mod", capsys, tmp_path)

@@ -113,7 +113,7 @@ def test_sankey(clustered):
     widths = [path.vertices[59, 1] - path.vertices[0, 1] for path in ax.collections[0].get_paths()]
     shared = pd.crosstab(np.arange(300) < 100, codes(clustered)).to_numpy().ravel()
     np.testing.assert_allclose(sorted(widths), sorted(shared / 300))
-    assert {text.get_text() for text in ax.texts} == {"first", "(other)", "0", "1", "2"}
+    assert {text.get_text() for text in ax.texts} == {"first", "(no label)", "0", "1", "2"}
 
 
 def test_trajectory_in_scanpys_colours(clustered):

@@ -12,14 +12,13 @@ from anndata.utils import make_index_unique
 
 from .._core.confidence.statistics import summarize
 from .._core.graph.labels import one_hot
-from .embeddings import as_points
+from .embeddings import NARROW, as_points
 from .graphs import neighbors_record
 from .handle import Handle
 from .keys import COLUMNS, UMAP_KEY, entry
 from .mapped import read_mapping
 from .records import new_record, read_record
 from .reference import read_umap
-from .representation import NARROW
 from .results import has_posterior, read_novel, read_posterior
 from .stacking import stack_expression
 from .writing import Changes, Result

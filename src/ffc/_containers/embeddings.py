@@ -8,6 +8,9 @@ import scipy.sparse as sp
 from .._core.runtime.compiling import Array
 from .handle import Handle
 
+NARROW = 200  # Columns. Anything wider is genes or peaks, and no embedding.
+AXES_OF_SPARSE = 100  # Twice as many as people keep of a PCA.
+
 
 def embedding_key(target: Any, basis: str) -> str | None:
     """Return the key in `obsm` that `basis` means: itself, or the same in any case, with or without `X_`."""
@@ -68,3 +71,16 @@ def read_embedding(handle: Handle, basis: str) -> Array:
     maker = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}.get(_stem(basis))
     advice = f"Run {maker}({handle.spelling}), or name" if maker else "Name"
     raise KeyError(f"There is no embedding {basis!r}. {advice} one of {others}.")
+
+
+def is_wide_sparse(matrix: Any) -> bool:
+    """Test for a matrix that must not be made dense."""
+    return sp.issparse(matrix) and min(matrix.shape) > NARROW
+
+
+def principal_axes(matrix: Any) -> Array:
+    """Find the axes on which a wide, sparse matrix is searched."""
+    from sklearn.decomposition import PCA
+
+    matrix = matrix.astype(np.result_type(matrix.dtype, np.float32), copy=False)
+    return PCA(AXES_OF_SPARSE, svd_solver="arpack", random_state=0).fit(matrix).components_

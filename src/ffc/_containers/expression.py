@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._core.clustering.separation import spaced
 from .._core.runtime.compiling import Array
-from .embeddings import in_memory
+from .embeddings import as_points, in_memory
 from .graphs import scalar
 
 _CHUNK_VALUES = 5_000_000
@@ -137,9 +137,9 @@ def value_kind(values: Array) -> str:
     return "unlogged values" if values.max() > _MOST_LOGGED else "log-scale values"
 
 
-def counts_cautions(points: Array, name: str) -> list[str]:
+def counts_cautions(points: Any, name: str) -> list[str]:
     """Warn of values that look like counts, in which distances mostly measure sequencing depth."""
-    sample = points[:: len(points) // _SAMPLE + 1]
+    sample = as_points(points[:: points.shape[0] // _SAMPLE + 1], name)
     if value_kind(sample) != "raw counts" or sample.max() <= _MOST_OF_A_FLAG:
         return []
     return [

@@ -3,19 +3,27 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import scanpy as sc
-import scipy.sparse as sp
 
 from .._core.runtime.compiling import Array
-from .embeddings import as_points, embedding_key, read_embedding
+from .embeddings import (
+    AXES_OF_SPARSE,
+    as_points,
+    embedding_key,
+    in_memory,
+    is_wide_sparse,
+    principal_axes,
+    read_embedding,
+)
+from .expression import counts_cautions
 from .graphs import default_rep, neighbors_record
 from .handle import Handle
 from .keys import entry
-from .representation import NARROW
 
 
-def neighbors_input(handle: Handle, use_rep: str | None, n_pcs: int | None) -> tuple[str, Array]:
-    """Choose and read the representation, as `sc.pp.neighbors` does."""
+def neighbors_input(handle: Handle, use_rep: str | None, n_pcs: int | None) -> tuple[str, Array, list[str]]:
+    """Choose and read the representation, as `sc.pp.neighbors` does. Also return what to warn of."""
     target, has_x = handle.target, not handle.modalities and handle.target.n_vars > 0
     if use_rep is None:
         use_rep = "X" if n_pcs == 0 or (has_x and target.n_vars <= sc.settings.N_PCS) else default_rep(target)
@@ -26,17 +34,20 @@ def neighbors_input(handle: Handle, use_rep: str | None, n_pcs: int | None) -> t
             f"use_rep= (--use-rep): {[*['X'] * has_x, *target.obsm]}.{mods}"
         )
     if use_rep == "X":
-        if target.n_vars > NARROW and (sp.issparse(target.X) or hasattr(target.X, "to_memory")):
-            raise ValueError(
-                f"X is sparse and has {target.n_vars:,} columns, and a search would make it dense. "
-                "Run sc.pp.pca, and use that."
-            )
-        return "X", as_points(target.X, "X")
+        if not is_wide_sparse(matrix := in_memory(target.X)):
+            return "X", (points := as_points(matrix, "X")), counts_cautions(points, "X")
+        if not np.isfinite(matrix.data).all():
+            raise ValueError("X has NaN or infinite values.")
+        caution = (
+            f"X is sparse and wide, so the graph is on its first {AXES_OF_SPARSE} principal axes. Run sc.pp.pca "
+            "to choose."
+        )
+        return "X", matrix @ principal_axes(matrix).T, [caution, *counts_cautions(matrix, "X")]
     name = embedding_key(target, use_rep) or use_rep
     points = read_embedding(handle, name)
     if n_pcs and n_pcs > points.shape[1]:
         raise ValueError(f"n_pcs is {n_pcs}, but {name!r} has {points.shape[1]} dimensions.")
-    return name, as_points(points[:, : n_pcs or None], f"obsm[{name!r}]")
+    return name, as_points(points[:, : n_pcs or None], f"obsm[{name!r}]"), counts_cautions(points, name)
 
 
 def graph_keys(key: str) -> dict[str, str]:

@@ -10,11 +10,10 @@ import scipy.sparse as sp
 from .._core.graph.embedding import Embedding
 from .._core.runtime.checks import is_whole
 from .._core.runtime.compiling import Array
-from .embeddings import as_points, embedding_key, read_embedding
+from .embeddings import NARROW, as_points, embedding_key, read_embedding
 from .graphs import FoundGraph, default_rep
 from .handle import Handle
 
-NARROW = 200  # Columns. Anything wider is genes or peaks, and no embedding.
 _LAYOUTS = re.compile(
     r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn)$", re.IGNORECASE
 )  # They invent gaps, or are ours.

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._core.graph.search import unit_rows
 from .._core.runtime.compiling import Array
 from .alignment import Alignment, MismatchError, align
-from .embeddings import as_points, embedding_key, in_memory
+from .embeddings import as_points, embedding_key, in_memory, is_wide_sparse, principal_axes
 from .expression import source_of
 from .graphs import default_rep, scalar
 from .handle import Handle
@@ -17,10 +16,9 @@ from .keys import entry
 from .projection import loadings_key, project
 from .records import graph_params, read_record
 from .reference import graph_record, original_rows
-from .representation import NARROW, built_on, recorded_width
+from .representation import built_on, recorded_width
 from .shared_axes import separate_fit_cautions
 
-_AXES_OF_SPARSE = 100  # A wide, sparse X is searched on this many of its principal axes, and never made dense.
 _ANGULAR = ("cosine", "correlation")
 
 
@@ -82,11 +80,9 @@ def _on_x(query: Handle, reference: Handle, key: str, layer: str | None) -> Shar
     dtype = np.result_type(matrix.dtype, np.float32)
     new = np.concatenate([chunk.astype(dtype) for chunk in alignment.chunks(impute=True)])
     about = _gene_counts(alignment), alignment.cautions
-    if not sp.issparse(matrix) or min(matrix.shape) <= NARROW:
+    if not is_wide_sparse(matrix):
         return SharedSpace("X", as_points(matrix, "The reference's X").astype(dtype, copy=False), new, np.array, *about)
-    from sklearn.decomposition import PCA
-
-    axes = PCA(_AXES_OF_SPARSE, svd_solver="arpack", random_state=0).fit(matrix).components_.astype(dtype)
+    axes = principal_axes(matrix)
     reduced = new @ axes.T
     return SharedSpace("X", matrix @ axes.T, reduced, lambda moved: new + (moved - reduced) @ axes, *about)
 

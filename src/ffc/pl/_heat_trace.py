@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMES = 60
+_FAINT = 1e-2  # Of the median heat. A cell reached through one faint edge would stretch the axis without end.
 
 
 def heat_trace(
@@ -40,7 +41,7 @@ def heat_trace(
     key
         The column of `obs` that holds the labels.
     log
-        Put heat on a log scale. A cell that joined its cluster at no heat is drawn at the bottom.
+        Put heat on a log scale. A cell that joined its cluster at next to no heat is drawn at the bottom.
     mod
         The modality of a MuData that holds the result.
     ax, show, return_fig, title, save
@@ -53,7 +54,7 @@ def heat_trace(
     burnt = burnt[np.argsort(order[burnt])]
     order, heat, codes = order[burnt], heat[burnt], labels.codes[burnt]
     log = log and bool((heat > 0).any())
-    floor = heat[heat > 0].min() if log else 0
+    floor = max(heat[heat > 0].min(), np.median(heat[heat > 0]) * _FAINT) if log else 0
     heat = np.maximum(heat, floor)
     named = np.unique(codes[codes >= 0])[:_MOST_NAMES]
     names = labels.categories[named]

@@ -12,6 +12,7 @@ from .._containers.results import read_posterior
 from .._core.confidence.statistics import cluster_means
 from ._common import GREY, Canvas, Drawn, Save, plain
 from ._embedding import Overlay
+from ._scales import linear_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,10 +58,9 @@ def posterior(
         return overlay.draw(
             Canvas(ax, (6, 5), show, return_fig, title, save, "posterior"),
             f"Posterior of {cluster}",
-            1.0,
+            linear_scale(0, 1, cmap),
             True,
             None,
-            cmap,
         )
 
     sizes = np.bincount(own[own >= 0], minlength=len(clusters))

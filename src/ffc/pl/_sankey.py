@@ -34,7 +34,7 @@ def sankey(
 ) -> Drawn:
     """Draw ribbons from one labelling to another, as wide as the number of cells that they share.
 
-    Cells without a label, and labels past the 80 largest, are pooled as "(other)".
+    Cells without a label are drawn as "(no label)", and labels past the 80 largest are pooled as "(other)".
 
     Parameters
     ----------
@@ -101,9 +101,16 @@ def _side(handle: Handle, key: str) -> tuple[Array, Array, Array]:
     """Return each cell's place on one side, and the name and colour of each place."""
     labels = read_labels(handle, key) if key == DEFAULT_KEY else handle.labels(key)
     sizes = pd.Series(labels.codes[labels.codes >= 0]).value_counts()
-    codes = np.where(np.isin(labels.codes, sizes.index[:_MOST_LABELS]), labels.codes, len(labels.categories))
+    codes = np.where(
+        np.isin(labels.codes, sizes.index[:_MOST_LABELS]), labels.codes.astype(int), len(labels.categories)
+    )
+    codes = np.where(labels.codes < 0, len(labels.categories) + 1, codes)
     used, places = np.unique(codes, return_inverse=True)
-    return places, np.array([*labels.categories, "(other)"])[used], colors(handle, key)[used]
+    return (
+        places,
+        np.array([*labels.categories, "(other)", "(no label)"])[used],
+        colors(handle, key).take(used, 0, mode="clip"),
+    )
 
 
 def _tops(heights: Array, total: float) -> Array:

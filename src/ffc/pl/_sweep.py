@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import SWEEP_KEY
+from .._containers.sweeps import is_sweep
 from ._common import Canvas, Drawn, Save
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def sweep(
     title: str | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Draw clusters, stability, confident share and silhouette against temperature.
+    """Draw clusters, stability, confident share and silhouette against resolution.
 
     Parameters
     ----------
@@ -43,29 +44,29 @@ def sweep(
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
     table = data if isinstance(data, pd.DataFrame) else Handle(data, mod).target.uns.get(key)
-    if not isinstance(table, pd.DataFrame) or not {"fire_temp", "resolution", "n_clusters", *_SCORES} <= set(table):
+    if table is None or not is_sweep(table):
         raise KeyError("There is no table of a sweep. Run ffc.tl.sweep(adata) first.")
 
     canvas = Canvas(ax, (6, 4.2), show, return_fig, title, save, "sweep")
-    ax, temperatures = canvas.ax, table["fire_temp"]
-    lines = ax.plot(temperatures, table["n_clusters"], "o-", color="black", markersize=4, label="Clusters")
-    ax.set(xscale="log", xlabel="fire_temp", ylabel="Clusters", ylim=(0, 1.05 * table["n_clusters"].max()))
+    ax, resolutions = canvas.ax, table["resolution"]
+    lines = ax.plot(resolutions, table["n_clusters"], "o-", color="black", markersize=4, label="Clusters")
+    ax.set(xscale="log", xlabel="resolution", ylabel="Clusters", ylim=(0, 1.05 * table["n_clusters"].max()))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     scores = ax.twinx()
     for column, label in _SCORES.items():
         if table[column].notna().any():
-            lines += scores.plot(temperatures, table[column], ".-", label=label)
+            lines += scores.plot(resolutions, table[column], ".-", label=label)
     scores.set(ylabel="Score", ylim=(min(0, table[list(_SCORES)].min(axis=None) - 0.05), 1.05))
     scores.grid(False)
 
-    automatic = float((temperatures * table["resolution"]).iloc[0])
+    automatic = float((resolutions * table["fire_temp"]).iloc[0])
 
     def flip(values: pd.Series) -> pd.Series:
         return automatic / values.clip(1e-300)
 
     top = ax.secondary_xaxis("top", functions=(flip, flip))  # type: ignore[arg-type]
-    top.set_xlabel("resolution")
-    narrow = temperatures.max() < 300 * temperatures.min()
+    top.set_xlabel("fire_temp")
+    narrow = resolutions.max() < 300 * resolutions.min()
     for axis in (ax.xaxis, top.xaxis):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from scanpy import logging as logg
 
 from .._calls import run_shown, warn, work_for
-from .._containers.expression import counts_cautions
 from .._containers.handle import Data, Handle
 from .._containers.keys import check_key
 from .._containers.neighbors import check_graph_key, neighbors_input, write_graph
@@ -84,8 +83,7 @@ def neighbors(
     if (n_cells := handle.target.n_obs) < 2:
         raise ValueError(f"A graph needs at least two cells, but there are {n_cells}.")
     start = logg.info("computing neighbors")
-    rep, points = neighbors_input(handle, use_rep, n_pcs)
-    cautions = counts_cautions(points, rep)
+    rep, points, cautions = neighbors_input(handle, use_rep, n_pcs)
     if n_neighbors > n_cells:
         cautions.append(
             f"n_neighbors is {n_neighbors}, but there are {n_cells} cells. Using {1 + n_cells // 2}, as scanpy does."

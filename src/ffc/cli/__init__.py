@@ -1,0 +1,39 @@
+"""The command line: `ffc cluster`, `ffc ingest` and `ffc demo`."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from functools import cache
+
+from ._parser import new_parser
+
+__all__ = ["main", "run"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. A failure is one line on standard error."""
+    args = new_parser().parse_args(argv)
+    say_once = cache(_say)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
+        try:
+            args.command(args)
+        except KeyboardInterrupt:
+            _say("interrupted")
+            return 130
+        except Exception as error:
+            cause = error.args[0] if isinstance(error, KeyError) and error.args else error
+            _say(f"error: {str(cause) or type(error).__name__}")
+            return 1
+    return 0
+
+
+def run() -> None:
+    """Run as a program. A scheduler's SIGTERM is taken as Ctrl-C, so that no draft is left behind."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(main())
+
+
+def _say(message: str) -> None:
+    print("ffc:", *message.split(), file=sys.stderr)

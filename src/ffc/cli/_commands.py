@@ -1,0 +1,112 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import scanpy as sc
+
+from .. import get, pl, pp, tl
+from .._containers.graphs import NoGraphError
+from .._containers.handle import Data, Handle
+from .._containers.keys import entry
+from .._containers.neighbors import spare_graph_key
+from .._containers.reference import open_pair
+from .._containers.results import result_table
+from .._core.options import Options
+from .._core.runtime.checks import check_count
+from ._inputs import quietly, read
+from ._outputs import check_free, check_output, check_spared, replacing, write
+
+
+def cluster(args: argparse.Namespace) -> None:
+    """Cluster cells, on a new graph if there is none or one is asked for."""
+    options = _pick(args, "flavor", "fire_temp", "resolution", "n_clusters", "n_trials", "min_size")
+    Options(**options)
+    if args.posterior and args.n_trials == 0:
+        raise ValueError("--posterior needs trials, so it does not go with --n-trials 0.")
+    data = _read_input(args.input, args)
+    handle, graph, common = Handle(data, args.mod), _pick(args, "neighbors_key", "obsp"), _pick(args, "n_jobs", "mod")
+    fire = partial(tl.forest_fire, data, key_added=args.key, rng=args.rng, **options, **common)
+    rebuild = args.use_rep is not None or args.n_neighbors is not None
+    if rebuild and any(graph.values()):
+        raise ValueError("--use-rep and --n-neighbors build a graph, so they go with no --obsp or --neighbors-key.")
+    if not rebuild:
+        try:
+            fire(**graph)
+        except NoGraphError:
+            rebuild = True
+    if rebuild:
+        size = (
+            {} if args.n_neighbors is None else {"n_neighbors": check_count("--n-neighbors", args.n_neighbors, least=2)}
+        )
+        name = spare_graph_key(handle, args.key)
+        pp.neighbors(data, use_rep=args.use_rep, key_added=name, **size, **common)
+        fire(neighbors_key=name)
+    levels = {entry(args.key, str(level)): level for level in args.levels}
+    if levels:
+        tl.tree(data, args.key, **common)
+    for name, level in levels.items():
+        choice: dict[str, Any] = {"n_clusters" if isinstance(level, int) else "evidence": level}
+        tl.cut(data, key=args.key, key_added=name, n_trials=args.n_trials, rng=args.rng, **choice, **common)
+    _write_output(handle, args, list(levels))
+
+
+def ingest(args: argparse.Namespace) -> None:
+    """Label new cells."""
+    check_spared(args.output, args.reference, "reference", in_place=False)
+    query, reference = _read_input(args.query, args), read(args.reference, args.encoding)
+    correction = None if args.correction == "none" else args.correction
+    options = _pick(args, "obs", "key", "use_rep", "batch_key", "layer", "rng", "n_jobs", "mod")
+    tl.ingest(query, reference, correction=correction, **options)
+    _write_output(open_pair(query, reference, args.mod)[0], args, args.obs)
+
+
+def demo(args: argparse.Namespace) -> None:
+    """Cluster the cells that scanpy ships, and draw them."""
+    import matplotlib.pyplot as plt
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    path: Path = args.output if args.output.suffix else args.output.with_suffix(".png")
+    if (kind := path.suffix[1:].lower()) not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"{path}: the figure must end in .png, .pdf, .svg or another format of matplotlib's.")
+    check_free(path, overwrite=args.overwrite)
+    with quietly():
+        adata = sc.datasets.pbmc68k_reduced()
+    tl.forest_fire(adata)
+    tl.tree(adata)
+    print(get.summary(adata).round(2).to_string())
+    figure, axes = plt.subplots(1, 2, figsize=(13, 4.8), width_ratios=(1, 1.3), layout="constrained")
+    pl.pep(adata, ax=axes[0])
+    pl.tree(adata, ax=axes[1], depth=2, title="The tree, with the evidence for each split")
+    with replacing(path, overwrite=args.overwrite) as draft:
+        figure.savefig(draft, format=kind, dpi=110)
+    plt.close(figure)
+    print(f"Clustered {adata.n_obs} blood cells, and saved {path}")
+
+
+def _pick(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names}
+
+
+def _read_input(path: Path, args: argparse.Namespace) -> Data:
+    check_spared(args.output, path, "input", in_place=True)
+    check_output(args.output, overwrite=args.overwrite)
+    data = read(path, args.encoding)
+    check_output(args.output, overwrite=args.overwrite, data=data)
+    return data
+
+
+def _write_output(handle: Handle, args: argparse.Namespace, annotations: Sequence[str]) -> None:
+    table = result_table(handle, args.key, annotations)
+    if args.posterior and args.output.suffix.lower() == ".csv":
+        posterior = get.posterior(handle.data, args.key, mod=handle.mod)
+        table = table.assign(
+            **{entry(args.key, f"posterior_{name}"): column.to_numpy() for name, column in posterior.items()}
+        )
+    write(handle.data, table, args.output, overwrite=args.overwrite)
+    print(f"{len(table):,} cells in {table[args.key].nunique():,} clusters, written to {args.output}")

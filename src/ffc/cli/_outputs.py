@@ -1,0 +1,94 @@
+"""Write a result whole or not at all, and never over an input that it would not contain."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+
+from .._containers.handle import Data, is_mudata
+from ._csv import write_csv
+from ._inputs import quietly
+
+_CONTAINERS = (".h5ad", ".h5mu", ".zarr")
+
+
+def check_output(path: Path, *, overwrite: bool, data: Data | None = None) -> None:
+    """Refuse, before any work, a path that could not or should not be written."""
+    suffix = path.suffix.lower()
+    if suffix not in (*_CONTAINERS, ".csv"):
+        raise ValueError(f"{path}: the output must end in .h5ad, .h5mu, .zarr or .csv.")
+    check_free(path, overwrite=overwrite)
+    if data is not None and suffix == (".h5ad" if is_mudata(data) else ".h5mu"):
+        kind, right = ("a MuData", ".h5mu") if is_mudata(data) else ("an AnnData", ".h5ad")
+        raise ValueError(f"{path}: the input is {kind}, so the output must end in {right}, .zarr or .csv.")
+
+
+def check_free(path: Path, *, overwrite: bool) -> None:
+    """Refuse a path that is taken, or whose folder is missing."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
+    if (path.exists() or path.is_symlink()) and not overwrite:
+        raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")
+    is_store = path.suffix.lower() == ".zarr" and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+    if path.is_dir() and not is_store:
+        raise IsADirectoryError(f"{path} is a folder and no zarr store, so it will not be replaced.")
+
+
+def check_spared(output: Path, source: Path, role: str, *, in_place: bool) -> None:
+    """Refuse an output that is an input, holds one or lies in one. With `in_place`, a container may be rewritten."""
+    target, kept = output.resolve(), source.resolve()
+    if output.exists() and source.exists() and output.samefile(source):
+        if not in_place or output.suffix.lower() not in _CONTAINERS:
+            raise ValueError(f"{output} is the {role}, which is never changed. Choose another output.")
+    elif target in kept.parents or kept in target.parents:
+        raise ValueError(f"{output} and the {role}, {source}, lie one inside the other. Choose another output.")
+
+
+def write(data: Data, table: pd.DataFrame, path: Path, *, overwrite: bool) -> None:
+    """Write the container, or `table` for a CSV."""
+    with replacing(path, overwrite=overwrite) as draft:
+        if (suffix := path.suffix.lower()) == ".csv":
+            write_csv(table, draft)
+            return
+        with quietly():
+            _make_writable(data)
+            getattr(data, f"write_{suffix[1:]}")(str(draft))
+
+
+@contextmanager
+def replacing(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a private path beside `path`, and move what was written there into place, with the old permissions."""
+    final = path.resolve()  # Through a link, so that the link stays one.
+    with tempfile.TemporaryDirectory(dir=final.parent, prefix=".ffc-") as folder:
+        yield (draft := Path(folder, "new"))
+        check_free(path, overwrite=overwrite)
+        if final.exists():
+            with suppress(OSError, AttributeError):  # Only a member may give a file to a group, and not on Windows.
+                os.chown(draft, -1, final.stat().st_gid)
+            shutil.copymode(final, draft)
+        if not (final.exists() and draft.is_dir()):
+            draft.replace(final)
+            return
+        previous = Path(folder, "old")
+        try:  # A folder cannot replace another in one step.
+            final.rename(previous)
+            draft.rename(final)
+        except BaseException:
+            if previous.exists() and not final.exists():
+                previous.rename(final)
+            raise
+
+
+def _make_writable(data: Data) -> None:
+    """Mend what the libraries read but then refuse to write."""
+    if is_mudata(data):  # From h5mu the axis is a numpy integer, which zarr cannot store. It has no setter.
+        data._axis = int(data.axis)
+    raw = getattr(data, "raw", None)
+    if raw is not None and "_index" in raw.var:  # SeuratDisk
+        raw.var.rename(columns={"_index": "features"}, inplace=True)

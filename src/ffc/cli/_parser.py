@@ -1,0 +1,87 @@
+"""The options of each command."""
+
+import argparse
+from pathlib import Path
+
+from .._containers.keys import DEFAULT_KEY
+from .._version import __version__
+from . import _commands
+
+
+def new_parser() -> argparse.ArgumentParser:
+    """Describe the command line."""
+    parser = argparse.ArgumentParser(prog="ffc", description="Forest Fire Clustering of single cells.")
+    parser.add_argument("--version", action="version", version=f"ffc {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    shared = argparse.ArgumentParser(add_help=False)
+    add = shared.add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="an .h5ad, .h5mu, .zarr or per-cell .csv",
+    )
+    add("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
+    add("--key", "--key-added", default=DEFAULT_KEY, help="the name of the result (default: %(default)s)")
+    add("--mod", help="the modality of an h5mu to use")
+    add("--seed", "--rng", dest="rng", type=int, default=0, metavar="N", help="default: %(default)s")
+    add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
+    add("--posterior", action="store_true", help="add a column for each cluster's posterior to a CSV")
+    add("--encoding", metavar="NAME", help="of a table that is neither UTF-8 nor UTF-16, such as cp1252")
+
+    cluster = commands.add_parser("cluster", parents=[shared], help="cluster cells, building a graph if there is none")
+    cluster.set_defaults(command=_commands.cluster)
+    add = cluster.add_argument
+    add("input", type=Path, metavar="IN", help="an h5ad, h5mu or zarr, or a CSV or TSV of cells by dimensions")
+    add("--fire-temp", type=float, metavar="C", help="hotter gives fewer clusters (default: automatic)")
+    add("--resolution", type=float, metavar="R", help="higher gives more clusters (default: 1)")
+    add("--n-clusters", type=int, metavar="N", help="this many clusters")
+    add("--min-size", type=int, metavar="N", help="smaller clusters join a neighbour (default: 10)")
+    add(
+        "--levels",
+        nargs="+",
+        action="extend",
+        type=_level,
+        default=[],
+        metavar="LEVEL",
+        help="also write cuts of the tree, as KEY_LEVEL: a number of clusters, gap or gradient",
+    )
+    add("--flavor", choices=("warming", "paper"), default="warming", help="default: %(default)s")
+    add("--n-trials", type=int, metavar="N", help="Monte Carlo trials; 0 gives labels only")
+    add("--obsp", metavar="KEY", help="use this graph")
+    add("--neighbors-key", metavar="KEY", help="use the graph of this sc.pp.neighbors run")
+    add("--use-rep", metavar="KEY", help="build a graph on this embedding (default: the PCA)")
+    add("--n-neighbors", type=int, metavar="N", help="build a graph with this many neighbours (default: 15)")
+
+    ingest = commands.add_parser("ingest", parents=[shared], help="label new cells by a clustered reference")
+    ingest.set_defaults(command=_commands.ingest)
+    add = ingest.add_argument
+    add("query", type=Path, metavar="QUERY", help="the new cells")
+    add("reference", type=Path, metavar="REFERENCE", help="clustered cells")
+    add("--obs", nargs="+", action="extend", default=[], metavar="COLUMN", help="annotations to carry over")
+    add("--use-rep", metavar="KEY", help="an embedding that both share (default: project the genes)")
+    add("--correction", choices=("mnn", "none"), default="mnn", help="default: %(default)s")
+    add("--batch-key", metavar="COLUMN", help="correct each batch of the query apart")
+    add("--layer", help="read the query's genes from this layer")
+
+    demo = commands.add_parser("demo", help="cluster the blood cells that scanpy ships, and save a figure")
+    demo.set_defaults(command=_commands.demo)
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("forest_fire.png"),
+        metavar="OUT",
+        help="default: %(default)s",
+    )
+    demo.add_argument("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
+    return parser
+
+
+def _level(text: str) -> int | str:
+    if text in ("gap", "gradient") or (text.isdecimal() and int(text) > 0):
+        return int(text) if text.isdecimal() else text
+    raise argparse.ArgumentTypeError(f"{text!r} is neither a number of clusters, 'gap' nor 'gradient'")
