@@ -6,7 +6,7 @@ import pytest
 
 import ffc
 
-PUBLIC = [getattr(module, name) for module in (ffc.tl, ffc.get, ffc.datasets) for name in module.__all__]
+PUBLIC = [getattr(module, name) for module in (ffc.pp, ffc.tl, ffc.get, ffc.datasets) for name in module.__all__]
 
 
 @pytest.mark.parametrize("public", [*PUBLIC, ffc.ForestFire], ids=lambda public: public.__name__)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 import scipy.sparse as sp
-from helpers import KEY, assert_same, snapshot
+from helpers import KEY, assert_same, blobs, cells, snapshot
 
 import ffc
 
@@ -159,5 +159,65 @@ def test_an_extended_reference_projects_as_before(recipe, tmp_path):
         ffc.tl.extend(reference, query).write_h5ad(tmp_path / "e.h5ad")
     extended = anndata.read_h5ad(tmp_path / "e.h5ad")
     assert (extended.shape, extended.raw.shape) == ((400, reference.n_vars), (400, LOGGED.n_vars))
-    assert sp.issparse(extended.X) == (recipe == "flagged")
+    assert sp.issparse(extended.X) == sp.issparse(reference.X)
     np.testing.assert_allclose(projected(LOGGED.copy(), extended), reference.obsm["X_pca"], atol=5e-3)
+
+
+def test_a_layer_that_was_regressed_and_scaled_beside_a_logged_x():
+    reference = LOGGED.copy()
+    reference.obs["noise"], reference.layers["scaled"] = np.random.default_rng(0).random(300), LOGGED.X.toarray()
+    sc.pp.regress_out(reference, "noise", layer="scaled")
+    sc.pp.scale(reference, max_value=10, layer="scaled")
+    sc.pp.pca(reference, 10, layer="scaled")
+    ffc.pp.neighbors(reference)
+    ffc.tl.forest_fire(reference)
+    query = LOGGED.copy()
+    with pytest.warns(UserWarning, match="regress_out"):
+        projected(query, reference)
+    assert query.obs[KEY].to_list() == reference.obs[KEY].to_list()
+    with pytest.warns(UserWarning, match="taken"):
+        extended = ffc.tl.extend(reference, query)
+    np.testing.assert_allclose(extended.X[300:].toarray(), LOGGED.X.toarray())
+
+
+def test_the_scaling_of_a_layer_is_not_applied_to_x():
+    points = blobs([100, 100], dims=8).obsm["X_pca"] * 3 + 2
+    reference = cells(200, X=points, layers={"z": points.copy()})
+    sc.pp.scale(reference, layer="z")
+    ffc.pp.neighbors(reference)
+    ffc.tl.forest_fire(reference)
+    np.testing.assert_allclose(projected(cells(100, X=points[::2]), reference), points[::2])
+
+
+def test_the_base_of_the_logarithm_is_converted(reference):
+    query = sc.pp.log1p(sc.pp.normalize_total(COUNTS, target_sum=1e4, copy=True), base=2, copy=True)
+    np.testing.assert_allclose(projected(query, reference), reference.obsm["X_pca"], atol=5e-3)
+
+
+def test_genes_in_name_only_are_not_shared(reference):
+    query = LOGGED.copy()
+    query.X = query.X.toarray() * ~query.var_names.isin(reference.var_names[:100])
+    with pytest.raises(ValueError, match=r"50 of the 150 genes.*0 in all its cells"):
+        projected(query, reference)
+
+
+@pytest.mark.parametrize("genes", [True, False])
+def test_embeddings_that_were_fitted_apart_are_noticed(reference, genes):
+    query = LOGGED[::2].copy()
+    query.obsm["X_pca"] = reference.obsm["X_pca"][::2]
+    projected(query, reference, use_rep="X_pca")
+    query.obsm["X_pca"] = -query.obsm["X_pca"] if genes else sc.pp.pca(query.X, 10)
+    with pytest.warns(UserWarning, match="separate fits"):
+        projected(query if genes else query[:, :0].copy(), reference, use_rep="X_pca")
+
+
+def test_extend_invents_no_expression_and_keeps_raw_on_one_scale():
+    reference, query = prepare("flagged"), LOGGED[::3, 5:].copy()
+    query.obs_names, query.raw = "q" + query.obs_names, COUNTS[::3]
+    projected(query, reference)
+    with pytest.warns(UserWarning, match="lacks 5 genes"):
+        extended = ffc.tl.extend(reference, query)
+    for matrix in (extended.X, extended.raw.X):
+        assert matrix[300:, :5].nnz == 0
+        np.testing.assert_allclose(matrix[300:, 5:].toarray(), query.X.toarray(), atol=0.1)
+    np.testing.assert_allclose(projected(LOGGED.copy(), extended[::-1].copy()), reference.obsm["X_pca"], atol=5e-3)

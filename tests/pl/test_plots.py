@@ -148,3 +148,36 @@ def test_tree(color):
     ffc.tl.cut(adata, 6)
     part = adata[adata.obs["truth"] != "b"]
     assert len(ffc.pl.tree(part, f"{KEY}_cut", show=False).get_yticks()) == part.obs[f"{KEY}_cut"].nunique()
+
+
+def test_names_are_not_mathematics(clustered):
+    clustered.obsm["X_$a_$"] = clustered.obsm["X_umap"]
+    clustered.obs[KEY] = clustered.obs[KEY].cat.rename_categories(["$a_$", "b", "c"])
+    ax = ffc.pl.pep(clustered, "X_$a_$", title="$b_$", show=False)
+    ax.figure.canvas.draw()
+    assert (ax.get_ylabel(), ax.get_title(), ax.texts[0].get_text()) == (r"\$A_\$2", r"\$b_\$", r"\$a_\$")
+
+
+def test_pep_changes_hue_at_the_threshold_and_takes_scanpys_arguments(clustered, tmp_path):
+    dots = ffc.pl.pep(clustered, vmax=0.3, save=tmp_path / "a.png", show=False).collections[0]
+    sure, unsure = dots.to_rgba(np.array([0.099, 0.101]))
+    assert (sure[2] > sure[0], unsure[0] > unsure[2], dots.norm.vmax) == (True, True, 0.3)
+    before, sc.settings.figdir = sc.settings.figdir, tmp_path
+    try:
+        ffc.pl.pep(clustered, save="_mine.svg", show=False)
+    finally:
+        sc.settings.figdir = before
+    assert {path.name for path in tmp_path.iterdir()} == {"a.png", "pep_mine.svg"}
+
+
+def test_names_stay_inside_the_axes(adata):
+    adata.obs[KEY], adata.obs[f"{KEY}_pep"] = [f"a long name {cell % 75}" for cell in range(300)], 0.5
+    ax = ffc.pl.pep(adata, show=False)
+    ax.figure.canvas.draw()
+    assert len(ax.texts) > 30
+    assert all(ax.bbox.contains(*corner) for text in ax.texts for corner in text.get_window_extent().corners())
+
+
+def test_one_faint_cell_does_not_stretch_the_heat_trace(clustered):
+    clustered.obs.loc["c0", f"{KEY}_heat"] = 1e-35
+    assert ffc.pl.heat_trace(clustered, show=False).get_ylim()[0] > 1e-4

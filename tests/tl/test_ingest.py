@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import KEY, assert_same, cells, snapshot
+from helpers import KEY, assert_same, blobs, cells, snapshot
 from mudata import MuData
 from sklearn.metrics import adjusted_rand_score
 
@@ -178,3 +178,90 @@ def test_extend_keeps_a_new_types_name(reference, tmp_path):
     assert ffc.tl.extend(extended, second).obs[f"{KEY}_batch"].max() == 2
     with pytest.raises(ValueError, match="again"):
         ffc.tl.extend(extended, first)
+
+
+def test_a_sorted_population_is_not_moved_and_an_unseen_one_is_doubted(reference):
+    known, unseen = batch([2]), batch([4])
+    for query in (known, unseen):
+        with pytest.warns(UserWarning, match="no batch correction"):
+            ingest(query, reference)
+        assert_same(query.obsm["X_mnn"], query.obsm["X_pca"])
+    assert known.obs["type_pep"].max() < 0.1
+    assert ((unseen.obs["type_pep"] > 0.5) | unseen.obs[f"{KEY}_novel"]).all()
+
+
+def test_batches_are_noticed_corrected_apart_and_share_new_types(reference):
+    parts = [batch([0, 1, 2, 4], shift=shift, prefix=f"q{seed}_", seed=seed) for seed, shift in ((1, 0.9), (2, -0.9))]
+    query = anndata.concat(parts, label="sample")[np.random.default_rng(0).permutation(640)].copy()
+    with pytest.warns(UserWarning, match="several batches.*batch_key"):
+        ingest(query, reference)
+    ingest(query, reference, batch_key="sample")
+    assert query.obs["type"].to_list() == query.obs["truth"].astype(str).replace("type4", "new_0").to_list()
+
+
+def test_a_transferred_labels_pep_is_its_error_rate():
+    reference, query = (blobs([700] * 3, 1.8, seed=seed) for seed in (0, 1))
+    reference.obs["type"] = reference.obs["truth"]
+    ffc.tl.ingest(query, reference, key="type", obs="truth", use_rep="X_pca", correction=None)
+    wrong, pep = query.obs["truth"].astype(str) != query.obs["truth_original"].astype(str), query.obs["truth_pep"]
+    for part in (pep < pep.median(), pep >= pep.median()):
+        assert pep[part].mean() == pytest.approx(wrong[part].mean(), abs=0.05)
+    assert wrong.mean() < 0.195  # The best possible is 0.17. The vote alone errs on over 0.2.
+
+
+def test_columns_keep_their_type_and_the_querys_own_are_kept(reference):
+    reference.obs["flag"], reference.obs["gate"] = reference.obs["score"] > 1, reference.obs["truth"].cat.codes + 1
+    reference.obs["some"] = reference.obs["truth"].cat.remove_categories("type1")
+    reference.obsm["umap"].iloc[0] = np.nan
+    query = batch([0, 1, 2])
+    query.obs["type"], query.obsm["X_umap"] = "mine", np.zeros((240, 2))
+    for _ in range(2):
+        ingest(query, reference, obs=["type", "flag", "gate", "some"])
+    obs = query.obs[::80]
+    assert (obs["flag"].dtype, obs["gate"].to_list()) == (bool, [1, 2, 3])
+    assert obs["some"].isna().to_list() == obs["some_pep"].isna().to_list() == [False, True, False]
+    assert list(obs["type"].cat.categories) == ["type0", "type1", "type2"]
+    assert [name for name in [*obs, *query.obsm] if "original" in name] == ["type_original", "X_umap_original"]
+    assert set(obs["type_original"]) == {"mine"}
+    assert np.isfinite(query.obsm["X_umap"]).all()
+    assert ingest(batch([0, 1, 2, 4]), reference, obs="flag", copy=True).obs["flag"].isna().sum() == 80
+
+
+def test_the_references_metric_is_used():
+    reference = blobs([200, 200], graph=False)
+    ffc.pp.neighbors(reference, metric="cosine")
+    ffc.tl.forest_fire(reference)
+    query = blobs([50, 50], seed=1, graph=False)
+    query.obsm["X_pca"] *= 30
+    ffc.tl.ingest(query, reference, use_rep="X_pca", correction=None)
+    assert not query.obs[f"{KEY}_novel"].any()
+    np.testing.assert_allclose(query.obsm["X_mnn"], query.obsm["X_pca"])
+
+
+def test_the_papers_rule_follows_the_scale_of_the_weights(reference):
+    reference.obsp["connectivities"] *= 4
+    ffc.tl.forest_fire(reference, flavor="paper", n_clusters=4)
+    with pytest.warns(UserWarning, match="UMAP's weights"):
+        assert ingest(batch([0, 1, 2, 3], 40), reference, correction=None, copy=True).obs[f"{KEY}_novel"].mean() < 0.1
+
+
+@pytest.mark.parametrize("change", ["renamed", "annotation", "moved", "reordered", "another key"])
+def test_extend_is_tied_to_the_reference_that_was_mapped_onto(reference, change):
+    query = ingest(batch([0, 1, 2]), reference, copy=True)
+    own = query.obsm["X_mnn"].copy()
+    if change in ("renamed", "annotation"):
+        column = KEY if change == "renamed" else "type"
+        reference.obs[column] = reference.obs[column].cat.rename_categories(list("3210"))
+    elif change == "moved":
+        reference.obsm["X_pca"] += 1
+    elif change == "reordered":
+        reference = reference[::-1].copy()
+    else:
+        other = reference.copy()
+        other.obsm["X_pca"] += 1
+        ingest(query, other, key="truth", obs=None)
+    if change in ("reordered", "another key"):
+        assert_same(ffc.tl.extend(reference, query).obsm["X_pca"][400:], own)
+    else:
+        with pytest.raises(ValueError, match="changed since"):
+            ffc.tl.extend(reference, query)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
-from statistics import mode
+from statistics import multimode
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -72,7 +72,7 @@ def _numeric_share(rows: list[list[str]]) -> float:
 
 def _layout(path: Path, head: list[_Row]) -> _Layout:
     """Find the header, under any title. It may lack the cell above the names, or be absent."""
-    width = mode(len(fields) for _, fields in head[len(head) // 2 :])
+    width = max(multimode(len(fields) for _, fields in head[len(head) // 2 :]))
     if not 2 <= width <= MOST_COLUMNS + 1:
         raise ValueError(
             f"{path} has {width:,} columns. It needs a row for each cell: its name, and up to "
@@ -119,7 +119,10 @@ def _numbers(path: Path, block: list[_Row], layout: _Layout) -> Array:
     values = np.empty((len(block), len(layout.columns)))
     for row, (number, fields) in enumerate(block):
         if len(own := fields[layout.named :]) != len(layout.columns):
-            raise ValueError(f"{path}, line {number}: {len(own)} values, where other rows have {len(layout.columns)}.")
+            raise ValueError(
+                f"{path}, line {number}: {len(own)} values after {''.join(fields[:1])[:30]!r}, where other "
+                f"rows have {len(layout.columns)}."
+            )
         values[row] = list(map(parsed, own))
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
         number, fields = block[row]

@@ -25,7 +25,7 @@ _STYLES: dict[int, tuple[str, dict[str, Any]]] = {
     NONE: ("none", {"color": "gray", "linewidth": 1.0, "linestyle": ":"}),
     UNJUDGED: ("not judged", {"color": "silver", "linewidth": 0.8}),
 }
-_ROWS = 45  # By default, levels below the clusters are added while the tips stay under this many,
+_ROWS = 60  # By default, levels below the clusters are added while the tips stay under this many,
 _MOST_DEPTH = 3  # up to this many levels.
 
 
@@ -79,10 +79,7 @@ def tree(
     x, y = np.array(list(layout.places.values())).T
     values = None if color is None else read_values(handle, color)
     rows = [node for node in nodes if node in clusters]
-    names = [
-        f"{stored.labels.categories[clusters[node]] if clusters[node] >= 0 else 'no label'} ({stored.sizes[node]:,})"
-        for node in rows
-    ]
+    notes = np.full(stored.tree.n_nodes, "")
 
     row_inches = 0.2 if layout.n_tips <= _ROWS else 0.115
     canvas = Canvas(ax, (8.5, max(row_inches * layout.n_tips + 1.2, 3)), show, return_fig, title, save, "tree")
@@ -104,15 +101,8 @@ def tree(
     elif isinstance(values, pd.Categorical):
         counts = np.array([stored.node_sums(values.codes == code) for code in range(len(values.categories))])
         commonest = np.where(counts.any(axis=0), counts.argmax(axis=0), -1)
-        palette, used = colors(handle, str(color)), np.setdiff1d(commonest[nodes], [-1])
-        ax.scatter(c=palette[commonest[nodes]], **dots)
-        names = [
-            f"{name}: {values.categories[code]}" if code >= 0 else name
-            for name, code in zip(names, commonest[rows], strict=True)
-        ]
-        swatches = [Line2D([], [], linestyle="", marker="o", color=palette[code]) for code in used]
-        entries = [plain(name) for name in values.categories[used]]
-        ax.add_artist(ax.legend(swatches, entries, loc="lower left", fontsize=7, framealpha=0.8, edgecolor="none"))
+        ax.scatter(c=colors(handle, str(color))[commonest[nodes]], **dots)
+        notes = np.array([*(f": {name}" for name in values.categories), ""])[commonest]
     else:
         known = np.isfinite(values)
         means = stored.node_sums(np.where(known, values, 0)) / np.where(
@@ -125,7 +115,7 @@ def tree(
     for node, place in layout.places.items():
         if place[0] > 0 and node in layout.tips:
             ax.annotate(
-                f"{stored.sizes[node]:,}",
+                plain(f"{stored.sizes[node]:,}{notes[node]}"),
                 place,
                 xytext=(8, 0),
                 textcoords="offset points",
@@ -134,8 +124,14 @@ def tree(
                 color="dimgray",
             )
 
-    ax.set(xticks=[], ylim=(layout.n_tips - 0.3, -0.7), xlim=(x.min() - 0.03, x.max() + 0.02 + 0.08 * (x.max() > 0)))
+    ax.set(
+        xticks=[],
+        ylim=(layout.n_tips - 0.3, -0.7),
+        xlim=(x.min() - 0.03, x.max() + 0.02 + (0.08 + 0.018 * max(map(len, notes))) * (x.max() > 0)),
+    )
     ax.yaxis.tick_right()
+    labels = [*stored.labels.categories, "no label"]
+    names = [f"{labels[clusters[node]]} ({stored.sizes[node]:,}){notes[node]}" for node in rows]
     font = min(9, 0.9 * 72 * canvas.inches()[1] / layout.n_tips)
     ax.set_yticks([layout.places[node][1] for node in rows], [plain(name) for name in names], size=font)
     ax.tick_params(length=0)

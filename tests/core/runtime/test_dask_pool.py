@@ -5,7 +5,7 @@ import time
 
 import pytest
 from distributed import Client, LocalCluster
-from helpers import assert_same, snapshot
+from helpers import assert_same, blobs, snapshot
 
 import ffc
 from ffc._core.runtime.dask_pool import DaskPool
@@ -70,3 +70,12 @@ def test_workers_lost_mid_run(adata, client, n_lost, monkeypatch, tmp_path):
     remote = ffc.tl.forest_fire(adata, client=client, copy=True)
     assert list(tmp_path.iterdir())
     assert_same(snapshot(remote), snapshot(ffc.tl.forest_fire(adata, copy=True)))
+
+
+def test_the_search_gives_the_same_bits(client, monkeypatch):
+    monkeypatch.setattr("ffc._core.graph.search._EXACT_PAIRS", 0)
+    client.wait_for_workers(2)
+    adata, runs, run = blobs([3000, 2000], graph=False), [], DaskPool.run
+    monkeypatch.setattr(DaskPool, "run", lambda *args: runs.append(run(*args)))
+    assert_same(*(snapshot(ffc.pp.neighbors(adata, client=where, copy=True)) for where in (client, None)))
+    assert len(runs) == 1

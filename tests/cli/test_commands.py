@@ -1,10 +1,14 @@
 import csv
+import os
 
 import anndata
 import h5py
+import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, codes
+from helpers import KEY, blobs, codes
+from mudata import MuData
+from sklearn.metrics import adjusted_rand_score
 
 import ffc
 from ffc.cli import main
@@ -64,9 +68,9 @@ def test_ingest_to_a_csv_whose_text_stays_text(clustered, tmp_path, capsys):
     clustered.write_h5ad("query.h5ad")
     assert main(["ingest", "query.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "type", "--use-rep", "X_pca"]) == 0
     header, *body = rows(tmp_path / "out.csv")
-    assert header == ["cell", KEY, f"{KEY}_novel", f"{KEY}_pep", f"{KEY}_entropy", "type"]
+    assert header == ["cell", KEY, f"{KEY}_novel", f"{KEY}_pep", f"{KEY}_entropy", "type", "type_pep"]
     assert [row[0] for row in body] == clustered.obs_names.to_list()
-    assert [row[-1] for row in body] == clustered.obs["type"].to_list()
+    assert [row[-2] for row in body] == clustered.obs["type"].to_list()
     assert (
         (tmp_path / "out.csv").read_text("utf-8").splitlines()[1].startswith(f'"007","{codes(clustered)[0]}",FALSE,0.')
     )
@@ -112,3 +116,69 @@ def test_demo(tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["--version"])
     assert ffc.__version__ in capsys.readouterr().out
+
+
+def test_a_table_gets_levels_and_a_posterior(tmp_path):
+    adata = blobs([150] * 3)
+    pd.DataFrame(adata.obsm["X_pca"], adata.obs_names).add_prefix("PC_").to_csv("pca.csv.gz")
+    assert main(["cluster", "pca.csv.gz", "-o", "out.csv", "--levels", "5", "gap", "--posterior"]) == 0
+    table = pd.read_csv("out.csv", index_col="cell")
+    assert table.index.equals(adata.obs_names)
+    assert adjusted_rand_score(adata.obs["truth"], table[KEY]) == 1
+    assert table[[f"{KEY}_5", f"{KEY}_gap"]].nunique().to_list() == [5, 3]
+    posterior = table.filter(like="posterior").to_numpy()
+    np.testing.assert_allclose(1 - posterior[np.arange(450), table[KEY]], table[f"{KEY}_pep"], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_counts_are_warned_of_once(capsys):
+    pd.DataFrame(np.random.default_rng(0).poisson(5, (100, 20))).add_prefix("g").to_csv("counts.csv")
+    assert main(["cluster", "counts.csv", "-o", "out.csv"]) == 0
+    assert capsys.readouterr().err.count("raw counts") == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("tenx", "10x folder"),
+        ("a.h5", "10x h5"),
+        ("a.loom", "loom"),
+        ("tenx/matrix.mtx.gz", "Matrix Market"),
+        ("tube", "FCS"),
+        ("a.rds", "write.csv"),
+    ],
+)
+def test_other_formats_are_named(name, cause, tmp_path, capsys):
+    (tmp_path / "tenx").mkdir()
+    for file in ("a.loom", "tenx/matrix.mtx.gz", "tube", "a.rds"):
+        (tmp_path / file).write_text("FCS3.1")
+    with h5py.File("a.h5", "w") as file:
+        file["matrix/barcodes"] = [1]
+    assert_refused(f"cluster {name} -o o.csv", cause, capsys, tmp_path)
+
+
+def test_no_input_is_lost(clustered, tmp_path, capsys):
+    MuData({"rna": clustered}).write_zarr("atlas.zarr")
+    for name in ("pca.csv", "figure.png"):
+        (tmp_path / name).write_text("mine")
+    capsys.readouterr()
+    assert_refused("ingest in.h5ad atlas.zarr/mod/rna -o atlas.zarr --overwrite", "inside", capsys, tmp_path)
+    assert_refused("cluster atlas.zarr/mod/rna -o atlas.zarr --overwrite", "inside", capsys, tmp_path)
+    assert_refused("cluster pca.csv -o pca.csv --overwrite", "never changed", capsys, tmp_path)
+    assert_refused("demo -o figure", "figure.png exists", capsys, tmp_path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="file modes")
+def test_a_private_file_stays_private(tmp_path):
+    (tmp_path / "in.h5ad").chmod(0o600)
+    assert main(["cluster", "in.h5ad", "-o", "in.h5ad", "--overwrite"]) == 0
+    assert (tmp_path / "in.h5ad").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_a_formula_stays_text_and_a_column_may_be_called_cell(clustered, tmp_path, capsys):
+    clustered.obs["cell"] = clustered.obs["type"].cat.rename_categories(["=1+1", "-1", "@x"])
+    clustered.write_h5ad("ref.h5ad")
+    assert main(["ingest", "in.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "cell", "--use-rep", "X_pca"]) == 0
+    assert set(pd.read_csv("out.csv", index_col="cell")["cell_label"]) == {"'=1+1", "-1", "'@x"}
+    assert "formula" in capsys.readouterr().err
