@@ -1,5 +1,7 @@
 """What the benchmarks share: data, peers, timing and reporting."""
 
+import gc
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -27,7 +29,7 @@ def labelled(folder: Path, use: str) -> Iterator[tuple[str, ad.AnnData]]:
     paths = sorted(folder.glob("*.h5ad"))
     if (folder / "manifest.tsv").exists():
         manifest = pd.read_csv(folder / "manifest.tsv", sep="\t")
-        paths = [folder / f"{name}.h5ad" for name in manifest["name"][manifest["use"].str.contains(use)]]
+        paths = [folder / f"{name}.h5ad" for name in manifest["name"][manifest["use"].str.contains(use, regex=True)]]
     for path in paths:
         adata = ad.read_h5ad(path)
         adata = adata[np.random.default_rng(0).permutation(adata.n_obs)].copy()
@@ -42,14 +44,20 @@ def neighbors(points: np.ndarray, k: int = 15) -> sp.csr_matrix:
     return sp.csr_matrix(adata.obsp["connectivities"])
 
 
-def bare(graph: sp.csr_matrix) -> ad.AnnData:
-    """Wrap a graph."""
-    return ad.AnnData(obsp={"connectivities": graph}, shape=(graph.shape[0], 0))
+def bare(graph: sp.csr_matrix, points: np.ndarray | None = None) -> ad.AnnData:
+    """Wrap a graph, alone or with its embedding."""
+    obsm = {} if points is None else {"X_pca": points}
+    return ad.AnnData(obsp={"connectivities": graph}, obsm=obsm, shape=(graph.shape[0], 0))
 
 
-def fire(graph: sp.csr_matrix, **options: Any) -> pd.DataFrame:
+def embedded(points: np.ndarray) -> ad.AnnData:
+    """Wrap an embedding."""
+    return ad.AnnData(obsm={"X_pca": points}, shape=(len(points), 0))
+
+
+def fire(graph: sp.csr_matrix, points: np.ndarray | None = None, **options: Any) -> pd.DataFrame:
     """Run ffc, and return its columns under short names, with the labels as numbers."""
-    adata = bare(graph)
+    adata = bare(graph, points)
     ffc.tl.forest_fire(adata, **options)
     return adata.obs.rename(columns=lambda name: name.removeprefix(f"{KEY}_")).assign(labels=adata.obs[KEY].cat.codes)
 
@@ -99,6 +107,30 @@ def seconds(call: Callable[..., Any], *args: Any, repeats: int = 1, **options: A
         call(*args, **options)
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    """Measure how far a call raises resident memory. This reads Linux's /proc."""
+
+    def memory(field: str) -> int:
+        return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+    gc.collect()
+    Path("/proc/self/clear_refs").write_text("5")
+    before = memory("VmRSS")
+    call()
+    return memory("VmHWM") - before
+
+
+def matrix_bytes(matrix: Any) -> int:
+    """Measure a dense or CSR matrix."""
+    return matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes if sp.issparse(matrix) else matrix.nbytes
+
+
+def with_mean(rows: dict[Any, Any] | pd.DataFrame) -> pd.DataFrame:
+    """Add a row of means to a table."""
+    table = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows).T
+    return pd.concat([table, table.mean().to_frame("mean").T])
 
 
 def report(name: str, rows: dict[Any, Any] | pd.DataFrame) -> None:

@@ -4,37 +4,75 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scanpy as sc
 import scipy.sparse as sp
 from anndata import AnnData
-from common import KEY, ari, fire, labelled, leiden, neighbors, report
+from common import ari, fire, labelled, leiden, neighbors, report, with_mean
 from scipy.stats import spearmanr
-from sklearn.metrics import f1_score, roc_auc_score
-from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
+from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import kneighbors_graph
 
 import ffc
 
 RESOLUTIONS = (0.1, 0.2, 0.3, 0.5, 1.0)
 
 
-def labels(folder: Path) -> None:
+def labels(folder: Path, use: str = "labels") -> None:
     """Score three runs, each with its own seed and without its own 2% of the edges; and one whole default run."""
     rows, trust = {}, {}
-    for name, adata in labelled(folder, "labels"):
-        truth, graph = adata.obs["truth"].to_numpy(), neighbors(adata.obsm["X_pca"])
+    for name, adata in labelled(folder, use):
+        truth, points = adata.obs["truth"].to_numpy(), adata.obsm["X_pca"]
+        graph = neighbors(points)
         thinned = [_thinned(graph, seed) for seed in range(3)]
-        for flavor in ("warming", "paper"):
-            runs = [fire(part, flavor=flavor, n_trials=0, rng=seed)["labels"] for seed, part in enumerate(thinned)]
-            rows[flavor, name] = _scores(truth, [run.to_numpy() for run in runs])
+        for row, options in {"ffc": {}, "graph alone": {"use_rep": False}, "paper": {"flavor": "paper"}}.items():
+            runs = [fire(part, points, n_trials=0, rng=seed, **options)["labels"] for seed, part in enumerate(thinned)]
+            rows[row, name] = _scores(truth, [run.to_numpy() for run in runs])
         for resolution in RESOLUTIONS:
             runs = [leiden(part, resolution, seed) for seed, part in enumerate(thinned)]
             rows[f"leiden {resolution}", name] = _scores(truth, runs)
-        trust[name] = _confidence(truth, graph, fire(graph))
+        trust[name] = _confidence(truth, graph, fire(graph, points))
     table = pd.DataFrame(rows).T
     by_set = table["ari"].unstack(0)
     by_set["leiden tuned"] = by_set.filter(like="leiden").max(axis=1)
-    report("ari", _with_mean(by_set))
+    report("ari", with_mean(by_set))
+    report("named_f1", table["named_f1"].unstack(0)[["ffc", "graph alone", "leiden 1.0"]])
     report("labels", table.groupby(level=0).mean())
-    report("confidence", _with_mean(pd.DataFrame(trust).T))
+    report("confidence", with_mean(pd.DataFrame(trust).T))
+
+
+def replicate(folder: Path) -> None:
+    """Cluster half of each cell's molecules, and see in which cluster the other half's neighbours lie."""
+    rows = {}
+    for name, adata in labelled(folder, ""):
+        counts = sp.csr_matrix(adata.X) if adata.n_vars else None
+        if counts is None or (counts.data % 1 != 0).any():
+            continue
+        half = counts.copy()
+        half.data = np.random.default_rng(0).binomial(half.data.astype(int), 0.5).astype(half.dtype)
+        first, second = (_processed(part) for part in (half, counts - half))
+        result = fire(first.obsp["connectivities"], first.obsm["X_pca"])
+        moved = (second.obsp["connectivities"] @ pd.get_dummies(result["labels"]).to_numpy(float)).argmax(
+            axis=1
+        ) != result["labels"]
+        if moved.sum() >= 10:
+            pep = result["pep"].fillna(1)
+            rows[name] = {
+                "moved": moved.mean(),
+                "moved_confident": moved[pep < 0.1].mean(),
+                "auroc": roc_auc_score(moved, pep),
+            }
+    report("replicate", with_mean(rows))
+
+
+def _processed(counts: sp.csr_matrix) -> AnnData:
+    adata = AnnData(counts.astype(np.float32))
+    sc.pp.filter_genes(adata, min_cells=3)
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars), subset=True)
+    sc.pp.scale(adata, max_value=10)
+    sc.pp.pca(adata, min(30, adata.n_vars - 1))
+    return ffc.pp.neighbors(adata, use_rep="X_pca", copy=True)
 
 
 def entropy(folder: Path) -> None:
@@ -44,10 +82,12 @@ def entropy(folder: Path) -> None:
         if "time" in adata.obs:
             graph = neighbors(adata.obsm["X_pca"])
             rows[name] = {
-                f"seed {seed}": spearmanr(fire(graph, rng=seed)["entropy"], adata.obs["time"], nan_policy="omit")[0]
+                f"seed {seed}": spearmanr(
+                    fire(graph, adata.obsm["X_pca"], rng=seed)["entropy"], adata.obs["time"], nan_policy="omit"
+                )[0]
                 for seed in range(3)
             }
-    report("entropy", _with_mean(pd.DataFrame(rows).T))
+    report("entropy", with_mean(pd.DataFrame(rows).T))
 
 
 def graphs(folder: Path) -> None:
@@ -56,49 +96,11 @@ def graphs(folder: Path) -> None:
     for name, adata in labelled(folder, "labels"):
         if adata.n_obs <= 7000:
             points, truth = adata.obsm["X_pca"], adata.obs["truth"]
-            kinds = {f"scanpy {k:3}": neighbors(points, k) for k in (5, 15, 50, 100)} | {"Seurat SNN": _snn(points)}
+            kinds = {f"scanpy {k:3}": neighbors(points, k) for k in (5, 15, 50)} | {"Seurat SNN": _snn(points)}
             for kind, graph in kinds.items():
                 peers = {f"leiden {resolution}": ari(truth, leiden(graph, resolution)) for resolution in (0.3, 1.0)}
-                rows[kind, name] = {"warming": ari(truth, fire(graph, n_trials=0)["labels"]), **peers}
+                rows[kind, name] = {"ffc": ari(truth, fire(graph, points, n_trials=0)["labels"]), **peers}
     report("graphs", pd.DataFrame(rows).T.groupby(level=0).mean())
-
-
-def mapping(folder: Path) -> None:
-    """Map each set's smallest `obs["batch"]` onto the rest; then leave each type of 30 cells or more out in turn."""
-    rows = {}
-    for name, adata in labelled(folder, "ingest"):
-        if "batch" not in adata.obs:
-            continue
-        adata = adata[adata.obs["truth"] >= 0]
-        new = adata.obs["batch"] == adata.obs["batch"].value_counts().index[-1]
-        reference, query = adata[~new], adata[new]
-        truth = query.obs["label"].astype(str)
-        seen, result = truth.isin(reference.obs["label"].astype(str)), _ingested(query, reference)
-        voter = KNeighborsClassifier(15).fit(reference.obsm["X_pca"], reference.obs["label"].astype(str))
-        f1 = [
-            f1_score(
-                truth[seen] == kind,
-                _ingested(query, reference[reference.obs["label"].astype(str) != kind])[f"{KEY}_novel"][seen],
-            )
-            for kind, count in truth[seen].value_counts().items()
-            if count >= 30
-        ]
-        rows[name] = {
-            "accuracy": (result["label"].astype(str) == truth)[seen].mean(),
-            "uncorrected_vote": (voter.predict(query.obsm["X_pca"]) == truth)[seen].mean(),
-            "false_novel": result[f"{KEY}_novel"][seen].mean(),
-            "novel_f1": np.mean(f1),
-        }
-    report("mapping", _with_mean(pd.DataFrame(rows).T))
-
-
-def _ingested(query: AnnData, reference: AnnData) -> pd.DataFrame:
-    reference = ffc.tl.forest_fire(reference, adjacency=neighbors(reference.obsm["X_pca"]), copy=True)
-    return ffc.tl.ingest(query, reference, obs="label", use_rep="X_pca", copy=True).obs
-
-
-def _with_mean(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat([table, table.mean().to_frame("mean").T])
 
 
 def _thinned(graph: sp.csr_matrix, seed: int) -> sp.csr_matrix:
@@ -125,10 +127,18 @@ def _scores(truth: np.ndarray, runs: list[np.ndarray]) -> dict[str, float]:
     f1 = sum((2 * table / np.add.outer(sizes.to_numpy(), table.sum().to_numpy())).max(axis=1) for table in tables)
     return {
         "ari": np.mean([ari(truth, run) for run in runs]),
-        "type_f1": f1.mean() / len(runs),
+        "named_f1": np.mean([_named_f1(table.to_numpy()) for table in tables]),
+        "clusters": np.mean([len(np.unique(run)) for run in runs]),
         "rare_f1": f1[(sizes >= 10) & (sizes < 0.03 * known.sum())].mean() / len(runs),
         "stability": np.mean([ari(run, runs[place - 1]) for place, run in enumerate(runs)]),
     }
+
+
+def _named_f1(table: np.ndarray) -> float:
+    """Name each cluster after its commonest type, and average the F1 of the types of 10 cells or more."""
+    called, sizes = table.argmax(axis=0), table.sum(axis=1)
+    right, given = (np.bincount(called, counts, len(table)) for counts in (table.max(axis=0), table.sum(axis=0)))
+    return (2 * right / (sizes + given))[sizes >= 10].mean()
 
 
 def _confidence(truth: np.ndarray, graph: sp.csr_matrix, result: pd.DataFrame) -> dict[str, float]:
@@ -139,6 +149,7 @@ def _confidence(truth: np.ndarray, graph: sp.csr_matrix, result: pd.DataFrame) -
     vote = np.bincount(edges.row, edges.data * (found[edges.row] != found[edges.col]), len(found)) / graph.sum(1).A1
     sure = pep < 0.1
     row = {"ari": ari(truth, found), "ari_confident": ari(truth[sure], found[sure]), "confident": sure.mean()}
+    row |= {"wrong": wrong.mean(), "wrong_confident": wrong[sure[known]].mean()}
     if wrong.sum() >= 10:
         row |= {"auroc_pep": roc_auc_score(wrong, pep[known]), "auroc_vote": roc_auc_score(wrong, vote[known])}
     return row

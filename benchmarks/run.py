@@ -3,9 +3,12 @@
 import argparse
 from pathlib import Path
 
+import mapping
 import paper
+import pipeline
 import quality
 import speed
+import trees
 import wnn
 
 
@@ -15,14 +18,18 @@ def main() -> None:
         "startup": speed.startup,
         "peers": lambda: speed.peers(args.data),
         "scale": lambda: speed.scale(args.sizes),
-        "ingest": speed.ingest,
+        "pipeline": pipeline.run,
+        "evidence": trees.evidence,
         "paper": lambda: paper.run(args.data),
     }
     real = {
         "labels": quality.labels,
         "entropy": quality.entropy,
         "graphs": quality.graphs,
-        "mapping": quality.mapping,
+        "mapping": mapping.run,
+        "replicate": quality.replicate,
+        "cuts": trees.cuts,
+        "others": lambda folder: quality.labels(folder, "^(?!.*(?:labels|speed))"),
         "wnn": wnn.run,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,6 +2,7 @@
 
 import warnings
 from copy import deepcopy
+from typing import Any
 
 import anndata
 import numpy as np
@@ -41,7 +42,7 @@ def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[s
     obs[entry(key, "batch")] = np.concatenate([batch, np.full(theirs.n_obs, batch.max() + 1, np.int32)])
     labels, novel = obs.pop(key).array, np.concatenate([read_novel(part, key) for part in (reference, query)])
     parts = {part: obs.pop(entry(key, part)).array for part in COLUMNS if entry(key, part) in obs}
-    traced = {part: parts[part] for part in ("visits", "order", "heat") if part in parts}
+    traced: dict[str, Any] = {part: parts[part] for part in ("visits", "order", "heat") if part in parts}
 
     obsm = {} if rep == "X" else {rep: np.concatenate([as_points(ours.obsm[rep], rep), corrected])}
     if (

@@ -47,7 +47,7 @@ def checksum(*arrays: Any) -> int:
     """Reduce arrays to a number that fits an int32, and that a result of other content is unlikely to share."""
     total = 0
     for array in arrays:
-        total = zlib.crc32(np.ascontiguousarray(array), total)
+        total = zlib.crc32(np.ascontiguousarray(array).data, total)
     return total >> 1
 
 

@@ -23,7 +23,7 @@ def separate_fit_cautions(
     agreement = _gene_agreement((source_of(reference), source_of(query, layer)), points)
     if agreement is not None and agreement < _ALIGNED:
         reason = "its axes follow other genes in the query than in the reference"
-    elif all(map(_is_own_pca, points)) and not np.allclose(*(part.std(axis=0) for part in points), rtol=1e-3):
+    elif all(map(_is_own_pca, points)) and not np.allclose(points[0].std(axis=0), points[1].std(axis=0), rtol=1e-3):
         reason = "each object's is centred and uncorrelated on its own, as a PCA of that object alone is"
     else:
         return []

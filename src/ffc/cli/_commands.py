@@ -41,7 +41,7 @@ def cluster(args: argparse.Namespace) -> None:
         except NoGraphError:
             rebuild = True
     if rebuild:
-        size = (
+        size: dict[str, Any] = (
             {} if args.n_neighbors is None else {"n_neighbors": check_count("--n-neighbors", args.n_neighbors, least=2)}
         )
         name = spare_graph_key(handle, args.key)

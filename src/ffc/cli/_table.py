@@ -37,7 +37,7 @@ def read_table(path: Path, encoding: str | None = None) -> tuple[list[str], Arra
     if len(head) < 2:
         raise ValueError(f"{path} has no rows of cells.")
     separator = max(_SEPARATORS, key=lambda candidate: _numeric_share([_fields(line, candidate) for _, line in head]))
-    rows = ((number, _fields(line, separator)) for number, line in chain(head, lines))
+    rows: Iterator[_Row] = ((number, _fields(line, separator)) for number, line in chain(head, lines))
     layout = _layout(path, list(islice(rows, len(head))))
     rows = chain(((number, _fields(line, separator)) for number, line in head if number >= layout.first_line), rows)
     seen: dict[str, int] = {}

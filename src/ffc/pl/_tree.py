@@ -154,7 +154,7 @@ def _cluster_nodes(stored: StoredTree) -> dict[int, int]:
         sides = set(label[2 * split + 1 : 2 * split + 3]) - {-2}
         label[stored.tree.node[split]] = -3 if len(sides) > 1 else max(sides, default=-2)  # -3 is mixed.
     top = (label >= -1) & (np.append(label, -3)[stored.tree.parents] == -3)
-    return {_skip_empty(stored, splits, node): label[node] for node in np.flatnonzero(top)}
+    return {_skip_empty(stored, splits, int(node)): label[node] for node in np.flatnonzero(top)}
 
 
 def _skip_empty(stored: StoredTree, splits: Array, node: int) -> int:

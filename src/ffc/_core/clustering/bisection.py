@@ -130,7 +130,8 @@ def _pieces(points: Array) -> Array:
     """Return a mask for each piece of k-means. It starts from halvings, so nothing is random."""
     labels, masks = np.zeros(len(points), np.uint32), []
     for count in range(2, max(_PIECES) + 1):
-        _add_piece(points, labels, *np.zeros((2, count, points.shape[1])), np.zeros(count))
+        centres, squares = np.zeros((2, count, points.shape[1]))
+        _add_piece(points, labels, centres, squares, np.zeros(count))
         if count in _PIECES:
             masks.append(labels == np.arange(count)[:, None])
     return np.vstack(masks)

@@ -96,7 +96,8 @@ def _island_pairs(islands: list[Array], points: Array | None) -> list[tuple[int,
 
         centres = np.array([points[cells].mean(axis=0) for cells in islands])
         return [(int(first), int(second)) for first, second in linkage(centres, "average")[:, :2]]
-    sizes, pairs = sorted((len(cells), node) for node, cells in enumerate(islands)), []
+    sizes = sorted((len(cells), node) for node, cells in enumerate(islands))
+    pairs: list[tuple[int, int]] = []
     while len(sizes) > 1:
         (size, first), (other, second) = heapq.heappop(sizes), heapq.heappop(sizes)
         heapq.heappush(sizes, (size + other, len(islands) + len(pairs)))

@@ -22,7 +22,8 @@ _GAP_LEAK_IN_GRAPH = 1.0
 # are as far apart as Gaussians three deviations apart, and modularity would cut there with room to spare.
 _SHOULDER_VALLEY, _SHOULDER_EXCESS, _SHOULDER_CONTACT = 0.9, 0.15, 0.75
 # Where this share of triangles closes, a graph has few dimensions, and no noise for a second look to drop.
-_FEW_DIMENSIONS = 0.25
+_FEW_DIMENSIONS = 0.2
+_NEARLY_ALL = 0.9  # A cluster that stands out from a group is not tried again on this much of that group.
 # Leak alone, like modularity, would halve every large type before it split off a small one. As between
 # fires, a power of the sides' sizes corrects that.
 _BULK = 0.4
@@ -50,15 +51,26 @@ def within_populations(labels: Array, joins: Sequence[Join], points: Array, work
     count, (bounds, ordered) = n_groups(labels), members(labels)
     below, whole = clusters_below(count, joins), np.zeros(count + len(joins), bool)
 
+    sizes = np.diff(bounds).astype(np.int64)
+    stood_out = np.full(count, np.inf)  # The size of the last group from which each cluster did.
+
     def blends(first: Array, second: Array) -> bool:
         sides = (np.concatenate([ordered[bounds[c] : bounds[c + 1]] for c in side]) for side in (first, second))
         return separate(points, *sides).evidence == NONE
 
+    def is_one(group: Array, sides: tuple[Array, Array]) -> bool:
+        if (sizes[group].sum() > _NEARLY_ALL * stood_out[group]).any():
+            return False
+        # Large clusters go first: they are thinned the most, and so are the quickest to try.
+        for cluster in group[np.argsort(-sizes[group], kind="stable")] if len(group) > 2 else ():
+            if not blends(group[group == cluster], group[group != cluster]):
+                stood_out[cluster] = sizes[group].sum()
+                return False
+        return blends(*sides)
+
     for node, (first, second, boundary) in reversed(list(enumerate(joins, count))):
         work.report("comparing clusters", 1 - (node - count) / len(joins))
-        group = below[node]
-        if not whole[node] and boundary.contact and blends(below[first], below[second]):
-            whole[node] = len(group) == 2 or all(blends(group[group == c], group[group != c]) for c in group)
+        whole[node] = whole[node] or (boundary.contact > 0 and is_one(below[node], (below[first], below[second])))
         whole[[first, second]] = whole[node]
     return whole[count:]
 

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import entr
 
 from ..graph.labels import one_hot
-from ..runtime.compiling import Array
+from ..runtime.compiling import Array, kernel
 
 CONFIDENT = 0.1  # The PEP below which the paper calls a label confident.
 
@@ -25,23 +24,34 @@ class Confidence(NamedTuple):
 def summarize(weights: sp.csr_matrix, labels: Array) -> Confidence:
     """Scale rows of `weights` to sum to 1, and derive PEP and entropy. A label of -1 has no PEP."""
     weights.sort_indices()
-    n, lengths = weights.shape[0], np.diff(weights.indptr)
-    filled = lengths > 0
-
-    def row_sums(values: Array) -> Array:
-        sums = np.full(n, np.nan)
-        sums[filled] = np.add.reduceat(values, weights.indptr[:-1][filled], dtype=np.float64)
-        return sums
-
-    share = weights.data.astype(np.float32)
-    share /= np.repeat(row_sums(share).astype(np.float32), lengths)
-    own = weights.indices == np.repeat(labels, lengths)
-    pep = np.where(labels >= 0, 1 - row_sums(share * own), np.nan)
-    posterior = sp.csr_matrix((share, weights.indices, weights.indptr), shape=weights.shape)
-    return Confidence(posterior, pep, np.abs(row_sums(entr(share))))
+    share, (pep, entropy) = weights.data.astype(np.float32), np.full((2, weights.shape[0]), np.nan)
+    _summarize(
+        weights.indptr.astype(np.int64),
+        weights.indices.astype(np.int32, copy=False),
+        labels.astype(np.int32),
+        share,
+        pep,
+        entropy,
+    )
+    return Confidence(sp.csr_matrix((share, weights.indices, weights.indptr), shape=weights.shape), pep, entropy)
 
 
 def cluster_means(posterior: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr_matrix:
     """Average the posterior over each label's cells, leaving out those that have none."""
     member = one_hot(np.where(np.diff(posterior.indptr) > 0, labels, -1), n_labels).T.astype(np.float64)
     return sp.csr_matrix(sp.diags(1 / np.maximum(member.getnnz(axis=1), 1)) @ member @ posterior)
+
+
+@kernel
+def _summarize(indptr: Array, indices: Array, labels: Array, share: Array, pep: Array, entropy: Array) -> None:
+    """See `summarize`."""
+    for cell, label in enumerate(labels):
+        total = own = nats = 0.0
+        for entry in range(indptr[cell], indptr[cell + 1]):
+            total += share[entry]
+        if total > 0:
+            for entry in range(indptr[cell], indptr[cell + 1]):
+                share[entry] /= np.float32(total)
+                own += share[entry] * (indices[entry] == label)
+                nats -= share[entry] * np.log(max(share[entry], np.float32(1e-30)))
+            pep[cell], entropy[cell] = 1 - own if label >= 0 else np.nan, nats

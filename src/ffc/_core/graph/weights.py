@@ -20,7 +20,7 @@ def adaptive_weights(distances: Array, work: Work | None = None, *, umap: bool =
     weights = np.zeros(distances.shape, np.float32 if umap else np.float64)
     if distances.shape[1]:
         work, distances = work or Work(), np.ascontiguousarray(distances)
-        blocks = [slice(*block) for block in row_blocks(np.arange(len(weights) + 1) * weights.shape[1], work.n_jobs)]
+        blocks = [slice(*block) for block in row_blocks(np.arange(len(weights) + 1) * distances.shape[1], work.n_jobs)]
         work.map(lambda rows: _adapt(distances[rows], umap, weights[rows]), blocks)
     return weights
 

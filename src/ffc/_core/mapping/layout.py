@@ -20,7 +20,7 @@ _MARGIN = 0.04  # Between a new cluster and the rest, in spans.
 
 def place(layout: Array, reference: Reference, mapped: MappedQuery) -> Array:
     """Put a known cell among its neighbours of the same cluster, and a new cluster in the nearest gap."""
-    links, drawn = mapped.votes.tocoo(), np.isfinite(layout).all(axis=1)
+    links, drawn = mapped.votes.tocoo(), np.isfinite(layout.sum(axis=1))
     same = reference.labels[links.col] == mapped.clusters.labels[links.row]
     weights = links.data**_SHARPNESS * np.where(same, 1, _OTHER_CLUSTER) * drawn[links.col]
     links = rows_to_one(sp.csr_matrix((weights, (links.row, links.col)), links.shape))
