@@ -48,7 +48,7 @@ def _ring() -> None:
             graph = neighbors(ring.X, 50)
             for name, options in runs.items():
                 rows[sigma, name, seed] = _scores(
-                    ring.obs["label"].cat.codes, fire(graph, n_trials=0, **options)["labels"]
+                    ring.obs["label"].cat.codes, fire(graph, ring.X, n_trials=0, **options)["labels"]
                 )
         for name, options in (runs | {"paper c=10": {"flavor": "paper", "fire_temp": 10}}).items():
             train, query = ffc.datasets.ring(1000, sigma=0.1, rng=seed), ffc.datasets.ring(sigma=0.1, rng=seed + 5)
@@ -88,7 +88,9 @@ def _shapes() -> None:
         graph = neighbors(points, 50)
         for flavor in ("warming", "paper"):
             for knob, options in (("default", {}), ("n_clusters", {"n_clusters": len(set(truth))})):
-                rows[flavor, knob, name] = _scores(truth, fire(graph, flavor=flavor, n_trials=0, **options)["labels"])
+                rows[flavor, knob, name] = _scores(
+                    truth, fire(graph, points, flavor=flavor, n_trials=0, **options)["labels"]
+                )
     report("paper_shapes", rows)
 
 
@@ -103,12 +105,12 @@ def _embedded(adata: ad.AnnData) -> np.ndarray:
 def _counts() -> None:
     rows = {}
     for make, temperature in ((ffc.datasets.groups, 50), (ffc.datasets.paths, 30)):
-        for seed in range(20):
+        for seed in range(10):
             adata = make(rng=seed)
-            graph, truth = neighbors(_embedded(adata), 50), adata.obs["label"].cat.codes
+            graph, truth = neighbors(points := _embedded(adata), 50), adata.obs["label"].cat.codes
             rows[make.__name__, "leiden 0.5", seed] = _scores(truth, leiden(graph, 0.5))
             for name, options in (("warming", {}), ("paper", {"flavor": "paper", "fire_temp": temperature})):
-                result = fire(graph, **options)
+                result = fire(graph, points, **options)
                 row = rows[make.__name__, name, seed] = _scores(truth, result["labels"])
                 if "time" in adata.obs:
                     row["entropy_vs_time"] = spearmanr(result["entropy"], adata.obs["time"], nan_policy="omit")[0]
@@ -127,7 +129,7 @@ def _real(folder: Path) -> None:
         graphs = {f"PCA {k:3}": neighbors(adata.obsm["X_pca"], k) for k in (5, 15, 50, 100)}
         for kind, graph in (graphs | {"UMAP 50": neighbors(adata.obsm["X_umap"], 50)}).items():
             for method, options in (("warming", {}), ("paper c=20", {"flavor": "paper", "fire_temp": 20})):
-                result = fire(graph, **options)
+                result = fire(graph, adata.obsm["X_umap" if "UMAP" in kind else "X_pca"], **options)
                 sure, labels = (result["pep"] < 0.1).to_numpy(), result["labels"].to_numpy()
                 gain = ari(truth[sure], labels[sure]) if sure.sum() >= 20 else np.nan
                 rows[method, kind, name] = {"ari": ari(truth, labels), "ari_confident": gain, "confident": sure.mean()}

@@ -11,7 +11,7 @@ from ffc._core.runtime.work import new_work
 
 
 def atlas(n_cells: int, seed: int = 0) -> AnnData:
-    """Draw 20 types of Zipf sizes in 50 PCs, each a Gaussian with axes of its own, and variances falling as 1 / rank."""
+    """Draw 20 types of Zipf sizes in 50 PCs, each a Gaussian with its own axes, and variances of 1 / rank."""
     model, rng = np.random.default_rng(0), np.random.default_rng([seed, 1])
     shares, spread = 1 / np.arange(1, 21), 1 / np.sqrt(np.arange(1, 51))
     truth, points = rng.choice(20, n_cells, p=shares / shares.sum()), np.empty((n_cells, 50), np.float32)

@@ -34,6 +34,17 @@ def graph(rng):
     return matrix
 
 
+def trees(adata, matrix, rng):
+    ffc.pp.neighbors(adata, use_rep="X_e")
+    graph = {"adjacency": matrix} if rng.random() < 0.5 else {"obsp": "connectivities"}
+    ffc.tl.forest_fire(adata, use_rep="X_e", n_clusters=min(adata.n_obs, 4), **graph)
+    key = str(rng.choice([KEY, "some"]))
+    ffc.tl.tree(adata, key, use_rep=rng.choice([False, None, "X_e"]), **graph)
+    ffc.tl.cut(adata, 3, key=key, **graph)
+    assert adata.obs[f"{KEY}_cut"].nunique() == min(len(ffc.get.tree(adata, key)) + 1, 3)
+    assert ffc.get.summary(adata, key)["size"].sum() == adata.obs[key].notna().sum()
+
+
 def attempt(rng):
     matrix = graph(rng)
     adata, flavor = cells(matrix.shape[0]), rng.choice(["warming", "paper"])
@@ -66,6 +77,9 @@ def attempt(rng):
     if adata.n_obs > 1:
         ffc.tl.ingest(query, adata, use_rep="X_e", obs="some")
         assert query.obs[KEY].notna().all()
+        assert ffc.tl.extend(adata, query).n_obs == adata.n_obs + n
+        if rng.random() < 0.4:
+            trees(adata, matrix, rng)
     return True
 
 

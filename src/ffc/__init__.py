@@ -1,4 +1,4 @@
-"""Forest Fire Clustering (Chen et al. 2022) for scanpy: labels with a confidence for every cell."""
+"""Forest Fire Clustering (Chen et al. 2022) for scanpy: labels, and how far to trust each."""
 
 from typing import TYPE_CHECKING, Any
 

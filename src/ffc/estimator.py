@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from ._calls import work_for
+from ._calls import run_shown, warn, work_for
 from ._core.graph.embedding import Embedding
 from ._core.graph.labels import n_groups, one_hot
 from ._core.graph.loading import check_buffers
@@ -19,14 +18,14 @@ from ._core.graph.weights import adaptive_graph, adaptive_weights, gaussian_weig
 from ._core.mapping.paper_rule import mean_heat
 from ._core.mapping.votes import heat_shares
 from ._core.options import Flavor, Options
-from ._core.pipeline import Pipeline
+from ._core.pipeline import Clustering, Pipeline
 from ._core.runtime.checks import check_count, check_positive
 from ._core.runtime.compiling import Array
 from ._core.runtime.seeds import Seed, draw_seed
 
 
 class ForestFire(ClusterMixin, BaseEstimator):
-    """Forest Fire Clustering (Chen et al. 2022), with a confidence for each sample.
+    """Forest Fire Clustering (Chen et al. 2022), with a posterior for each sample.
 
     Parameters
     ----------
@@ -54,7 +53,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
     posterior_ : scipy.sparse.csr_matrix or None
         Samples x clusters. This and the next three are `None` with `n_trials=0`.
     pep_, entropy_, visits_ : numpy.ndarray or None
-        Each sample's PEP, entropy, and number of fires.
+        Each sample's posterior exclusion probability (low is good), entropy, and number of fires.
     order_, heat_ : numpy.ndarray
         The heat trace.
 
@@ -111,23 +110,27 @@ class ForestFire(ClusterMixin, BaseEstimator):
         if self.affinity not in ("adaptive", "gaussian", "precomputed"):
             raise ValueError(f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}.")
         n_neighbors = check_count("n_neighbors", self.n_neighbors, least=2)
-        bandwidth = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
+        given = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
         work = work_for(self.n_jobs)
-        graph = X = self._checked(X, reset=True)
-        if self.affinity != "precomputed":
-            near = Index(X, work, exact=self.flavor == "paper").nearest_others(None, n_neighbors - 1)
+        X = self._checked(X, reset=True)
+
+        def compute() -> tuple[Clustering, float | None]:
+            if self.affinity == "precomputed":
+                return Pipeline(X, options, work).cluster(), given
+            index = Index(X, work, exact=self.flavor == "paper", stage="finding neighbours")
+            near, width = index.nearest_others(None, n_neighbors - 1), given
             if self.affinity == "adaptive":
                 graph = adaptive_graph(near, work)
             else:
                 apart = near.distances[near.distances > 0]
-                bandwidth = bandwidth or (float(np.median(apart)) if len(apart) else 1.0)
-                graph = near.matrix(gaussian_weights(near.distances, bandwidth), X.shape[0])
+                width = given or (float(np.median(apart)) if len(apart) else 1.0)
+                graph = near.matrix(gaussian_weights(near.distances, width), X.shape[0])
                 graph = graph.maximum(graph.T)
+            own = Embedding("X", X, X.shape[1], certain=True)
+            return Pipeline(graph, options, work, embeddings=[own]).cluster(), width
 
-        own = [] if self.affinity == "precomputed" else [Embedding("X", X, X.shape[1], certain=True)]
-        result = work.run(lambda: Pipeline(graph, options, work, embeddings=own).cluster(), show_progress=False)
-        for caution in result.cautions:
-            warnings.warn(caution, UserWarning, stacklevel=2)
+        result, bandwidth = run_shown(work, compute)
+        warn(result.cautions)
         self._points, self._bandwidth = None if self.affinity == "precomputed" else X.copy(), bandwidth
         self.labels_ = result.burnt.labels.astype(np.int64)
         self.n_clusters_ = n_groups(self.labels_)

@@ -15,7 +15,7 @@ from .embeddings import in_memory
 from .format_1 import recover_origin
 from .handle import Handle
 from .keys import COLUMNS, DEFAULT_KEY, entry
-from .records import follow, posterior_record, read_marks, read_record
+from .records import follow, graph_params, posterior_record, read_marks, read_record
 
 
 class StaleError(ValueError):
@@ -110,6 +110,12 @@ def read_posterior(handle: Handle, key: str, *, quiet: bool = False) -> Posterio
     return Posterior(matrix, clusters, np.append(clusters.get_indexer(labels.categories), -1)[labels.codes])
 
 
+def validate_call(handle: Handle, key: str) -> str:
+    """Spell the call that gives labels a fresh posterior, on the graph that they came from."""
+    graph = graph_params(handle, key).get("obsp", "connectivities")
+    return handle.call("validate", repr(key), *([] if graph == "connectivities" else [f"obsp={graph!r}"]))
+
+
 def absent_name(name: str, taken: Container[str]) -> str:
     """Name the column of a cluster that has no cells."""
     return absent_name(f"{name} (absent)", taken) if name in taken else name
@@ -119,7 +125,7 @@ def _follow(handle: Handle, key: str) -> tuple[list[str], Array]:
     """Return the names of the posterior's columns, and each column's label now."""
     record, labels = posterior_record(handle, key), read_labels(handle, key)
     stored = [str(name) for name in record.get("clusters", ())]
-    refresh = f"Run {handle.call('validate', f'{key!r}')} to get a posterior for the labels as they are."
+    refresh = f"Run {validate_call(handle, key)} to get a posterior for the labels as they are."
     width = handle.target.obsm[entry(key, "posterior")].shape[1] if has_posterior(handle, key) else len(stored)
     if not record or len(stored) != width:
         raise StaleError(

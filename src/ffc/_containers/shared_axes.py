@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 
 from .._core.clustering.separation import spaced
+from .._core.graph.search import unit_rows
 from .._core.runtime.compiling import Array
 from .expression import Expression, Source, source_of
 
 _CELLS, _GENES = 1000, 2000  # Sampled from each object.
 _LEAST_CELLS, _LEAST_GENES = 50, 20
-_ALIGNED = 0.7  # Axes fit the genes at least this well, over the best rotation of them, if they are shared.
+_CENTRED = 0.4  # Each fit centres its own cells. A query within this share of the spread is suspect.
+_AXES = 8  # The axes of most variance are compared, with equal weight. Later ones are mostly noise.
+# Shared axes fit the genes at least this well, over the best rotation of them: for a centred query, and another.
+_ALIGNED = {True: 0.8, False: 0.6}
 _OWN_PCA = 0.3  # Means and correlations under this many standard errors are no chance.
 
 
@@ -21,7 +25,10 @@ def separate_fit_cautions(
     if min(map(len, points)) < _LEAST_CELLS or np.array_equal(*points):
         return []
     agreement = _gene_agreement((source_of(reference), source_of(query, layer)), points)
-    if agreement is not None and agreement < _ALIGNED:
+    centred = np.linalg.norm(points[0].mean(axis=0) - points[1].mean(axis=0)) < _CENTRED * np.linalg.norm(
+        points[0].std(axis=0)
+    )
+    if agreement is not None and agreement < _ALIGNED[bool(centred)]:
         reason = "its axes follow other genes in the query than in the reference"
     elif all(map(_is_own_pca, points)) and not np.allclose(points[0].std(axis=0), points[1].std(axis=0), rtol=1e-3):
         reason = "each object's is centred and uncorrelated on its own, as a PCA of that object alone is"
@@ -52,7 +59,8 @@ def _gene_agreement(sources: tuple[Source | None, Source | None], points: tuple[
         loadings.append(
             np.nan_to_num(values / np.where(spread > 0, spread, np.inf)).T @ (own[rows] - own[rows].mean(axis=0))
         )
-    overlap = loadings[0].T @ loadings[1]
+    leading = np.argsort(-points[0].var(axis=0))[:_AXES]
+    overlap = unit_rows(loadings[0].T[leading]) @ unit_rows(loadings[1].T[leading]).T
     best = np.linalg.norm(overlap, "nuc")
     return float(np.trace(overlap) / best) if best else None
 

@@ -16,6 +16,7 @@ from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
 from .._containers.records import new_record
 from .._containers.representation import candidates, describe
+from .._containers.results import validate_call
 from .._containers.writing import Changes, Result, check_replaceable
 from .._core.graph.labels import n_groups
 from .._core.options import Flavor, Options
@@ -173,7 +174,7 @@ def forest_fire(
     if restriction and result.confidence and len(restriction.cells) < len(labels):
         logg.warning(
             f"Cells outside restrict_to have NaN for PEP, so a filter on PEP drops them. "
-            f"{handle.call('validate', repr(key))} gives every cell one."
+            f"{validate_call(handle, key)} gives every cell one."
         )
     logg.info(f"    found {count:,} clusters at fire_temp={result.fire_temp:.4g}, in obs[{key!r}]", time=start)
     return handle.data if copy else None

@@ -49,7 +49,7 @@ def tree(
         The column of `obs` that holds the clusters: ours, Leiden's or an annotation.
     use_rep
         The embedding in which splits are judged. By default the one that :func:`forest_fire` used, or
-        would use. A graph alone can show a gap, but cannot tell a gradient from no evidence.
+        would use. A graph alone cannot tell a trajectory from a gap, nor a gradient from no evidence.
     min_size
         The smallest piece to split off. By default 10, or less under 1,000 cells.
     adjacency, neighbors_key, obsp
@@ -102,8 +102,8 @@ def tree(
     Changes(handle).tree(key, *tree_entries(grown, leaves, params)).write()
     if used is None:
         logg.warning(
-            "The tree was judged on the graph alone, which shows gaps but cannot tell a gradient from one "
-            "population. Splits without a gap have no value for evidence. Pass use_rep to judge them."
+            "The tree was judged on the graph alone, where a trajectory passes for a gap, and a gradient cannot be "
+            "told from one population. Splits without a gap have no value for evidence. Pass use_rep to judge them."
         )
     logg.info(f"    made {len(grown.node):,} splits, judged with {describe(used)}", time=start)
     return handle.data if copy else None

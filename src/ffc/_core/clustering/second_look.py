@@ -24,6 +24,7 @@ _SHOULDER_VALLEY, _SHOULDER_EXCESS, _SHOULDER_CONTACT = 0.9, 0.15, 0.75
 # Where this share of triangles closes, a graph has few dimensions, and no noise for a second look to drop.
 _FEW_DIMENSIONS = 0.2
 _NEARLY_ALL = 0.9  # A cluster that stands out from a group is not tried again on this much of that group.
+_TELLING = 15  # Cells for each dimension. With fewer, finding no evidence says little, so nothing is joined.
 # Leak alone, like modularity, would halve every large type before it split off a small one. As between
 # fires, a power of the sides' sizes corrects that.
 _BULK = 0.4
@@ -59,12 +60,13 @@ def within_populations(labels: Array, joins: Sequence[Join], points: Array, work
         return separate(points, *sides).evidence == NONE
 
     def is_one(group: Array, sides: tuple[Array, Array]) -> bool:
-        if (sizes[group].sum() > _NEARLY_ALL * stood_out[group]).any():
+        total = sizes[group].sum()
+        if total < _TELLING * points.shape[1] or (total > _NEARLY_ALL * stood_out[group]).any():
             return False
         # Large clusters go first: they are thinned the most, and so are the quickest to try.
         for cluster in group[np.argsort(-sizes[group], kind="stable")] if len(group) > 2 else ():
             if not blends(group[group == cluster], group[group != cluster]):
-                stood_out[cluster] = sizes[group].sum()
+                stood_out[cluster] = total
                 return False
         return blends(*sides)
 

@@ -20,7 +20,8 @@ _DEEP = 0.8  # A gap falls to under this share of its lower peak,
 _DIP = 2.5  # and by this many standard errors. Searching one Gaussian for a dip rarely finds that.
 _DEEP_IN_GRAPH, _DIP_IN_GRAPH = 0.2, 4.0  # Eigenvectors draw even one population toward two poles.
 _EXCESS = 0.04  # A gradient's sides explain this much more variance than a Gaussian's halves would,
-_EXCESS_NOISE = 2.0  # and more than this over the root of the number of cells, which a search finds in noise.
+# and more than a search finds in noise: a + b * sqrt(dimensions), over the root of the number of cells.
+_EXCESS_NOISE = (1.1, 0.1)
 
 
 class Separation(NamedTuple):
@@ -30,6 +31,7 @@ class Separation(NamedTuple):
     dip: float  # That fall, in standard errors.
     excess: float  # The share of variance between the sides, less a Gaussian's. NaN on a graph alone.
     n_cells: int
+    n_dims: int = 0
 
     @property
     def evidence(self) -> int:
@@ -38,7 +40,8 @@ class Separation(NamedTuple):
             return GAP if self.valley < _DEEP_IN_GRAPH and self.dip > _DIP_IN_GRAPH else UNJUDGED
         if self.valley < _DEEP and self.dip > _DIP:
             return GAP
-        return GRADIENT if self.excess > max(_EXCESS, _EXCESS_NOISE / np.sqrt(self.n_cells)) else NONE
+        noise = (_EXCESS_NOISE[0] + _EXCESS_NOISE[1] * np.sqrt(self.n_dims)) / np.sqrt(self.n_cells)
+        return GRADIENT if self.excess > max(_EXCESS, noise) else NONE
 
 
 class Axes:
@@ -90,7 +93,7 @@ def separate(points: Array, first: Array, second: Array, *, spectral: bool = Fal
             scores[block] = (points[rows[block]] - axes.centre) @ directions[:, 0]
         scores[known] = held_out
     valley, dip, _ = valleys(scores[None], side[None])[0]
-    return Separation(valley, dip, np.nan if spectral else _excess(scores, len(sides[0])), len(rows))
+    return Separation(valley, dip, np.nan if spectral else _excess(scores, len(sides[0])), len(rows), points.shape[1])
 
 
 def _excess(scores: Array, n_low: int) -> float:

@@ -15,7 +15,7 @@ from .bisection import Boundary, Splitter
 from .hierarchy import MIN_SIZE
 from .joining import Join, clusters_below, join_up
 from .second_look import Descent, look_at, within_populations
-from .separation import GAP, NONE, Separation, separate
+from .separation import GAP, NONE, UNJUDGED, Separation, separate
 
 _OPENINGS = 150  # At least this many splits below the labels, and as many as there are labels. Then one more level.
 _SURE_DIP = 4.0  # Standard errors. Of the hundreds of cuts through one population, some reach the usual bar.
@@ -115,26 +115,24 @@ def grow_tree(
     )
     if points is not None:
         tree.evidence[: len(joins)][within_populations(labels, joins, points, work)[::-1]] = NONE
-    return _without_artefacts(
-        tree, [boundary.separation for _, boundary in opened], 0 if points is None else points.shape[1]
-    ), np.array(current, np.int32)[leaves]
+    return _without_artefacts(tree, [boundary.separation for _, boundary in opened]), np.array(current, np.int32)[
+        leaves
+    ]
 
 
-def _without_artefacts(tree: Tree, separations: list[Separation], n_dims: int) -> Tree:
-    """Strike out evidence within one population.
+def _without_artefacts(tree: Tree, separations: list[Separation]) -> Tree:
+    """Strike out evidence that the search for a split would find in one population.
 
-    Below a split with none, a gap must be sure. A gradient needs such a gap somewhere in that population,
-    because a slice of a Gaussian is no Gaussian, and would pass for one.
+    Below a split with none, a gap must be sure, and on a graph alone it cannot be. A gradient needs such a gap
+    somewhere in that population, because a slice of a Gaussian is no Gaussian, and would pass for one.
     """
     evidence, doubted = tree.evidence.copy(), np.zeros(tree.n_nodes, bool)
-    for split, node in enumerate(tree.node):
-        _, dip, _, n_cells = separations[split]
-        searched = split >= len(tree.anchors) - 1
-        if searched and n_cells < _CELLS_PER_DIMENSION * n_dims:
-            evidence[split] = NONE
-        if evidence[split] == GAP and doubted[node] and dip < _SURE_DIP:
-            evidence[split] = NONE
-        doubted[2 * split + 1 : 2 * split + 3] = evidence[split] == NONE or (doubted[node] and evidence[split] != GAP)
+    for split, (node, (_, dip, excess, n_cells, n_dims)) in enumerate(zip(tree.node, separations, strict=True)):
+        searched, spectral = split >= len(tree.anchors) - 1, np.isnan(excess)
+        weak = evidence[split] == GAP and doubted[node] and (dip < _SURE_DIP or (spectral and searched))
+        if weak or (searched and n_cells < _CELLS_PER_DIMENSION * n_dims):
+            evidence[split] = UNJUDGED if spectral else NONE
+        doubted[2 * split + 1 : 2 * split + 3] = evidence[split] <= NONE or (doubted[node] and evidence[split] != GAP)
     whole = (evidence == NONE) & ~tree.with_ancestors(evidence == GAP)
     inside = np.zeros(tree.n_nodes, bool)
     for split, node in enumerate(tree.node):
