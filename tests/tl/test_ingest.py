@@ -56,6 +56,7 @@ def test_batch_effect_and_unseen_type(reference):
     assert obs["type"][~unseen].to_list() == obs["truth"][~unseen].to_list()
     np.testing.assert_allclose(obs["score"], np.where(unseen, np.nan, obs["truth"].cat.codes), atol=0.05)
 
+    assert len(ffc.pl.pep(query, key="type", show=False).collections[0].get_offsets()) == unseen.sum()
     record = query.uns[KEY]["mnn"]
     assert record["n_pairs"] > 100
     assert record["shift"] == pytest.approx(np.sqrt(20), rel=0.2)

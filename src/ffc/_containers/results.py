@@ -13,6 +13,7 @@ from .._core.graph.labels import one_hot
 from .._core.runtime.compiling import Array
 from .embeddings import in_memory
 from .format_1 import recover_origin
+from .graphs import scalar
 from .handle import Handle
 from .keys import COLUMNS, DEFAULT_KEY, entry
 from .records import follow, graph_params, posterior_record, read_marks, read_record
@@ -49,10 +50,12 @@ def read_labels(handle: Handle, key: str) -> pd.Categorical:
 
 
 def read_novel(handle: Handle, key: str) -> Array:
-    """Mark the ingested cells that formed new clusters."""
-    if f"{key}_novel" not in handle.target.obs:
+    """Mark the ingested cells that formed new clusters. A transferred column has the flag of its mapping."""
+    if scalar((record := read_record(handle, entry(key, "validation"))).get("tool")) == "transfer":
+        key = str(record["params"]["key"])
+    if entry(key, "novel") not in handle.target.obs:
         return np.zeros(handle.target.n_obs, bool)
-    return handle.column(f"{key}_novel").to_numpy(dtype=bool, na_value=False)
+    return handle.column(entry(key, "novel")).to_numpy(dtype=bool, na_value=False)
 
 
 def has_posterior(handle: Handle, key: str) -> bool:
