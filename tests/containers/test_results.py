@@ -7,6 +7,7 @@ import mudata
 import numpy as np
 import pytest
 from helpers import KEY, assert_same, snapshot
+from sklearn.metrics import adjusted_rand_score
 
 import ffc
 from ffc._containers.handle import Handle
@@ -101,3 +102,16 @@ def test_an_estimator_pickled_by_the_first_release_predicts():
         model = pickle.loads((Path(__file__).parents[1] / "data" / "estimator_0.1.0.pickle").read_bytes())
     assert_same(model.predict(ffc.datasets.ring(90, n_clusters=3).X), model.labels_)
     assert model.get_params()["min_size"] is None
+
+
+def test_format_2_opens():
+    """The files were written by version 0.2.0, and are never to be written again."""
+    stored, query = frozen("format_2"), frozen("format_2_query")
+    assert stored.uns[KEY]["format_version"] == 2
+    for adata, keys in ((stored, (KEY, "label", f"{KEY}_cut", "cell_type")), (query, (KEY, "cell_type"))):
+        for key in keys:
+            means = adata.obs.groupby(key, observed=True)[f"{key}_pep"].mean()
+            np.testing.assert_allclose(ffc.get.summary(adata, key)["pep"], means, atol=1e-6)
+    ffc.tl.cut(stored, 3, key_added="three")
+    assert adjusted_rand_score(stored.obs["three"], stored.obs[KEY]) == 1
+    assert ffc.tl.extend(stored, query).obs[f"{KEY}_novel"].sum() == 60

@@ -14,7 +14,7 @@ from .graphs import scalar
 from .handle import Handle
 from .keys import entry
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def new_record(tool: str, params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
