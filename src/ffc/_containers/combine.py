@@ -25,7 +25,7 @@ from .stacking import stack_expression
 from .writing import Changes, Result
 
 
-def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[str]]:
+def combine(reference: Handle, query: Handle, key: str, *, sparse: bool) -> tuple[AnnData, list[str]]:
     """Return the joined object, and what the user should be warned of."""
     ours, theirs = reference.target, query.target
     params, corrected = read_mapping(query, reference, key)
@@ -79,7 +79,7 @@ def combine(reference: Handle, query: Handle, key: str) -> tuple[AnnData, list[s
     ]
     record = new_record("extend", deepcopy(read_record(reference, key).get("params", {})))
     confidence = summarize(sp.vstack(blocks, "csr"), labels.codes)
-    Changes(Handle(combined)).labels(
+    Changes(Handle(combined), sparse=sparse).labels(
         Result(key, labels, confidence, record, {"novel": novel, **traced}, space, clusters.to_list())
     ).write()
     return combined, cautions

@@ -12,7 +12,9 @@ from .._containers.reference import open_pair
 from .._containers.results import read_labels
 
 
-def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | None = None) -> AnnData:
+def extend(
+    reference: Data, query: Data, *, key: str = DEFAULT_KEY, sparse: bool = True, mod: str | None = None
+) -> AnnData:
     """Return a new reference that also holds the ingested cells, so that new types keep their names.
 
     Neither input is changed. The reference's genes, scaling and PCA stay frozen.
@@ -22,7 +24,7 @@ def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | N
     reference, query
         The two objects that were passed to :func:`ingest`. The query may have been filtered since,
         and its new clusters renamed. A reference whose cells or labels have changed is refused.
-    key, mod
+    key, sparse, mod
         As in :func:`ingest`.
 
     Returns
@@ -48,6 +50,6 @@ def extend(reference: Data, query: Data, *, key: str = DEFAULT_KEY, mod: str | N
     """
     new, old = open_pair(query, reference, mod)
     read_labels(old, key)
-    combined, cautions = combine(old, new, key)
+    combined, cautions = combine(old, new, key, sparse=sparse)
     warn([" ".join(cautions)] if cautions else ())
     return combined
