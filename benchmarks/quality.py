@@ -18,8 +18,8 @@ RESOLUTIONS = (0.1, 0.2, 0.3, 0.5, 1.0)
 
 
 def labels(folder: Path, use: str = "labels") -> None:
-    """Score three runs, each with its own seed and without its own 2% of the edges; and one whole default run."""
-    rows, trust = {}, {}
+    """Score three runs, each with its own seed and without its own 2% of the edges."""
+    rows = {}
     for name, adata in labelled(folder, use):
         truth, points = adata.obs["truth"].to_numpy(), adata.obsm["X_pca"]
         graph = neighbors(points)
@@ -30,14 +30,21 @@ def labels(folder: Path, use: str = "labels") -> None:
         for resolution in RESOLUTIONS:
             runs = [leiden(part, resolution, seed) for seed, part in enumerate(thinned)]
             rows[f"leiden {resolution}", name] = _scores(truth, runs)
-        trust[name] = _confidence(truth, graph, fire(graph, points))
     table = pd.DataFrame(rows).T
     by_set = table["ari"].unstack(0)
     by_set["leiden tuned"] = by_set.filter(like="leiden").max(axis=1)
     report("ari", with_mean(by_set))
     report("named_f1", table["named_f1"].unstack(0)[["ffc", "graph alone", "leiden 1.0"]])
     report("labels", table.groupby(level=0).mean())
-    report("confidence", with_mean(pd.DataFrame(trust).T))
+
+
+def confidence(folder: Path) -> None:
+    """Score the PEP of one default run on each whole graph."""
+    rows = {}
+    for name, adata in labelled(folder, "labels"):
+        graph = neighbors(points := adata.obsm["X_pca"])
+        rows[name] = _confidence(adata.obs["truth"].to_numpy(), graph, fire(graph, points))
+    report("confidence", with_mean(rows))
 
 
 def replicate(folder: Path) -> None:

@@ -24,6 +24,7 @@ def main() -> None:
     }
     real = {
         "labels": quality.labels,
+        "confidence": quality.confidence,
         "entropy": quality.entropy,
         "graphs": quality.graphs,
         "mapping": mapping.run,

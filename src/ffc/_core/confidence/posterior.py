@@ -14,7 +14,6 @@ from .statistics import Confidence, summarize
 from .trials import Fires, SeedPlan, count_visits, visits_of
 
 _FIRE = 0.25  # A trial's c * D², over the size of its cluster.
-_SPARK = 0.08  # Rarer visits than this from another cluster are young fires that jumped one edge.
 _SMOOTHING_STEPS = 3  # Enough to carry doubt to the cells behind a boundary. More leave few cells of a noisy type sure.
 _PRIOR = 0.02  # Weight of a cell's own label and of its cluster's rival, before any fire.
 TINY_ISLAND = 3  # A cluster this small with no edge to the rest has nothing to be tested against.
@@ -62,8 +61,6 @@ def warming_confidence(
     own = counts.indices == np.repeat(local, np.diff(counts.indptr))
     mean = np.bincount(counts.indices[own], counts.data[own], n_labels) / np.maximum(sizes, 1)
     counts.data = (counts.data / mean[counts.indices]).astype(np.float32)
-    counts.data[~own & (counts.data < _SPARK)] = 0
-    counts.eliminate_zeros()
     weights = smooth(graph, counts, local, _SMOOTHING_STEPS, work)
     del counts
     for guess in (local, np.append(rival, -1)[local]):
