@@ -36,7 +36,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join([*real, *simulated])} (default: all)")
     parser.add_argument("--data", type=Path, help='a folder of h5ad files with obs["label"] and obsm["X_pca"]')
-    parser.add_argument("--sizes", type=int, nargs="+", default=[10**5, 10**6, 10**7], help="cells, for scale")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10**7], help="cells, for scale")
     args = parser.parse_args()
     if args.data and not any(args.data.glob("*.h5ad")):
         parser.error(f"{args.data} holds no h5ad file")
