@@ -45,10 +45,7 @@ def _row(size: int) -> dict[str, float]:
     index, sample = Index(points, work), np.arange(0, size, size // 1000)
     took = seconds(work.run, lambda: index.nearest_others(None, 14), show_progress=False)
     row["search_g_per_s"] = index.n_distances / took / 1e9
-    product = np.empty((2000, 2000), np.float32)
-    row["product_g_per_s"] = (
-        product.size / seconds(np.matmul, points[:2000], points[2000:4000].T, out=product, repeats=50) / 1e9
-    )
+    row["product_g_per_s"] = _product_rate(points)
     exact = Index(points, work, exact=True).nearest_others(sample, 14).indices
     theirs = embedded(points)
     row["scanpy_s"] = seconds(sc.pp.neighbors, theirs, use_rep="X_pca")
@@ -65,3 +62,16 @@ def _row(size: int) -> dict[str, float]:
 
 def _ours(adata: AnnData, row: dict[str, float]) -> None:
     row["neighbors_s"], row["forest_fire_s"] = seconds(ffc.pp.neighbors, adata), seconds(ffc.tl.forest_fire, adata)
+
+
+def _product_rate(points: np.ndarray) -> float:
+    """Measure billions of float32 dot products a second, on every core, in blocks that stay in the cache."""
+    work, side, turns = new_work(None), 512, 2000
+
+    def multiply(_: int) -> None:
+        product = np.empty((side, side), np.float32)
+        for _ in range(turns):
+            np.matmul(points[:side], points[side : 2 * side].T, out=product)
+
+    took = seconds(work.run, lambda: work.map(multiply, range(work.n_jobs)), show_progress=False, repeats=3)
+    return work.n_jobs * turns * side**2 / took / 1e9

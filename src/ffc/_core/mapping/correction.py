@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..graph.labels import compact
 from ..graph.search import Index, Neighbors
 from ..runtime.compiling import Array
 from ..runtime.work import Work
+from .reference import sampled
 
 MNN_NEIGHBORS = 20
+_SAMPLE = 5000  # Query cells. A batch effect is smooth, and more of them tell it no better.
+_ANCHORS, _ANCHORS_PER_CELL = 10_000, 5  # Reference cells: the larger of these.
 _SMOOTH = 60  # Paired cells whose vectors are averaged for each query cell.
 _CLOSEST = 5  # Reference cells by which a query cell's match is judged.
 _ROUNDS = (3, 2, 2)  # Shifts of all cells; the same without suspects; local shifts without them.
@@ -31,6 +35,23 @@ class Matching(NamedTuple):
 
     near: Neighbors
     mutual: Array  # For each of `near`, whether that reference cell has the query cell as a neighbour.
+
+
+def correct_on_sample(reference: Index, query: Array, patches: Array, k: int, seed: int, work: Work) -> Correction:
+    """Find the shifts on samples of both sides, and give each other query cell those of the sampled cells around it."""
+    rows = sampled(len(query), _SAMPLE, seed)
+    anchors = sampled(len(reference.points), max(_ANCHORS, _ANCHORS_PER_CELL * len(rows)), seed)
+    if len(anchors) < len(reference.points):
+        reference = Index(reference.points[anchors], work)
+    found = correct(reference, query[rows], compact(patches[rows]), k, work)
+    if len(rows) == len(query):
+        return found
+    shifted = query + (found.shifted - query[rows]).mean(axis=0)
+    around = Index(query[rows], work).nearest(query, _CLOSEST)
+    weights = np.full(around.indices.shape, 1 / _CLOSEST, query.dtype)
+    return Correction(
+        shifted + around.matrix(weights, len(rows)) @ (found.points - found.shifted), found.n_pairs, shifted
+    )
 
 
 def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) -> Correction:

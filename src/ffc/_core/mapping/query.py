@@ -14,13 +14,12 @@ from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .batch import Batch, cluster_alone
 from .breadth import has_twins, is_broad
-from .correction import Correction, correct
+from .correction import Correction, correct_on_sample
 from .novelty import Novelty, judge
 from .paper_rule import paper_labels
-from .reference import Reference, sampled
+from .reference import Reference
 from .votes import Voters, classify, hottest
 
-_ANCHORS, _ANCHORS_PER_CELL = 10_000, 5  # Pairs are sought in a sample of the reference: the larger of these.
 _LOCAL = 0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
 _MUCH_LARGER = 2  # Times the reference, from which a batch finds few pairs.
 _FAINT = 1e-4
@@ -116,9 +115,7 @@ def _place(
             "from another type, so no batch correction was made, and its distance from the reference raises its PEP."
         )
     elif k is not None:
-        anchors = sampled(len(reference.points), max(_ANCHORS, _ANCHORS_PER_CELL * n), seed)
-        whole = len(anchors) == len(reference.points)
-        correction = correct(index if whole else Index(reference.points[anchors], work), points, batch.patches, k, work)
+        correction = correct_on_sample(index, points, batch.patches, k, seed, work)
         if n > _MUCH_LARGER * len(reference.points):
             cautions.append(
                 f"{name} ({n:,} cells) is much larger than the reference ({len(reference.points):,}), so few of its "
