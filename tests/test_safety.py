@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import ffc
 
 
@@ -15,6 +17,7 @@ def python(*arguments, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_no_graph_crashes_or_reads_out_of_bounds(tmp_path):
     # A cache of its own, or kernels that were compiled without the checks would be loaded.
     output = python(Path(__file__).with_name("malformed.py"), NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))
@@ -23,6 +26,7 @@ def test_no_graph_crashes_or_reads_out_of_bounds(tmp_path):
     assert refused > 20
 
 
+@pytest.mark.slow
 def test_runs_where_no_cache_can_be_written():
     """File modes do not stop root, so numba's own probe of each folder is made to fail."""
     script = """
@@ -32,6 +36,8 @@ def refuse(self):
     raise PermissionError
 
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
+import pytest
+
 import ffc
 from ffc._core.clustering.fire import _burn
 print(type(_burn._cache).__name__, ffc.ForestFire(flavor="paper", n_trials=0).fit(ffc.datasets.ring().X).labels_.size)
