@@ -16,7 +16,9 @@ class _Compiles(event.Listener):
     seen = announced = False
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith("ffc."):
+        # This hears every compilation in the process, also of generated functions that have no module.
+        function = getattr(started.data["dispatcher"], "py_func", None)
+        if str(getattr(function, "__module__", None)).startswith("ffc."):
             self.seen = True
 
     def on_end(self, _: Any) -> None:
