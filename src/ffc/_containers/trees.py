@@ -37,12 +37,6 @@ class StoredTree(NamedTuple):
         splits[self.tree.node[real]] = np.flatnonzero(real)
         return splits
 
-    def node_names(self) -> Array:
-        """Give each node that is a cluster its label, and the others `None`."""
-        names = np.full(self.tree.n_nodes, None)
-        names[self.nodes[self.nodes >= 0]] = self.labels.categories[self.nodes >= 0]
-        return names
-
 
 def tree_entries(tree: Tree, leaves: Array, params: Mapping[str, Any]) -> tuple[Array, dict[str, Any]]:
     """Make the entries for `obsm` and `uns`."""

@@ -18,6 +18,7 @@ from .keys import COLUMNS, CONFIDENCE, CORRECTED_KEY, MATRICES, UMAP_KEY, entry
 from .records import FORMAT_VERSION, checksum, is_record, marks, read_record
 
 _SLOTS = ("obs", "obsm")
+_BESIDE_LABELS = ("validate", "transfer", "tree")  # Tools whose record is not `uns[key]` of some labels.
 _SCANPY_RECORDS = ("neighbors", "pca", "umap", "tsne", "log1p", "hvg", "draw_graph", "spatial")
 
 
@@ -36,7 +37,7 @@ class Result(NamedTuple):
 def check_replaceable(handle: Handle, key: str) -> None:
     """Refuse a key for labels under which something else is stored."""
     uns, value = handle.target.uns, handle.target.uns.get(key)
-    if key in uns and not (is_record(value) and scalar(value.get("tool")) not in ("validate", "transfer", "tree")):
+    if key in uns and not (is_record(value) and scalar(value.get("tool")) not in _BESIDE_LABELS):
         # The parameters of Leiden's labels go when those labels do.
         of_labels = isinstance(value, Mapping) and set(value) <= {"params", "modularity"} and key in handle.target.obs
         if key in _SCANPY_RECORDS or not of_labels:
@@ -51,7 +52,7 @@ def check_own_record(handle: Handle, name: str) -> None:
     """Refuse to write a validation or a tree over anything else."""
     record = read_record(handle, name)
     tool = scalar(record.get("tool", "validate"))
-    if name in handle.target.uns and (not record or tool not in ("validate", "transfer", "tree")):
+    if name in handle.target.uns and (not record or tool not in _BESIDE_LABELS):
         raise ValueError(f"The result would overwrite uns[{name!r}], which is something else. Rename that first.")
 
 
@@ -71,8 +72,7 @@ class Changes:
         self._put("obs", key, result.labels, key in self._owned(key, "obs"))
         self._confidence(result, record)
         for slot in _SLOTS:
-            for part, value in getattr(result, slot).items():
-                self._put(slot, entry(key, part), value, entry(key, part) in self._owned(key, slot))
+            self._put_parts(slot, key, getattr(result, slot))
         for name, value in shared.items():
             self._put("obsm", name, value, any(name in self._owned(other, "obsm") for other in self._handle.target.uns))
         self._stale["uns"] += [entry(key, "validation"), *_caches(key)]
@@ -157,6 +157,11 @@ class Changes:
             self._notes.append(f"{slot}[{name!r}] was there already, and is kept as {slot}[{spare!r}].")
         self._new[slot][name] = value
 
+    def _put_parts(self, slot: str, key: str, parts: Mapping[str, Any]) -> None:
+        owned = self._owned(key, slot)
+        for part, value in parts.items():
+            self._put(slot, entry(key, part), value, entry(key, part) in owned)
+
     def _clear(self, key: str, columns: Sequence[str], matrices: Sequence[str]) -> None:
         for slot, parts in zip(_SLOTS, (columns, matrices), strict=True):
             self._stale[slot] += sorted({entry(key, part) for part in parts} & self._owned(key, slot))
@@ -184,8 +189,7 @@ class Changes:
             },
         }
         for slot, parts in entries.items():
-            for part, value in parts.items():
-                self._put(slot, entry(key, part), value, entry(key, part) in self._owned(key, slot))
+            self._put_parts(slot, key, parts)
 
     def _record(self, name: str, key: str, record: dict[str, Any], shared: Iterable[str] = ()) -> Self:
         usual = {key, *(entry(key, part) for part in (*COLUMNS, *MATRICES)), *shared}

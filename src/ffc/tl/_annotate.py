@@ -86,10 +86,8 @@ def annotate(
     record = new_record("annotate", {"key": key, **graph_params(handle, key)}, **tree_link(handle, key))
 
     handle = handle.copy() if copy else handle
-    changes, result = (
-        Changes(handle, sparse=sparse),
-        Result(key_added, labels, confidence, record, carried, clusters=clusters),
-    )
+    changes = Changes(handle, sparse=sparse)
+    result = Result(key_added, labels, confidence, record, carried, clusters=clusters)
     (changes.renaming if key_added == key else changes.labels)(result).write()
     logg.info(f"named {len(categories):,} groups, in obs[{key_added!r}]")
     return handle.data if copy else None

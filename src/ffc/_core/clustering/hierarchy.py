@@ -56,10 +56,8 @@ class Hierarchy:
             steps = len(list(takewhile(lambda threshold: threshold >= resolution, self._thresholds_up())))
             labels = apply_joins(labels, self._joins, (step < steps for step in range(len(self._joins))))
         elif resolution > 1 + 1e-9:
-            steps, labels = (
-                len(list(takewhile(lambda threshold: threshold <= resolution, self._thresholds_down()))),
-                labels.copy(),
-            )
+            steps = len(list(takewhile(lambda threshold: threshold <= resolution, self._thresholds_down())))
+            labels = labels.copy()
             for number, opening in enumerate(self._descent.openings[:steps], n_groups(labels)):
                 labels[opening.moved] = number
         return largest_first(labels)

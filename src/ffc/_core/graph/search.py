@@ -33,10 +33,6 @@ class Neighbors(NamedTuple):
     distances: Array
     indices: Array
 
-    def first(self, k: int) -> "Neighbors":
-        """Keep the nearest `k`."""
-        return Neighbors(self.distances[:, :k], self.indices[:, :k])
-
     def matrix(self, weights: Array, n_columns: int) -> sp.csr_matrix:
         """Put a weight for each neighbour in a sparse matrix."""
         n, k = self.indices.shape

@@ -18,11 +18,10 @@ from .correction import Correction, correct_on_sample
 from .novelty import Novelty, judge
 from .paper_rule import paper_labels
 from .reference import Reference
-from .votes import Voters, classify, hottest
+from .votes import FAINT, Voters, classify, hottest
 
 _LOCAL = 0.3  # Local shifts also pull cells toward hubs, which blurs close types, so votes heed only this much.
 _MUCH_LARGER = 2  # Times the reference, from which a batch finds few pairs.
-_FAINT = 1e-4
 
 
 class Labelling(NamedTuple):
@@ -79,21 +78,16 @@ def map_query(
     if reference.paper is not None:
         labels, heat = paper_labels(reference, reference.paper, index, points, seed, work)
         new = np.where(labels >= reference.n_labels, labels - reference.n_labels, -1)
-        clusters, doubt, fresh = (
-            Labelling(labels, summarize(heat, labels)),
-            1.0 * (new >= 0),
-            one_hot(new, n_groups(new)),
-        )
+        clusters = Labelling(labels, summarize(heat, labels))
+        doubt, fresh = 1.0 * (new >= 0), one_hot(new, n_groups(new))
     else:
         chances = classify(voters, reference.labels, reference.n_labels, voted, votes)
         whole = placed[0].batch if len(placed) == 1 or not novel.any() else cluster_alone(points, seed, work)
         new, fresh = _new_clusters(whole, novel)
         clusters = _labelling(chances, new, fresh, doubt)
     labellings = [_labelling(chances, new, fresh, doubt) for chances in known]
-    n_pairs, cautions = (
-        sum(part.correction.n_pairs for part in placed),
-        [text for part in placed for text in part.cautions],
-    )
+    n_pairs = sum(part.correction.n_pairs for part in placed)
+    cautions = [text for part in placed for text in part.cautions]
     return MappedQuery(points, clusters, labellings, new, votes, n_pairs, cautions)
 
 
@@ -145,6 +139,6 @@ def _labelling(known: sp.csr_matrix, new: Array, fresh: sp.csr_matrix, doubt: Ar
     labels = np.where(new >= 0, known.shape[1] + new, hottest(known))
     unseen = sp.csr_matrix((doubt * (new < 0) * (labels >= 0))[:, None])
     weights = sp.hstack([sp.diags(1 - doubt) @ known, sp.diags(doubt) @ fresh, unseen], format="csr")
-    weights.data[weights.data < _FAINT] = 0
+    weights.data[weights.data < FAINT] = 0
     weights.eliminate_zeros()
     return Labelling(labels, summarize(weights, labels))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
 from ..clustering.separation import spaced
@@ -26,7 +25,7 @@ _NO_VOTE = 0.01  # Added to each label's share of the vote.
 _START = (1.0, 0.1, 0.0)  # The powers of the vote, the discriminant and a label's size, before any fitting,
 _FIRMNESS = 5.0  # which count for about as much as this many cells.
 _UNANNOTATED = 0.4  # No label where annotated cells have under this much of their usual share of the vote.
-_FAINT = 1e-4  # Less of a posterior than this is not stored.
+FAINT = 1e-4  # Less of a posterior than this is not stored.
 _BLOCK_VALUES = 2_000_000
 _HANDICAP = 0.25  # See `heat_shares`.
 
@@ -82,7 +81,7 @@ def classify(voters: Voters, labels: Array, n_labels: int, points: Array, votes:
     placed, blocks = among_annotated(votes, labels >= 0), []
     for rows in (slice(start, start + step) for start in range(0, len(points), step)):
         chances = softmax(np.tensordot(powers, evidence(points[rows], votes[rows]), 1), axis=1)
-        kept = (chances >= np.minimum(chances.max(axis=1, keepdims=True), _FAINT)) & placed[rows, None]
+        kept = (chances >= np.minimum(chances.max(axis=1, keepdims=True), FAINT)) & placed[rows, None]
         blocks.append(sp.csr_matrix(chances * kept))
     return rows_to_one(sp.vstack(blocks, "csr"))
 
@@ -114,6 +113,8 @@ def _discriminant(points: Array, labels: Array) -> Callable[[Array], Array]:
 
 
 def _fit_powers(evidence: Array, labels: Array) -> Array:
+    from scipy.optimize import minimize  # Slow to import, and only mapping needs it.
+
     rows = np.arange(len(labels))
 
     def loss(powers: Array) -> tuple[float, Array]:
