@@ -10,9 +10,10 @@ import pytest
 import ffc
 
 LAYERS = [
-    *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets", "_calls", "_containers"),
+    *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets", "_calls"),
+    *(f"_containers.{name}" for name in ("queries", "results", "inputs", "handle", "keys")),
     *("_core.sweep", "_core.pipeline", "_core.options"),
-    *(f"_core.{name}" for name in ("mapping", "confidence", "clustering", "graph", "runtime")),
+    *(f"_core.{name}" for name in ("mapping", "confidence", "splits", "clustering", "graph", "runtime")),
     "_version",
 ]
 ROOT = Path(ffc.__file__).parent

@@ -8,11 +8,11 @@ from scanpy import logging as logg
 
 from ._containers.handle import Data, Handle
 from ._containers.keys import DEFAULT_KEY
-from ._containers.results import StaleError, has_posterior, read_posterior
-from ._containers.trees import StoredTree, read_tree, tree_source
-from ._core.clustering.bisection import leak
-from ._core.clustering.separation import EVIDENCE, GAP, GRADIENT, NONE
+from ._containers.results.reading import StaleError, has_posterior, read_posterior
+from ._containers.results.trees import StoredTree, read_tree, tree_source
 from ._core.confidence.statistics import CONFIDENT, cluster_means, summarize
+from ._core.splits.bisection import leak
+from ._core.splits.separation import EVIDENCE, GAP, GRADIENT, NONE
 
 __all__ = ["posterior", "summary", "tree"]
 

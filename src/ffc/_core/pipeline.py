@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .clustering.fire import Burnt
-from .clustering.hierarchy import MIN_SIZE, Hierarchy
 from .clustering.paper import Paper
-from .clustering.tree import Tree, grow_tree
 from .confidence.posterior import TINY_ISLAND, paper_confidence, warming_confidence
 from .confidence.statistics import Confidence
 from .graph.embedding import Embedding, explaining
@@ -18,6 +16,8 @@ from .graph.loading import load_graph
 from .options import Options
 from .runtime.compiling import Array
 from .runtime.work import Work
+from .splits.hierarchy import MIN_SIZE, Hierarchy
+from .splits.tree import Tree, grow_tree
 
 _MANY_CRUMBS = 0.2  # Share of the cells in tiny clusters, from which the result is of no use.
 _MANY_CLUSTERS = 60  # More than anyone names one by one.

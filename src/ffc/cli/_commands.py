@@ -11,12 +11,12 @@ from typing import Any
 import scanpy as sc
 
 from .. import get, pl, pp, tl
-from .._containers.graphs import NoGraphError
 from .._containers.handle import Data, Handle
+from .._containers.inputs.graph import NoGraphError
 from .._containers.keys import entry
-from .._containers.neighbors import spare_graph_key
-from .._containers.reference import open_pair
-from .._containers.results import result_table
+from .._containers.queries.reference import open_pair
+from .._containers.results.neighbors import spare_graph_key
+from .._containers.results.reading import result_table
 from .._core.options import Options
 from .._core.runtime.checks import check_count
 from ._inputs import quietly, read

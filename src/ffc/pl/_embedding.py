@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._containers.embeddings import read_embedding
 from .._containers.handle import Data, Handle
+from .._containers.inputs.arrays import read_embedding
 from .._containers.keys import DEFAULT_KEY
-from .._containers.results import read_labels, read_novel, read_statistic
+from .._containers.results.reading import read_labels, read_novel, read_statistic
 from .._core.runtime.compiling import Array
 from ._common import GREY, Canvas, Drawn, Save, plain, visible
 from ._scales import Scale, linear_scale, pep_scale

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
-from .._containers.results import read_labels, read_statistic
+from .._containers.results.reading import read_labels, read_statistic
 from ._common import Canvas, Drawn, Save, colors, legend, legend_width, visible
 
 if TYPE_CHECKING:

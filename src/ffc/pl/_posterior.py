@@ -8,7 +8,7 @@ import numpy as np
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
-from .._containers.results import read_posterior
+from .._containers.results.reading import read_posterior
 from .._core.confidence.statistics import cluster_means
 from ._common import GREY, Canvas, Drawn, Save, plain
 from ._embedding import Overlay

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
-from .._containers.results import read_labels
+from .._containers.results.reading import read_labels
 from .._core.runtime.compiling import Array
 from ._common import Canvas, Drawn, Save, colors, plain
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import SWEEP_KEY
-from .._containers.sweeps import is_sweep
+from .._containers.results.sweeps import is_sweep
 from ._common import Canvas, Drawn, Save
 
 if TYPE_CHECKING:

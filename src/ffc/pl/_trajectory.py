@@ -9,7 +9,7 @@ import numpy as np
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
-from .._containers.results import read_labels, read_statistic
+from .._containers.results.reading import read_labels, read_statistic
 from .._core.graph.labels import members
 from .._core.runtime.compiling import Array
 from ._common import Canvas, Drawn, Save, colors, legend, legend_width, plain

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._containers.handle import Data, Handle
+from .._containers.inputs.values import read_values
 from .._containers.keys import DEFAULT_KEY
-from .._containers.trees import StoredTree, read_tree
-from .._containers.values import read_values
-from .._core.clustering.separation import GAP, GRADIENT, NONE, UNJUDGED
+from .._containers.results.trees import StoredTree, read_tree
 from .._core.runtime.checks import check_count
 from .._core.runtime.compiling import Array
+from .._core.splits.separation import GAP, GRADIENT, NONE, UNJUDGED
 from ._common import Canvas, Drawn, Save, colors, plain
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from scanpy import logging as logg
 from .._calls import run_shown, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.keys import check_key
-from .._containers.neighbors import check_graph_key, neighbors_input, write_graph
+from .._containers.results.neighbors import check_graph_key, neighbors_input, write_graph
 from .._core.graph.search import Index, unit_rows
 from .._core.graph.weights import adaptive_graph
 from .._core.runtime.checks import check_count

@@ -11,10 +11,10 @@ from scanpy import logging as logg
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY, check_key
-from .._containers.records import graph_params, new_record
-from .._containers.results import absent_name, carried_columns, has_posterior, read_labels, read_posterior
-from .._containers.trees import tree_link
-from .._containers.writing import Changes, Result, check_replaceable
+from .._containers.results.reading import absent_name, carried_columns, has_posterior, read_labels, read_posterior
+from .._containers.results.records import graph_params, new_record
+from .._containers.results.trees import tree_link
+from .._containers.results.writing import Changes, Result, check_replaceable
 from .._core.confidence.statistics import summarize
 from .._core.graph.labels import one_hot
 

@@ -10,19 +10,19 @@ import pandas as pd
 from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
-from .._containers.graph_checks import graph_cautions
-from .._containers.graphs import find_graph_of
 from .._containers.handle import Data, Handle
+from .._containers.inputs.graph import find_graph_of
+from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import CUT_KEY, DEFAULT_KEY, check_key
-from .._containers.records import new_record
-from .._containers.trees import StoredTree, read_tree, tree_link
-from .._containers.writing import Changes, Result, check_replaceable
-from .._core.clustering.separation import EVIDENCE, GRADIENT, NONE, UNJUDGED
+from .._containers.results.records import new_record
+from .._containers.results.trees import StoredTree, read_tree, tree_link
+from .._containers.results.writing import Changes, Result, check_replaceable
 from .._core.graph.labels import compact, largest_first
 from .._core.options import Options
 from .._core.pipeline import Pipeline, trial_cautions
 from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
+from .._core.splits.separation import EVIDENCE, GRADIENT, NONE, UNJUDGED
 
 
 def cut(

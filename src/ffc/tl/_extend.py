@@ -5,11 +5,11 @@ from __future__ import annotations
 from anndata import AnnData
 
 from .._calls import warn
-from .._containers.combine import combine
 from .._containers.handle import Data
 from .._containers.keys import DEFAULT_KEY
-from .._containers.reference import open_pair
-from .._containers.results import read_labels
+from .._containers.queries.combine import combine
+from .._containers.queries.reference import open_pair
+from .._containers.results.reading import read_labels
 
 
 def extend(

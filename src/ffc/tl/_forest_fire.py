@@ -9,15 +9,15 @@ import pandas as pd
 from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
-from .._containers.expression import counts_cautions
-from .._containers.graph_checks import graph_cautions
-from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
+from .._containers.inputs.embedding import candidates, describe
+from .._containers.inputs.expression import counts_cautions
+from .._containers.inputs.graph import find_graph
+from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
-from .._containers.records import new_record
-from .._containers.representation import candidates, describe
-from .._containers.results import validate_call
-from .._containers.writing import Changes, Result, check_replaceable
+from .._containers.results.reading import validate_call
+from .._containers.results.records import new_record
+from .._containers.results.writing import Changes, Result, check_replaceable
 from .._core.graph.labels import n_groups
 from .._core.options import Flavor, Options
 from .._core.pipeline import Pipeline

@@ -11,12 +11,12 @@ from scanpy import logging as logg
 from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data
 from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
-from .._containers.mapped import Annotations, mapped_changes, read_batches
-from .._containers.records import new_record
-from .._containers.reference import open_pair, read_reference, read_umap
-from .._containers.results import read_labels
-from .._containers.shared_space import shared_space
-from .._containers.writing import Changes, check_replaceable
+from .._containers.queries.mapped import Annotations, mapped_changes, read_batches
+from .._containers.queries.reference import open_pair, read_reference, read_umap
+from .._containers.queries.shared_space import shared_space
+from .._containers.results.reading import read_labels
+from .._containers.results.records import new_record
+from .._containers.results.writing import Changes, check_replaceable
 from .._core.graph.labels import n_groups
 from .._core.mapping.correction import MNN_NEIGHBORS
 from .._core.mapping.layout import place

@@ -10,13 +10,13 @@ import pandas as pd
 from scanpy import logging as logg
 
 from .._calls import run_shown, warn, work_for
-from .._containers.embeddings import as_points, read_embedding
-from .._containers.graph_checks import graph_cautions
-from .._containers.graphs import default_rep, find_graph
 from .._containers.handle import Data, Handle
+from .._containers.inputs.arrays import as_points, read_embedding
+from .._containers.inputs.embedding import candidates
+from .._containers.inputs.graph import default_rep, find_graph
+from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import SWEEP_KEY, check_key
-from .._containers.representation import candidates
-from .._containers.sweeps import check_sweep_key
+from .._containers.results.sweeps import check_sweep_key
 from .._core import sweep as core
 from .._core.graph.embedding import explaining
 from .._core.options import Flavor, Options

@@ -8,19 +8,19 @@ import numpy as np
 from scanpy import logging as logg
 
 from .._calls import run_shown, warn, work_for
-from .._containers.graph_checks import graph_cautions
-from .._containers.graphs import find_graph_of
 from .._containers.handle import Data, Handle
+from .._containers.inputs.embedding import candidates, describe
+from .._containers.inputs.graph import find_graph_of
+from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, entry
-from .._containers.records import graph_params, posterior_record
-from .._containers.representation import candidates, describe
-from .._containers.results import read_labels
-from .._containers.trees import tree_entries
-from .._containers.writing import Changes, check_own_record
-from .._core.clustering.tree import Tree
+from .._containers.results.reading import read_labels
+from .._containers.results.records import graph_params, posterior_record
+from .._containers.results.trees import tree_entries
+from .._containers.results.writing import Changes, check_own_record
 from .._core.options import Options
 from .._core.pipeline import Pipeline
 from .._core.runtime.compiling import Array
+from .._core.splits.tree import Tree
 
 
 def tree(

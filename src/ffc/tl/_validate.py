@@ -7,12 +7,12 @@ from typing import Any
 from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
-from .._containers.graph_checks import graph_cautions
-from .._containers.graphs import find_graph
 from .._containers.handle import Data, Handle
+from .._containers.inputs.graph import find_graph
+from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import check_key, entry
-from .._containers.records import new_record
-from .._containers.writing import Changes, Result, check_own_record
+from .._containers.results.records import new_record
+from .._containers.results.writing import Changes, Result, check_own_record
 from .._core.confidence.statistics import Confidence
 from .._core.options import Flavor, Options
 from .._core.pipeline import Pipeline, trial_cautions

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..clustering.hierarchy import Hierarchy
 from ..graph.labels import n_groups, one_hot
 from ..graph.loading import load_graph
 from ..graph.search import Index
 from ..graph.weights import adaptive_graph, rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
+from ..splits.hierarchy import Hierarchy
 
 K = 14  # Neighbours in its graph, as in scanpy's.
 _PATCH_RESOLUTION = 2.5  # Patches are finer than clusters, so that a close new type gets some to itself.

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import log_softmax, softmax
 
-from ..clustering.separation import spaced
 from ..graph.labels import one_hot
 from ..graph.search import Index, Neighbors, unit_rows
 from ..graph.weights import adaptive_weights, rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
+from ..splits.separation import spaced
 from .batch import group_means
 from .reference import sampled
 

@@ -1,0 +1,1 @@
+"""One finder each for the graph, the embedding and the genes."""

@@ -1,0 +1,1 @@
+"""New cells: read a reference, bring a query into its space, and join the two."""

@@ -1,0 +1,1 @@
+"""Stored results: their records, writing, reading, and older formats."""

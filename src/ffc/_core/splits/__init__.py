@@ -1,0 +1,1 @@
+"""Evidence between two groups of cells, the second look, and the tree."""

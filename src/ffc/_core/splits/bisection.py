@@ -1,0 +1,191 @@
+"""The best way to cut a group of cells in two: proposed on its own principal axes, and chosen by the graph."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..clustering.local_moves import move_nodes
+from ..graph.loading import Graph
+from ..graph.parts import Part, as_matrix, components, divide
+from ..graph.spectral import spectral_coordinates
+from ..runtime.compiling import Array, kernel
+from ..runtime.work import Work
+from .separation import Axes, Separation, separate, spaced, valleys
+
+_SAMPLE = 3000  # Cells that proposals are made on.
+_AXES = 6  # Proposals use these leading axes. The rest are mostly noise for one lineage.
+_HALVED_AXES = 3  # Each of these first axes proposes its two halves,
+_PIECES = (3, 6)  # and each piece of k-means, at these two counts, proposes itself against the rest.
+_KMEANS_ROUNDS = 3
+_ROUNDS = (_AXES, _AXES, None, None)  # The axes of each round of fitting a proposal. More rounds fit noise.
+_SOME_DIP = 1.5  # Standard errors from which a proposal is cut at its dip, not halfway between its sides.
+_MOVE_PRICE, _MOVE_SWEEPS = 0.3, 2  # Local moves tidy the boundary; the price keeps a side from melting.
+_LEAST_VALLEY = 0.03  # Added to a valley, so that the graph still ranks boundaries that are all empty.
+
+
+class Boundary(NamedTuple):
+    """What lies between two groups of cells."""
+
+    contact: float  # The weight between them, over what their degrees would give in a random graph.
+    separation: Separation
+
+    @property
+    def leak(self) -> float:
+        """How weak the boundary is, by both measures. Clusters are opened and joined in this order."""
+        return leak(self.contact, self.separation.valley)
+
+
+class Split(NamedTuple):
+    """A part, and the side of each of its cells."""
+
+    part: Part
+    side: Array
+    boundary: Boundary
+
+    def halves(self) -> list[Part]:
+        """Make the two sides parts of their own."""
+        return divide(self.part.graph, self.side, self.part.cells)
+
+
+def leak(contact: Any, valley: Any) -> Any:
+    """See `Boundary.leak`."""
+    return contact * (valley + _LEAST_VALLEY)
+
+
+class Splitter:
+    """Bisects the parts of one graph, in its embedding or else in each part's spectral coordinates."""
+
+    def __init__(self, graph: Graph, points: Array | None, min_size: int, work: Work) -> None:
+        self.graph, self.points, self.min_size, self.work = graph, points, min_size, work
+        self.total = float(graph.degree.sum()) or 1.0
+
+    def split(self, part: Part) -> Split | None:
+        """Cut a part into two sides of at least `min_size`, which are connected if it is."""
+        graph, n = part.graph, len(part.cells)
+        if n < 2 * self.min_size:
+            return None
+        points = spectral_coordinates(as_matrix(graph)) if self.points is None else self.points[part.cells]
+        for side in self._proposals(graph, points):
+            if self.min_size <= np.count_nonzero(side := _connected(graph, side)) <= n - self.min_size:
+                sides = np.flatnonzero(side == 0), np.flatnonzero(side)
+                separation = separate(points, *sides, spectral=self.points is None)
+                return Split(part, side, Boundary(float(self._contacts(graph, side, 1)[0]), separation))
+        return None
+
+    def _proposals(self, graph: Graph, points: Array) -> Iterator[Array]:
+        """Yield sides, best first."""
+        axes = Axes(spaced(points, _SAMPLE))
+        leading = np.ascontiguousarray(axes.whitened[:, :_AXES] * axes.spread[:_AXES])
+        sides, least = (
+            np.vstack([leading.T[:_HALVED_AXES] > 0, _pieces(leading)]),
+            min(self.min_size, len(leading) // 4),
+        )
+        for n_axes in _ROUNDS:
+            counts = sides.sum(axis=1)
+            sides = sides[np.minimum(counts, len(leading) - counts) >= max(least, 1)]
+            scores, directions = axes.discriminate(sides, n_axes)
+            valley, dip, place = valleys(scores, sides).T
+            high, count = (scores * sides).sum(axis=1), sides.sum(axis=1)
+            halfway = (high / count + (scores.sum(axis=1) - high) / (len(leading) - count)) / 2
+            place = np.where(dip > _SOME_DIP, place, halfway)
+            sides = scores > place[:, None]
+
+        bits, masks = np.uint32(1) << np.arange(len(sides), dtype=np.uint32), np.empty(graph.n, np.uint32)
+        if len(leading) == graph.n:
+            masks[:] = bits @ sides
+        else:
+            for start in range(0, graph.n, _SAMPLE):
+                masks[start : start + _SAMPLE] = (
+                    (points[start : start + _SAMPLE] - axes.centre) @ directions > place
+                ) @ bits
+        for best in np.argsort(leak(self._contacts(graph, masks, len(bits)), valley), kind="stable"):
+            side = (masks >> np.uint32(best)) & np.uint32(1)
+            yield move_nodes(graph, side, _MOVE_PRICE, self.work, sweeps=_MOVE_SWEEPS, linear=True)
+        # Where moves melt every side, as in a clique, any count of clusters must still be reachable.
+        order = np.argsort(leading[:, 0] if len(leading) == graph.n else points[:, 0], kind="stable")
+        yield (np.argsort(order) >= graph.n // 2).astype(np.uint32)
+
+    def _contacts(self, graph: Graph, masks: Array, count: int) -> Array:
+        """Compute `Boundary.contact` for each of `count` cuts, whose sides are the bits of `masks`."""
+        between, degree = np.zeros((2, count))
+        _weigh_cuts(graph, masks, between, degree)
+        product = degree * (graph.degree.sum() - degree)
+        return np.divide(between * self.total, product, out=np.full(count, np.inf), where=product > 1e-9)
+
+
+def _connected(graph: Graph, side: Array) -> Array:
+    """Hand the stray components of each side in turn to the other."""
+    side = side.copy()
+    for own in (0, 1):
+        found = components(graph, side)
+        if found.max() < 2:
+            break
+        sizes = np.bincount(found[side == own], minlength=1)
+        side[(side == own) & (found != sizes.argmax())] = 1 - own
+    return side
+
+
+def _pieces(points: Array) -> Array:
+    """Return a mask for each piece of k-means. It starts from halvings, so nothing is random."""
+    labels, masks = np.zeros(len(points), np.uint32), []
+    for count in range(2, max(_PIECES) + 1):
+        centres, squares = np.zeros((2, count, points.shape[1]))
+        _add_piece(points, labels, centres, squares, np.zeros(count))
+        if count in _PIECES:
+            masks.append(labels == np.arange(count)[:, None])
+    return np.vstack(masks)
+
+
+@kernel
+def _add_piece(points: Array, labels: Array, centres: Array, squares: Array, sizes: Array) -> None:
+    """Halve the widest piece along its widest axis, and run a few rounds of k-means."""
+    count, n_dims = centres.shape
+    for turn in range(_KMEANS_ROUNDS + 1):
+        for piece in range(count):
+            sizes[piece] = 1e-9
+            for axis in range(n_dims):
+                centres[piece, axis] = 0
+        for cell, piece in enumerate(labels):
+            sizes[piece] += 1
+            for axis in range(n_dims):
+                centres[piece, axis] += points[cell, axis]
+        for piece in range(count):
+            for axis in range(n_dims):
+                centres[piece, axis] /= sizes[piece]
+        if turn == 0:
+            widest, along = 0, 0
+            for cell, label in enumerate(labels):
+                for axis in range(n_dims):
+                    squares[label, axis] += (points[cell, axis] - centres[label, axis]) ** 2
+            for piece in range(count):
+                for axis in range(n_dims):
+                    if squares[piece, axis] > squares[widest, along]:
+                        widest, along = piece, axis
+            for cell in range(len(labels)):
+                if labels[cell] == widest and points[cell, along] > centres[widest, along]:
+                    labels[cell] = count - 1
+            continue
+        for cell in range(len(labels)):
+            least, best = np.inf, 0
+            for piece in range(count):
+                distance = 0.0
+                for axis in range(n_dims):
+                    distance += (points[cell, axis] - centres[piece, axis]) ** 2
+                best = piece if distance < least else best
+                least = min(distance, least)
+            labels[cell] = best
+
+
+@kernel
+def _weigh_cuts(graph: Graph, masks: Array, between: Array, degree: Array) -> None:
+    """For each bit, sum the weight of the edges that leave its side, and the degrees on that side."""
+    indptr, indices, weights, _ = graph
+    for cell, mask in enumerate(masks):
+        for bit in range(len(degree)):
+            degree[bit] += graph.degree[cell] * ((mask >> bit) & 1)
+        for edge in range(indptr[cell], indptr[cell + 1]):
+            leaving = mask & ~masks[indices[edge]]
+            if leaving:
+                for bit in range(len(between)):
+                    between[bit] += weights[edge] * ((leaving >> bit) & 1)
