@@ -11,8 +11,8 @@ from ._containers.keys import DEFAULT_KEY
 from ._containers.results.reading import StaleError, has_posterior, read_posterior
 from ._containers.results.trees import StoredTree, read_tree, tree_source
 from ._core.confidence.statistics import CONFIDENT, cluster_means, summarize
-from ._core.splits.bisection import leak
-from ._core.splits.separation import EVIDENCE, GAP, GRADIENT, NONE
+from ._core.graph.labels import relabel
+from ._core.splits.evidence import EVIDENCE, GAP, GRADIENT, NONE, leak
 
 __all__ = ["posterior", "summary", "tree"]
 
@@ -178,7 +178,7 @@ def _evidence_table(stored: StoredTree, key: str) -> pd.DataFrame:
             node = parents[node]
         if node > 0 and grown.evidence[above := (node - 1) // 2] == NONE:
             sibling = node + 1 if node % 2 else node - 1
-            across = np.append(grown.owners(np.arange(len(real)) == above), -1)[stored.leaves] == sibling
+            across = relabel(stored.leaves, grown.owners(np.arange(len(real)) == above)) == sibling
             table.loc[name, "not_distinct_from"] = stored.labels[across].value_counts().idxmax()
     return table
 

@@ -12,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import ffc
 from ffc.cli import main
+from ffc.cli._csv import write_csv
 from ffc.cli._inputs import read
 
 
@@ -182,3 +183,17 @@ def test_a_formula_stays_text_and_a_column_may_be_called_cell(clustered, tmp_pat
     assert main(["ingest", "in.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "cell", "--use-rep", "X_pca"]) == 0
     assert set(pd.read_csv("out.csv", index_col="cell")["cell_label"]) == {"'=1+1", "-1", "'@x"}
     assert "formula" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("text", ["+A1", "-A1", "=A1", "@A1", " =A1", "\tA1"])
+def test_each_start_of_a_formula_is_escaped(text, tmp_path):
+    with pytest.warns(UserWarning, match="formula"):
+        write_csv(pd.DataFrame({"label": [text]}), tmp_path / "out.csv")
+    assert rows(tmp_path / "out.csv")[1][1] == f"'{text}"
+
+
+def test_the_pca_of_a_small_panel_is_used():
+    adata = blobs([100, 100], graph=False)
+    anndata.AnnData(np.random.default_rng(0).normal(size=(200, 30)), adata.obs, obsm=adata.obsm).write_h5ad("a.h5ad")
+    assert main(["cluster", "a.h5ad", "-o", "a.csv"]) == 0
+    assert adjusted_rand_score(adata.obs["truth"], pd.read_csv("a.csv")[KEY]) == 1

@@ -84,6 +84,11 @@ def test_a_trajectory_is_a_gradient():
     ffc.tl.tree(adata, "all")
     evidence = ffc.get.tree(adata, "all")["evidence"]
     assert (evidence[0], (evidence == "gap").sum()) == ("gradient", 0)
+    counts = [
+        ffc.tl.cut(adata, evidence=level, key="all", n_trials=0, copy=True).obs[CUT].nunique()
+        for level in ("gap", "gradient")
+    ]
+    assert counts[0] == 1 < counts[1]
 
 
 def test_a_graph_alone_says_what_it_cannot_judge(container):

@@ -13,6 +13,7 @@ from .confidence.statistics import Confidence
 from .graph.embedding import Embedding, explaining
 from .graph.labels import n_groups
 from .graph.loading import load_graph
+from .graph.ordering import content_order
 from .options import Options
 from .runtime.compiling import Array
 from .runtime.work import Work
@@ -50,15 +51,21 @@ class Pipeline:
         self.graph, self._scale = load_graph(matrix, work, exact=options.flavor == "paper", cells=cells)
         if cells is not None:
             embeddings = (embedding._replace(points=embedding.points[cells]) for embedding in embeddings)
-        self.embedding, self._explained = explaining(self.graph, () if options.flavor == "paper" else embeddings)
-        self._points = None if self.embedding is None else self.embedding.coordinates()
+        self.order = content_order(self.graph)
+        self.embedding, self._explained = explaining(
+            self.graph, self.order, () if options.flavor == "paper" else embeddings
+        )
         self._flavor = (
             Paper(self.graph, options.seed, work) if options.flavor == "paper" else self._hierarchy(options.min_size)
         )
 
     def tree(self, labels: Array) -> tuple[Tree, Array]:
         """Grow a tree through any labelling, and return it with each cell's leaf."""
-        return grow_tree(self.graph, labels.astype(np.uint32), self._points, self.options.min_size, self._work)
+        assert isinstance(self._flavor, Hierarchy)
+        kindling, points = self._flavor.kindling, self._flavor.points
+        labels = kindling.arrange(labels).astype(np.uint32)
+        tree, leaves = grow_tree(kindling.graph, labels, points, self.options.min_size, self._work)
+        return tree, kindling.restore(leaves)
 
     def cluster(self) -> Clustering:
         """Label the cells, and run the trials unless none are wanted."""
@@ -112,7 +119,7 @@ class Pipeline:
         return cautions
 
     def _hierarchy(self, min_size: int | None) -> Hierarchy:
-        return Hierarchy(self.graph, self._points, min_size, self.options.seed, self._work)
+        return Hierarchy(self.graph, self.order, self.embedding, min_size, self.options.seed, self._work)
 
     def _temperature_for(self, wanted: int) -> float:
         """Meet a count. The default `min_size` gives way if it has to."""
@@ -142,8 +149,10 @@ class Pipeline:
             )
             cautions.append(f"{reason} n_clusters={wanted:,}. The nearest has {len(sizes):,}.")
         crumbs = sizes[sizes <= TINY_ISLAND].sum() - np.count_nonzero(self.graph.degree == 0)
-        meant = ""
+        meant, unmet = "", False
         if options.fire_temp is not None:
+            if isinstance(self._flavor, Hierarchy):
+                unmet = self._flavor.count_at(self._inner(options.fire_temp)) > len(sizes)
             meant = f" The argument after the data is fire_temp: did you mean resolution={options.fire_temp:g}?"
         chosen = (options.fire_temp, options.resolution, wanted) != (None, None, None)
         if crumbs > _MANY_CRUMBS * self.graph.n:
@@ -152,10 +161,12 @@ class Pipeline:
                 "the fire is too cool to spread (raise fire_temp), or the graph is in tiny components (run "
                 f"sc.pp.neighbors with more neighbors).{meant}"
             )
+        elif unmet:
+            cautions.append(f"The fire is so cool that every cluster was cut down to min_size.{meant}")
         elif options.flavor == "warming" and not chosen and np.count_nonzero(sizes >= MIN_SIZE) > _MANY_CLUSTERS:
             cautions.append(
                 f"There are {len(sizes):,} clusters. So many often follow samples or patients, or cut a continuum. "
-                "ffc.tl.tree shows which splits are real, and ffc.tl.cut gives fewer."
+                "ffc.tl.tree shows the evidence for each split, and ffc.tl.cut gives fewer."
             )
         elif len(sizes) == 1 < self.graph.n and wanted != 1 and self.options.n_trials != 0:
             cautions.append(

@@ -12,6 +12,7 @@ import scanpy as sc
 
 from .. import get, pl, pp, tl
 from .._containers.handle import Data, Handle
+from .._containers.inputs.arrays import pca_key
 from .._containers.inputs.graph import NoGraphError
 from .._containers.keys import entry
 from .._containers.queries.reference import open_pair
@@ -45,6 +46,8 @@ def cluster(args: argparse.Namespace) -> None:
             {} if args.n_neighbors is None else {"n_neighbors": check_count("--n-neighbors", args.n_neighbors, least=2)}
         )
         name = spare_graph_key(handle, args.key)
+        if args.use_rep is None and (pca := pca_key(handle.target)):  # So that a narrow X is not taken in its place.
+            size["n_pcs"] = handle.target.obsm[pca].shape[1]
         pp.neighbors(data, use_rep=args.use_rep, key_added=name, **size, **common)
         fire(neighbors_key=name)
     levels = {entry(args.key, str(level)): level for level in args.levels}

@@ -10,8 +10,9 @@ from scanpy import logging as logg
 
 from .._calls import run_shown, warn, work_for
 from .._containers.handle import Data, Handle
+from .._containers.inputs.embedding import for_new_graph, graph_entries
 from .._containers.keys import check_key
-from .._containers.results.neighbors import check_graph_key, neighbors_input, write_graph
+from .._containers.results.neighbors import check_graph_key, write_graph
 from .._core.graph.search import Index, unit_rows
 from .._core.graph.weights import adaptive_graph
 from .._core.runtime.checks import check_count
@@ -45,7 +46,8 @@ def neighbors(
     n_pcs
         Use this many leading dimensions. 0 means `X`.
     use_rep
-        A key of `obsm`, or `"X"`. By default `X` if it has 50 variables or fewer, and otherwise the PCA.
+        A key of `obsm`, or `"X"`. By default the PCA; or, as in scanpy, an `X` of 50 variables or fewer,
+        unless `n_pcs` is given.
     metric
         `"euclidean"` or `"cosine"`.
     key_added
@@ -83,7 +85,7 @@ def neighbors(
     if (n_cells := handle.target.n_obs) < 2:
         raise ValueError(f"A graph needs at least two cells, but there are {n_cells}.")
     start = logg.info("computing neighbors")
-    rep, points, cautions = neighbors_input(handle, use_rep, n_pcs)
+    rep, points, cautions = for_new_graph(handle, use_rep, n_pcs)
     if n_neighbors > n_cells:
         cautions.append(
             f"n_neighbors is {n_neighbors}, but there are {n_cells} cells. Using {1 + n_cells // 2}, as scanpy does."
@@ -111,7 +113,7 @@ def neighbors(
         "method": "umap",
         "random_state": 0,
         "metric": metric,
-        "use_rep": rep,
+        **graph_entries(rep, use_rep),
         "n_pcs": n_pcs,
     }
     handle = handle.copy() if copy else handle

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY, check_key
 from .._containers.results.reading import absent_name, carried_columns, has_posterior, read_labels, read_posterior
-from .._containers.results.records import graph_params, new_record
+from .._containers.results.records import graph_params, new_record, used_embedding
 from .._containers.results.trees import tree_link
 from .._containers.results.writing import Changes, Result, check_replaceable
 from .._core.confidence.statistics import summarize
-from .._core.graph.labels import one_hot
+from .._core.graph.labels import one_hot, relabel
 
 
 def annotate(
@@ -70,7 +69,7 @@ def annotate(
     renamed = _checked(names, old.categories, key)
     categories = pd.Index(dict.fromkeys(renamed.get(name, name) for name in old.categories))
     places = categories.get_indexer([renamed.get(name, name) for name in old.categories])
-    labels = pd.Categorical.from_codes(np.append(places, -1)[old.codes], categories)
+    labels = pd.Categorical.from_codes(relabel(old.codes, places), categories)
 
     carried, confidence, clusters = carried_columns(handle, key), None, None
     visits = carried.pop("visits", None)
@@ -83,7 +82,9 @@ def annotate(
         clusters = list(dict.fromkeys([*categories, *after]))
         confidence = summarize(matrix @ one_hot(pd.Index(clusters).get_indexer(after), len(clusters)), labels.codes)
         confidence = confidence._replace(visits=visits)
-    record = new_record("annotate", {"key": key, **graph_params(handle, key)}, **tree_link(handle, key))
+    record = new_record(
+        "annotate", {"key": key, **graph_params(handle, key)}, used_embedding(handle, key), **tree_link(handle, key)
+    )
 
     handle = handle.copy() if copy else handle
     changes = Changes(handle, sparse=sparse)

@@ -14,15 +14,15 @@ from .._containers.handle import Data, Handle
 from .._containers.inputs.graph import find_graph_of
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import CUT_KEY, DEFAULT_KEY, check_key
-from .._containers.results.records import new_record
+from .._containers.results.records import choice_in, new_record
 from .._containers.results.trees import StoredTree, read_tree, tree_link
 from .._containers.results.writing import Changes, Result, check_replaceable
-from .._core.graph.labels import compact, largest_first
+from .._core.graph.labels import compact, largest_first, relabel
 from .._core.options import Options
 from .._core.pipeline import Pipeline, trial_cautions
 from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
-from .._core.splits.separation import EVIDENCE, GRADIENT, NONE, UNJUDGED
+from .._core.splits.evidence import EVIDENCE, GRADIENT, NONE, UNJUDGED
 
 
 def cut(
@@ -110,17 +110,20 @@ def cut(
     else:
         labels = _numbered(stored, _supported(stored, evidence))
 
-    confidence, source = None, {name: value for name, value in stored.record["params"].items() if name != "min_size"}
+    confidence, source = (
+        None,
+        {name: value for name, value in stored.record["params"].items() if name not in ("min_size", "use_rep")},
+    )
     if options.n_trials != 0:
         found = find_graph_of(handle, stored.record, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
-        count, source = len(labels.categories), {"use_rep": source["use_rep"], **found.source}
+        count, source = len(labels.categories), found.source
         confidence = run_shown(work, lambda: Pipeline(found.matrix, options, work).confidence(labels.codes, count, 1.0))
         cautions += [*graph_cautions(handle, found), *trial_cautions(confidence, labels.codes)]
     warn(cautions)
 
     params = {"key": key, "n_clusters": options.n_clusters, "split": chosen, "evidence": evidence, "rng": recorded(rng)}
     params |= {"n_trials": confidence.n_trials if confidence else 0, **source}
-    record = new_record("cut", params, **tree_link(handle, key))
+    record = new_record("cut", params, choice_in(stored.record), **tree_link(handle, key))
     handle = handle.copy() if copy else handle
     Changes(handle, sparse=sparse).labels(Result(key_added, labels, confidence, record)).write()
     logg.info(f"    made {len(labels.categories):,} clusters, in obs[{key_added!r}]", time=start)
@@ -151,7 +154,7 @@ def _opened(stored: StoredTree, chosen: list[str], key: str) -> pd.Categorical:
     names = [part for name in present for part in ([f"{name},0", f"{name},1"] if name in chosen else [name])]
     if len(set(names)) < len(names):
         raise ValueError(f"{key!r} already has labels such as '{chosen[0]},0'. Rename them first.")
-    codes = np.append(pd.Index(names).get_indexer(present), -1)[stored.labels.codes]
+    codes = relabel(stored.labels.codes, pd.Index(names).get_indexer(present))
     for name in chosen:
         node, cells = stored.nodes[present.get_loc(name)], np.flatnonzero(stored.labels == name)
         if node < 0 or splits[node] < 0:

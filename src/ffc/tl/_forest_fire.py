@@ -10,7 +10,7 @@ from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data, Handle
-from .._containers.inputs.embedding import candidates, describe
+from .._containers.inputs.embedding import candidates, choice_of, describe
 from .._containers.inputs.expression import counts_cautions
 from .._containers.inputs.graph import find_graph
 from .._containers.inputs.graph_checks import graph_cautions
@@ -51,7 +51,7 @@ def forest_fire(
     """Cluster cells by Forest Fire Clustering (Chen et al. 2022), and say how sure each label is.
 
     Needs a neighbour graph, such as :func:`ffc.pp.neighbors` or `sc.pp.neighbors` makes. `X` is read only
-    if the graph was built on it, and it is narrow and in memory.
+    if the graph was built on it, and it is in memory.
 
     Parameters
     ----------
@@ -160,7 +160,6 @@ def forest_fire(
         **found.source,
     }
     if flavor == "warming":
-        params["use_rep"] = used.name if used else False
         logg.info(f"    looked inside the clusters with {describe(used)}")
     if restriction:
         result, names = restriction.widen(result, names)
@@ -168,9 +167,8 @@ def forest_fire(
     handle = handle.copy() if copy else handle
     trace = {"order": result.burnt.order, "heat": result.burnt.heat}
     labels = pd.Categorical.from_codes(result.burnt.labels, names)
-    Changes(handle, sparse=sparse).labels(
-        Result(key, labels, result.confidence, new_record("forest_fire", params), trace)
-    ).write()
+    record = new_record("forest_fire", params, choice_of(used) if flavor == "warming" else None)
+    Changes(handle, sparse=sparse).labels(Result(key, labels, result.confidence, record, trace)).write()
     if restriction and result.confidence and len(restriction.cells) < len(labels):
         logg.warning(
             f"Cells outside restrict_to have NaN for PEP, so a filter on PEP drops them. "

@@ -150,7 +150,7 @@ def ingest(
         "rng": recorded(rng),
     }
     shift = float(np.linalg.norm(mapped.points - space.query, axis=1).mean())
-    record = new_record("ingest", params, mnn={"n_pairs": mapped.n_pairs, "shift": shift}, **space.genes)
+    record = new_record("ingest", params, None, mnn={"n_pairs": mapped.n_pairs, "shift": shift}, **space.genes)
     new = new.copy() if copy else new
     mapped_changes(Changes(new, sparse=sparse), old, key, annotations, mapped, record, coordinates).write()
     logg.info(

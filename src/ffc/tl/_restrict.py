@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._containers.handle import Handle
 from .._core.clustering.fire import Burnt
 from .._core.confidence.statistics import Confidence
+from .._core.graph.labels import relabel
 from .._core.pipeline import Clustering
 from .._core.runtime.compiling import Array
 
@@ -37,7 +38,7 @@ class Restriction:
         names = [*old[:first], *(f"{prefix},{name}" for name in names), *later]
         if len(set(names)) < len(names):
             raise ValueError(f"{self.key!r} already has labels that begin with '{prefix},'. Rename them first.")
-        labels = np.append(pd.Index(names).get_indexer(old), -1)[self._labels.codes]
+        labels = relabel(self._labels.codes, pd.Index(names).get_indexer(old))
         labels[self.cells] = result.burnt.labels + first
         burnt = Burnt(labels, self._fill(result.burnt.order, -1), self._fill(result.burnt.heat, np.nan))
         if (confidence := result.confidence) is not None:

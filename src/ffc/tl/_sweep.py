@@ -11,9 +11,9 @@ from scanpy import logging as logg
 
 from .._calls import run_shown, warn, work_for
 from .._containers.handle import Data, Handle
-from .._containers.inputs.arrays import as_points, read_embedding
-from .._containers.inputs.embedding import candidates
-from .._containers.inputs.graph import default_rep, find_graph
+from .._containers.inputs.arrays import pca_key
+from .._containers.inputs.embedding import candidates, read_points
+from .._containers.inputs.graph import find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import SWEEP_KEY, check_key
 from .._containers.results.sweeps import check_sweep_key
@@ -101,20 +101,15 @@ def sweep(
     start = logg.info("sweeping temperatures")
     found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
     embeddings = candidates(handle, found, None)
-    rep = use_rep or default_rep(handle.target)
+    name = use_rep or pca_key(handle.target)
 
     def compute() -> dict[str, Array]:
         pipeline = Pipeline(found.matrix, options, work, embeddings=embeddings)
         # The paper's flavor clusters without an embedding, but its silhouette needs one.
-        own = pipeline.embedding if flavor == "warming" else explaining(pipeline.graph, embeddings)[0]
+        own = pipeline.embedding if flavor == "warming" else explaining(pipeline.graph, pipeline.order, embeddings)[0]
         if use_rep is None and own is not None:
             return core.sweep(pipeline, temperatures, divisors, own.coordinates())
-        points = (
-            None
-            if rep is None
-            else as_points(handle.target.X if rep == "X" else read_embedding(handle, rep), repr(rep))
-        )
-        return core.sweep(pipeline, temperatures, divisors, points)
+        return core.sweep(pipeline, temperatures, divisors, None if name is None else read_points(handle, name))
 
     table = pd.DataFrame(run_shown(work, compute))
     warn(graph_cautions(handle, found))

@@ -9,12 +9,12 @@ from scanpy import logging as logg
 
 from .._calls import run_shown, warn, work_for
 from .._containers.handle import Data, Handle
-from .._containers.inputs.embedding import candidates, describe
+from .._containers.inputs.embedding import candidates, choice_of, describe
 from .._containers.inputs.graph import find_graph_of
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, entry
 from .._containers.results.reading import read_labels
-from .._containers.results.records import graph_params, posterior_record
+from .._containers.results.records import posterior_record, used_embedding
 from .._containers.results.trees import tree_entries
 from .._containers.results.writing import Changes, check_own_record
 from .._core.options import Options
@@ -81,10 +81,8 @@ def tree(
     start = logg.info(f"growing a tree through {key!r}")
     named = {"adjacency": adjacency, "neighbors_key": neighbors_key, "obsp": obsp}
     found = find_graph_of(handle, posterior_record(handle, key), **named)
-    if use_rep is None and all(value is None for value in named.values()):
-        before = graph_params(handle, key).get("use_rep")
-        use_rep = before if before is False or before in handle.target.obsm else None
-    embeddings = candidates(handle, found, use_rep)
+    before = used_embedding(handle, key) if all(value is None for value in named.values()) else None
+    embeddings = candidates(handle, found, use_rep, before)
     cells = np.flatnonzero(labels.codes >= 0)
 
     def compute() -> tuple[Pipeline, Tree, Array]:
@@ -97,9 +95,9 @@ def tree(
     leaves = np.full(len(labels), -1)
     leaves[cells] = own_leaves
     used = pipeline.embedding
-    params = {"use_rep": used.name if used else False, "min_size": options.min_size, **found.source}
+    params = {"min_size": options.min_size, **found.source}
     handle = handle.copy() if copy else handle
-    Changes(handle).tree(key, *tree_entries(grown, leaves, params)).write()
+    Changes(handle).tree(key, *tree_entries(grown, leaves, params, choice_of(used))).write()
     if used is None:
         logg.warning(
             "The tree was judged on the graph alone, where a trajectory passes for a gap, and a gradient cannot be "

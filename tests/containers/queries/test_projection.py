@@ -144,6 +144,7 @@ def test_mismatches(reference, fault, cause):
             reference.obsm["X_pca"],
             "X_scVI",
         )
+        ffc.tl.forest_fire(reference)
     before = snapshot(query)
     with pytest.raises(ValueError, match=cause):
         ffc.tl.ingest(query, reference)

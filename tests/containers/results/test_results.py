@@ -96,10 +96,11 @@ def test_a_query_and_an_extension_of_format_1():
     assert query.obs[KEY].to_list() == labels
 
 
-def test_an_estimator_pickled_by_the_first_release_predicts():
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_a_pickled_estimator_predicts(release):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # scikit-learn notes its own change of version.
-        model = pickle.loads((Path(__file__).parents[2] / "data" / "estimator_0.1.0.pickle").read_bytes())
+        model = pickle.loads((Path(__file__).parents[2] / "data" / f"estimator_{release}.pickle").read_bytes())
     assert_same(model.predict(ffc.datasets.ring(90, n_clusters=3).X), model.labels_)
     assert model.get_params()["min_size"] is None
 

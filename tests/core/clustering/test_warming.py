@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
-from helpers import typed_graph
+from helpers import KEY, blobs, typed_graph
 from sklearn.metrics import adjusted_rand_score
 
-from ffc._core.clustering.coarsening import Coarsening
-from ffc._core.clustering.warming import Warming
-from ffc._core.graph.labels import lift
-from ffc._core.graph.loading import load_graph
+import ffc
 from ffc._core.options import Options
 from ffc._core.pipeline import Pipeline
 from ffc._core.runtime.work import Work
@@ -60,9 +57,19 @@ def test_hotter_gives_fewer_clusters():
     assert (counts[0], counts[-1]) == (2000, 1)
 
 
-def test_the_most_typical_run_is_kept(monkeypatch):
-    truth, graph = typed_graph([200, 200], stray=0)
-    drafts = iter([np.arange(400) % 2, *[truth] * 6])
-    monkeypatch.setattr(Coarsening, "draft", lambda run, _: lift(next(drafts), run.kindling.place))
-    monkeypatch.setattr(Coarsening, "finish", lambda _, draft, __: draft)
-    assert adjusted_rand_score(truth, Warming(load_graph(graph, Work(), exact=False)[0], 0, Work()).labels(30)) == 1
+@pytest.mark.parametrize("kind", ["embedded", "alone", "unweighted"])
+def test_the_order_of_the_rows_does_not_matter(kind):
+    adata = blobs([400, 300, 200, 100], 2.5, dims=8, graph=False)
+    adata.obsm["X_pca"][:, 7] *= np.linspace(1, 6, 1000)
+    results = []
+    for order in (np.arange(1000), np.random.default_rng(0).permutation(1000)):
+        shuffled = ffc.pp.neighbors(adata[order], copy=True)
+        if kind == "unweighted":
+            shuffled.obsp["connectivities"].data[:] = 1
+        use_rep = None if kind == "embedded" else False
+        ffc.tl.forest_fire(shuffled, resolution=2, use_rep=use_rep)
+        ffc.tl.tree(shuffled)
+        results.append(shuffled[adata.obs_names])
+    assert results[0].obs[KEY].to_list() == results[1].obs[KEY].to_list()
+    np.testing.assert_allclose(results[0].obs[f"{KEY}_pep"], results[1].obs[f"{KEY}_pep"], atol=1e-4)
+    assert ffc.get.tree(results[0])["size"][:10].to_list() == ffc.get.tree(results[1])["size"][:10].to_list()

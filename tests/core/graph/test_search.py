@@ -8,7 +8,7 @@ from ffc._core.runtime.work import Work
 
 @pytest.fixture
 def _approximate(monkeypatch):
-    monkeypatch.setattr("ffc._core.graph.search._EXACT_PAIRS", 0)
+    monkeypatch.setattr("ffc._core.graph.search.EXACT_PAIRS", 0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -1,8 +1,8 @@
 import numpy as np
 from helpers import blobs
 
+from ffc._core.graph.labels import group_means
 from ffc._core.graph.search import Index
-from ffc._core.mapping.batch import group_means
 from ffc._core.mapping.correction import correct, correct_on_sample
 from ffc._core.runtime.work import Work
 

@@ -10,9 +10,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import ffc
 from ffc._core.graph.loading import load_graph
+from ffc._core.graph.parts import divide
 from ffc._core.runtime.work import Work
-from ffc._core.splits.bisection import Boundary, Splitter
-from ffc._core.splits.second_look import _convinces, open_mixed
+from ffc._core.splits.bisection import Split, Splitter
+from ffc._core.splits.evidence import Boundary
+from ffc._core.splits.second_look import Descent, Leaf, open_mixed
 from ffc._core.splits.separation import Separation
 
 
@@ -39,12 +41,6 @@ def test_a_graph_alone_opens_a_mixed_cluster():
     graph = load_graph(adata.obsp["connectivities"], Work(), exact=False)[0]
     leaves = open_mixed(Splitter(graph, None, 10, Work()), np.zeros(500, np.uint32))
     assert sorted(round(np.mean(leaf.cells < 300), 1) for leaf in leaves) == [0, 1]
-
-
-def test_a_shoulder_opens_a_cluster_and_a_tail_does_not():
-    assert _convinces(Boundary(0.4, Separation(0.85, 1.2, 0.2, 1000)))
-    assert not _convinces(Boundary(0.4, Separation(1.0, 0.0, 0.3, 1000)))
-    assert not _convinces(Boundary(9.0, Separation(0.5, 4.0, 0.3, 1000)))
 
 
 @pytest.mark.parametrize("dims", [2, 3, 10, 40])
@@ -101,3 +97,26 @@ def test_a_resolution_in_place_of_a_temperature_is_noticed(adata):
 def test_very_many_clusters_are_warned_of():
     with pytest.warns(UserWarning, match="70 clusters.*tree"):
         fire(with_graph(sp.block_diag([np.ones((12, 12))] * 70, "csr")))
+
+
+def test_a_small_type_comes_off_before_a_large_one_is_halved():
+    """The large type's halves leak less, so leak alone would open them first."""
+    graph = load_graph(np.ones((2020, 2020)), Work(), exact=False)[0]
+    parts = divide(graph, (np.arange(2020) >= 2000).astype(np.uint32))
+    leaves = [
+        Leaf(
+            part.cells,
+            Split(part, np.arange(part.graph.n, dtype=np.uint32) % 2, Boundary(contact, Separation(1, 0, 0, 0))),
+        )
+        for part, contact in zip(parts, (0.1, 0.5), strict=True)
+    ]
+    descent = Descent(Splitter(graph, None, 10, Work()), leaves)
+    descent.finish()
+    assert [opening.cluster for opening in descent.openings] == [1, 0]
+
+
+def test_a_temperature_that_leaves_only_the_smallest_pieces_is_warned_of():
+    adata = blobs([600, 400])
+    cool = fire(adata).uns[KEY]["params"]["fire_temp"] / 1000
+    with pytest.warns(UserWarning, match="down to min_size.*did you mean resolution"):
+        assert fire(adata, fire_temp=cool).obs[KEY].value_counts().min() >= 10

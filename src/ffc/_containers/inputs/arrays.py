@@ -1,15 +1,15 @@
-"""Find an embedding under the names that scanpy and Seurat's converters give it."""
+"""Read a matrix of coordinates, under the names that scanpy and Seurat's converters give it."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._core.graph.embedding import MOST_AXES
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 
-NARROW = 200  # Columns. Anything wider is genes or peaks, and no embedding.
-AXES_OF_SPARSE = 100  # Twice as many as people keep of a PCA.
+NARROW = 2 * MOST_AXES  # Columns. A sparse matrix with more is never made dense.
 
 
 def embedding_key(target: Any, basis: str) -> str | None:
@@ -18,6 +18,11 @@ def embedding_key(target: Any, basis: str) -> str | None:
         return basis
     matches = [key for key in target.obsm if _stem(key) == _stem(basis)]
     return min(matches, key=lambda key: not key.startswith("X_"), default=None)
+
+
+def pca_key(target: Any) -> str | None:
+    """Name the PCA, if there is one."""
+    return embedding_key(target, "X_pca")
 
 
 def _stem(key: str) -> str:
@@ -83,4 +88,4 @@ def principal_axes(matrix: Any) -> Array:
     from sklearn.decomposition import PCA
 
     matrix = matrix.astype(np.result_type(matrix.dtype, np.float32), copy=False)
-    return PCA(AXES_OF_SPARSE, svd_solver="arpack", random_state=0).fit(matrix).components_
+    return PCA(MOST_AXES, svd_solver="arpack", random_state=0).fit(matrix).components_

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from ..._core.graph.labels import spaced
 from ..._core.runtime.compiling import Array
-from ..._core.splits.separation import spaced
 from .arrays import as_points, in_memory
 from .graph import scalar
 

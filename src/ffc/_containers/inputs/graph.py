@@ -8,7 +8,7 @@ from scanpy import logging as logg
 
 from ..._core.graph.loading import checked_csr
 from ..handle import Handle
-from .arrays import embedding_key, in_memory
+from .arrays import in_memory, pca_key
 
 
 class NoGraphError(ValueError):
@@ -63,16 +63,11 @@ def scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
 
 
-def default_rep(target: Any) -> str | None:
-    """Name the embedding that a missing graph should be built on."""
-    return embedding_key(target, "X_pca")
-
-
 def neighbors_call(handle: Handle) -> str:
     """Spell the line that builds a graph for this object."""
     if handle.modalities:
         return "muon.pp.neighbors(mdata)"
-    rep = default_rep(handle.target)
+    rep = pca_key(handle.target)
     if rep is None and not handle.target.n_vars:
         rep = next(iter(handle.target.obsm), None)
     return f"sc.pp.neighbors({handle.spelling}" + (f', use_rep="{rep}")' if rep else ")")

@@ -15,10 +15,11 @@ from ..._core.confidence.statistics import summarize
 from ..._core.graph.labels import one_hot
 from ..handle import Handle
 from ..inputs.arrays import NARROW, as_points
+from ..inputs.embedding import read_points
 from ..inputs.graph import neighbors_record
 from ..keys import COLUMNS, UMAP_KEY, entry
 from ..results.reading import has_posterior, read_novel, read_posterior
-from ..results.records import new_record, read_record
+from ..results.records import new_record, read_record, used_embedding
 from ..results.writing import Changes, Result
 from .mapped import read_mapping
 from .reference import read_umap
@@ -44,7 +45,7 @@ def combine(reference: Handle, query: Handle, key: str, *, sparse: bool) -> tupl
     parts = {part: obs.pop(entry(key, part)).array for part in COLUMNS if entry(key, part) in obs}
     traced: dict[str, Any] = {part: parts[part] for part in ("visits", "order", "heat") if part in parts}
 
-    obsm = {} if rep == "X" else {rep: np.concatenate([as_points(ours.obsm[rep], rep), corrected])}
+    obsm = {} if rep == "X" else {rep: np.concatenate([read_points(reference, rep), corrected])}
     if (
         (layout := read_umap(reference)) is not None
         and (placed := read_umap(query)) is not None
@@ -77,7 +78,9 @@ def combine(reference: Handle, query: Handle, key: str, *, sparse: bool) -> tupl
         else sp.csr_matrix((n, len(clusters)), dtype=np.float32)
         for part, n in zip(posteriors, (ours.n_obs, theirs.n_obs), strict=True)
     ]
-    record = new_record("extend", deepcopy(read_record(reference, key).get("params", {})))
+    record = new_record(
+        "extend", deepcopy(read_record(reference, key).get("params", {})), used_embedding(reference, key)
+    )
     confidence = summarize(sp.vstack(blocks, "csr"), labels.codes)
     Changes(Handle(combined), sparse=sparse).labels(
         Result(key, labels, confidence, record, {"novel": novel, **traced}, space, clusters.to_list())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.graph.labels import n_groups
+from ..._core.graph.labels import n_groups, relabel
 from ..._core.mapping.query import Labelling, MappedQuery
 from ..._core.mapping.votes import among_annotated
 from ..._core.runtime.compiling import Array
@@ -100,7 +100,7 @@ def _in_own_type(result: Result, column: pd.Series) -> tuple[Any, Result]:
     """Give flags and integers their type back. A new cluster has no such value, so its cells have none."""
     original = pd.Categorical(column).remove_unused_categories()
     places = original.categories.astype(str).get_indexer(result.labels.categories)
-    codes, is_categorical = np.append(places, -1)[result.labels.codes], isinstance(column.dtype, pd.CategoricalDtype)
+    codes, is_categorical = relabel(result.labels.codes, places), isinstance(column.dtype, pd.CategoricalDtype)
     if original.categories.dtype.kind not in "biu":
         return result.labels.as_ordered() if original.ordered and (places >= 0).all() else result.labels, result
     values = pd.Categorical.from_codes(codes, dtype=original.dtype).remove_unused_categories()

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.graph.labels import spaced
 from ..._core.graph.search import unit_rows
 from ..._core.runtime.compiling import Array
-from ..._core.splits.separation import spaced
 from ..inputs.expression import Expression, Source, source_of
 
 _CELLS, _GENES = 1000, 2000  # Sampled from each object.

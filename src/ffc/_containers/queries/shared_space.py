@@ -8,12 +8,12 @@ import numpy as np
 from ..._core.graph.search import unit_rows
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
-from ..inputs.arrays import as_points, embedding_key, in_memory, is_wide_sparse, principal_axes
-from ..inputs.embedding import built_on, recorded_width
+from ..inputs.arrays import as_points, embedding_key, in_memory, is_wide_sparse, pca_key, principal_axes, read_embedding
+from ..inputs.embedding import Choice, recall
 from ..inputs.expression import source_of
-from ..inputs.graph import default_rep, scalar
+from ..inputs.graph import scalar
 from ..keys import entry
-from ..results.records import graph_params, read_record
+from ..results.records import read_record, used_embedding
 from .alignment import Alignment, MismatchError, align
 from .projection import loadings_key, project
 from .reference import graph_record, original_rows
@@ -36,22 +36,22 @@ class SharedSpace(NamedTuple):
 def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None, layer: str | None) -> SharedSpace:
     """Read the embedding `use_rep` from both, or carry the query into the space of the reference's graph."""
     graph, ours = graph_record(reference, key), reference.target
-    used = graph_params(reference, key).get("use_rep")
-    own = built_on(reference, graph) or (used if isinstance(used, str) else default_rep(ours)) or "X"
-    rep = own if use_rep is None else use_rep
+    own = recall(reference, graph, used_embedding(reference, key)) or Choice(pca_key(ours) or "X")
+    rep = own.name if use_rep is None else use_rep
     if rep == "X" and (reference.modalities or source_of(ours) is None):
         raise MismatchError(
             f"The reference has no X or PCA to map onto. Pass as use_rep an embedding that both share (it has "
             f"{list(ours.obsm)}), or name a modality with mod=."
         )
-    rep = rep if rep == "X" else _embedding_key(ours, rep, "reference")
+    rep = rep if rep == "X" else _embedding_key(reference, rep, "reference")
+    own = own if rep == own.name else Choice(rep)
     from_genes = rep == "X" or (use_rep is None and loadings_key(ours, rep) is not None)
     if from_genes and query.modalities:
         raise MismatchError(f"The query is a MuData. Name the modality to map with mod=: {list(query.modalities)}.")
     if rep == "X":
         space = _on_x(query, reference, key, layer)
     else:
-        points = as_points(ours.obsm[rep], f"The reference's {rep!r}")
+        points = as_points(read_embedding(reference, rep), f"The reference's {rep!r}")
         if from_genes:
             new, alignment = project(ours, query.target, rep, points, layer, original_rows(reference))
             genes, cautions = _gene_counts(alignment), alignment.cautions
@@ -59,12 +59,12 @@ def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None
             new, genes = _stored(query, rep, points, named=use_rep is not None), {}
             plain = not (query.modalities or reference.modalities)
             cautions = separate_fit_cautions(ours, query.target, rep, (points, new), layer) if plain else []
-        width, new = recorded_width(rep, points, graph) if rep == own else points.shape[1], new.astype(points.dtype)
+        width, new = own.n_dims or points.shape[1], new.astype(points.dtype)
         rest = new[:, width:]
         space = SharedSpace(
             rep, points[:, :width], new[:, :width], lambda moved: np.hstack([moved, rest]), genes, cautions
         )
-    return _in_metric(space, graph.param("metric") if rep == own else None)
+    return _in_metric(space, own.metric)
 
 
 def _gene_counts(alignment: Alignment) -> dict[str, int]:
@@ -93,7 +93,7 @@ def _stored(query: Handle, rep: str, points: Array, *, named: bool) -> Array:
             f"The reference has no loadings for obsm[{rep!r}], so genes cannot be projected. If both objects "
             f"share that embedding (two separate PCAs do not), pass use_rep={rep!r}."
         )
-    new = as_points(query.target.obsm[_embedding_key(query.target, rep, "query")], f"The query's {rep!r}")
+    new = as_points(read_embedding(query, _embedding_key(query, rep, "query")), f"The query's {rep!r}")
     if new.shape[1] != points.shape[1]:
         raise MismatchError(
             f"{rep!r} has {points.shape[1]} dimensions in the reference, but {new.shape[1]} in the query."
@@ -117,10 +117,12 @@ def _in_metric(space: SharedSpace, metric: Any) -> SharedSpace:
     )
 
 
-def _embedding_key(target: Any, rep: str, name: str) -> str:
-    if (key := embedding_key(target, rep)) is None:
+def _embedding_key(handle: Handle, rep: str, name: str) -> str:
+    try:
+        read_embedding(handle, rep)
+    except KeyError:
         raise MismatchError(
-            f"The {name} has no obsm[{rep!r}]; it has {list(target.obsm)}. Genes cannot stand in for it: "
+            f"The {name} has no obsm[{rep!r}]; it has {list(handle.target.obsm)}. Genes cannot stand in for it: "
             "embed both objects with one model, and pass that shared embedding as use_rep."
-        )
-    return key
+        ) from None
+    return embedding_key(handle.target, rep) or rep

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scanpy import logging as logg
 
 from ..._core.confidence.statistics import summarize
-from ..._core.graph.labels import one_hot
+from ..._core.graph.labels import NO_CELLS, one_hot, relabel
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.arrays import in_memory
@@ -110,7 +110,7 @@ def read_posterior(handle: Handle, key: str, *, quiet: bool = False) -> Posterio
             f"Clusters of {key!r} were merged or unlabelled. This follows that, "
             f"but obs['{key}_pep'] will not until you run {refresh}."
         )
-    return Posterior(matrix, clusters, np.append(clusters.get_indexer(labels.categories), -1)[labels.codes])
+    return Posterior(matrix, clusters, relabel(labels.codes, clusters.get_indexer(labels.categories)))
 
 
 def validate_call(handle: Handle, key: str) -> str:
@@ -152,7 +152,7 @@ def _follow(handle: Handle, key: str) -> tuple[list[str], Array]:
 
 
 def _is_pooled(now: Array) -> bool:
-    present = now[now >= -1]
+    present = now[now != NO_CELLS]
     return bool((present < 0).any() or len(np.unique(present)) < len(present))
 
 

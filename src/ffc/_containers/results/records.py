@@ -7,20 +7,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._core.graph.labels import NO_CELLS
 from ..._core.runtime.compiling import Array
 from ..._version import __version__
 from ..handle import Handle
 from ..inputs.arrays import in_memory
+from ..inputs.embedding import Choice
 from ..inputs.graph import scalar
 from ..keys import entry
 
 FORMAT_VERSION = 2
 
 
-def new_record(tool: str, params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
-    """Make an entry for `uns`. Parameters that are `None` are left out, as older anndata cannot store them."""
-    params = {name: value for name, value in params.items() if value is not None}
-    return {"params": params, "format_version": FORMAT_VERSION, "version": __version__, "tool": tool, **more}
+def new_record(tool: str, params: Mapping[str, Any], used: Choice | bool | None = None, **more: Any) -> dict[str, Any]:
+    """Make an entry for `uns`, given the embedding that was `used`, or `False` for the graph alone."""
+    if isinstance(used, Choice):
+        more["embedding"] = _given({"n_dims": used.n_dims, "metric": used.metric})
+    params = {**params, **_given({"use_rep": used.name if isinstance(used, Choice) else used})}
+    return {"params": _given(params), "format_version": FORMAT_VERSION, "version": __version__, "tool": tool, **more}
+
+
+def _given(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out each `None`, which older anndata cannot store."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def is_record(value: Any) -> bool:
@@ -67,19 +76,36 @@ def read_marks(handle: Handle, name: str, record: Mapping[str, Any]) -> Array | 
 
 
 def follow(groups: Array, labels: pd.Categorical, count: int) -> Array | None:
-    """Find the label that each of `count` recorded groups has now: -1 for none, and -2 if it has no cells.
+    """Find the label that each of `count` recorded groups has now: `NO_LABEL`, or `NO_CELLS` if it is empty.
 
     Return `None` if the edits were more than renames and merges: if the cells of one group differ now,
-    or cells that were in none (-1) have a label.
+    or cells that were in none have a label.
     """
-    now = np.full(count + 1, -2, np.int64)
+    now = np.full(count + 1, NO_CELLS, np.int64)
     now[groups] = labels.codes
     return now[:count] if now[-1] < 0 and (now[groups] == labels.codes).all() else None
 
 
 def graph_params(handle: Handle, key: str) -> dict[str, Any]:
-    """Return the parameters that name the graph and the embedding behind the labels `key`."""
+    """Return the parameters that name the graph behind the labels `key`."""
+    params = _latest(handle, key, "params")
+    return {name: scalar(params[name]) for name in ("obsp", "neighbors_key") if name in params}
+
+
+def used_embedding(handle: Handle, key: str) -> Choice | bool | None:
+    """Return the embedding behind the labels `key`: `False` for the graph alone, and `None` if none is recorded."""
+    return choice_in({part: _latest(handle, key, part) for part in ("params", "embedding")})
+
+
+def choice_in(record: Mapping[str, Any]) -> Choice | bool | None:
+    """Read the embedding that one record names."""
+    name, how = scalar(record["params"].get("use_rep")), record.get("embedding", {})
+    if not isinstance(name, str):
+        return None if name is None else False
+    return Choice(name, scalar(how.get("n_dims")), scalar(how.get("metric")))
+
+
+def _latest(handle: Handle, key: str, part: str) -> dict[str, Any]:
+    """Merge one part of the labels' record with that of a later validation. Ingested cells have no graph."""
     record = posterior_record(handle, key)
-    params = {**read_record(handle, key).get("params", {}), **record.get("params", {})}
-    names = ("obsp", "neighbors_key", "use_rep") if "n_reference" not in record else ()
-    return {name: scalar(params[name]) for name in names if name in params}
+    return {} if "n_reference" in record else {**read_record(handle, key).get(part, {}), **record.get(part, {})}

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._core.graph.labels import relabel
 from ..._core.runtime.compiling import Array
 from ..._core.splits.tree import Tree
 from ..handle import Handle
+from ..inputs.embedding import Choice
 from ..inputs.graph import scalar
 from ..keys import DEFAULT_KEY, entry
 from .reading import StaleError, read_labels
@@ -38,10 +40,12 @@ class StoredTree(NamedTuple):
         return splits
 
 
-def tree_entries(tree: Tree, leaves: Array, params: Mapping[str, Any]) -> tuple[Array, dict[str, Any]]:
+def tree_entries(
+    tree: Tree, leaves: Array, params: Mapping[str, Any], used: Choice | bool
+) -> tuple[Array, dict[str, Any]]:
     """Make the entries for `obsm` and `uns`."""
     stamp = checksum(tree.node, leaves)
-    return marks(stamp, leaves), new_record("tree", params, stamp=stamp, **tree._asdict())
+    return marks(stamp, leaves), new_record("tree", params, used, stamp=stamp, **tree._asdict())
 
 
 def tree_source(handle: Handle, key: str) -> str | None:
@@ -77,7 +81,7 @@ def read_tree(handle: Handle, key: str) -> StoredTree:
     if source == key:
         above[tree.parents[tree.anchors[tree.anchors > 0]]] = True
     pieces = tree.owners(above[tree.node] | (source != key))
-    if follow(np.append(pieces, -1)[leaves], labels, tree.n_nodes) is None:
+    if follow(relabel(leaves, pieces), labels, tree.n_nodes) is None:
         raise StaleError(
             f"obs[{key!r}] has changed since its tree was grown, by more than renaming and merging. Run {grow}."
         )

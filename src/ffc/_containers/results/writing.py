@@ -10,6 +10,7 @@ import pandas as pd
 from scanpy import logging as logg
 
 from ..._core.confidence.statistics import Confidence
+from ..._core.graph.labels import relabel
 from ..._core.runtime.compiling import Array
 from ..._version import __version__
 from ..handle import Handle
@@ -177,7 +178,7 @@ class Changes:
         if confidence is None:
             return
         posterior = confidence.posterior
-        origin = np.append(pd.Index(record["clusters"]).get_indexer(labels.categories), -1)[labels.codes]
+        origin = relabel(labels.codes, pd.Index(record["clusters"]).get_indexer(labels.categories))
         record["stamp"] = checksum(
             origin, confidence.pep, np.frombuffer("/".join(record["clusters"]).encode(), np.uint8)
         )

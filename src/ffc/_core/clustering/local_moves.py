@@ -11,14 +11,14 @@ from ..runtime.compiling import AHEAD, Array, kernel, prefetch
 from ..runtime.work import Work, row_blocks
 
 _HEAT, _VOLUME = 0, 1
-LARGE = 1_000_000  # Edges from which a graph is swept in blocks.
+_SWEEPS = 5  # Most gain comes early.
+LARGE = 1_000_000  # Edges from which a graph is swept once, in blocks. Few of its cells lie on a boundary.
 _BLOCKS = 4  # Fixed, because the result depends on it, and must not depend on the threads.
 
 
 class _Rule(NamedTuple):
     price: float
     total: float
-    linear: bool
     keep_alone: bool
 
 
@@ -28,24 +28,21 @@ def move_nodes(
     price: float,
     work: Work,
     *,
-    sweeps: int,
-    linear: bool = False,
     keep_alone: bool = True,
 ) -> Array:
     """Move nodes between fires. After the first sweep, only nodes beside a change are looked at again.
 
     A node pays `price * degree * sqrt(share)` to be in a fire that holds `share` of all degree.
-    With `linear` there is no root, which makes this modularity's local move at resolution `price`.
     With `keep_alone`, a node that is a fire of its own stays one.
 
     A large graph is swept in blocks, each of which sees the others as they were when the sweep began.
     """
-    rule = _Rule(float(price), float(graph.degree.sum()), linear, keep_alone)
+    rule = _Rule(float(price), float(graph.degree.sum()), keep_alone)
     fires = np.zeros((n_groups(labels), 2))
     fires[:, _VOLUME] = np.bincount(labels, graph.degree)
     blocks = row_blocks(graph.indptr, _BLOCKS if len(fires) * _BLOCKS < graph.n else 1, least=LARGE)
     restless = np.ones(graph.n, np.bool_)
-    for _ in range(sweeps):
+    for _ in range(1 if len(graph.indices) >= LARGE else _SWEEPS):
         disturbed = np.zeros(graph.n, np.bool_)
         swept = work.map(partial(_sweep_block, graph, labels, fires, restless, disturbed, rule), blocks)
         labels = np.concatenate([block_labels for block_labels, _ in swept])
@@ -97,7 +94,7 @@ def _sweep(
             linked += weights[edge]
         # A fire's share is taken halfway between being with the node and without it.
         share = max(fires[own, _VOLUME] - degree[node] / 2, 0.0) / rule.total
-        best, best_gain = own, inside - rule.price * degree[node] * (share if rule.linear else np.sqrt(share))
+        best, best_gain = own, inside - rule.price * degree[node] * np.sqrt(share)
         if linked - inside <= max(best_gain, 0):
             continue
 
@@ -113,7 +110,7 @@ def _sweep(
             fires[fire, _HEAT] = 0
             if gain > best_gain and fire != own:
                 share = max(fires[fire, _VOLUME] + degree[node] / 2, 0.0) / rule.total
-                gain -= rule.price * degree[node] * (share if rule.linear else np.sqrt(share))
+                gain -= rule.price * degree[node] * np.sqrt(share)
                 if gain > best_gain:
                     best, best_gain = fire, gain
         if best != own:

@@ -1,63 +1,68 @@
-"""Warming: the most typical of a few runs from cool fires to hot."""
+"""Warming: patches are coarsened as the temperature rises. docs/method.md explains each step.
 
-from itertools import combinations
+A temperature c is held here as its *strictness*, `n / (c * D²)` for mean degree D, which depends on
+neither the number of cells nor the scale of the weights.
+"""
 
 import numpy as np
 
-from ..graph.labels import agreement
+from ..graph.contraction import contract
+from ..graph.labels import effective_count, intersect, lift, n_groups
 from ..graph.loading import Graph
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .coarsening import Coarsening, grow_cells, is_kindled
-from .kindling import Kindling, effective_neighbors
-from .local_moves import LARGE
+from .kindling import Kindling, effective_neighbors, patch_size
+from .local_moves import move_nodes
+from .spreading import spread
 
-_AUTO = 0.205  # Automatic strictness, times the fourth root of the number of fine clusters.
-_HOTTEST = 1e-9  # Any lower strictness is taken as this one, which bounds the number of steps.
-_LEAST_RUNS, MOST_RUNS = 3, 7  # It takes three for one to be typical.
+_PATCH_PRICE = 0.3  # Share of its degree that a cell pays to be in a patch of the usual size.
+_FIRST = 0.08  # The first strictness, over the cube root of the number of patches.
+_FINE = 0.25  # Strictness at which patches have grown into fine clusters. Up to there the temperature doubles,
+_STEP = 1.25  # and then it rises by this factor.
+_AUTO = 0.205  # The last strictness, times the fourth root of the number of fine clusters.
 _CROWDED = 14  # Where one neighbourhood holds a cell in this many of a graph, even a true boundary leaks.
-_MOST_CROWDING = 7  # The fire is cooled for that, by the root of this at most.
+_PRICE = 2.5  # Price of a local move, over the strictness.
 
 
-class Warming:
-    """Labels of one graph at any temperature.
+def warm(kindling: Kindling, work: Work) -> tuple[Array, float]:
+    """Label the kindling's cells, and return the temperature that was reached.
 
-    Close calls go either way from one kindling to the next. A small graph can afford several runs, and
-    keeps the one that agrees best with the others.
+    The more fine clusters a graph falls into, the less each boundary means, and the hotter it burns.
     """
+    graph = kindling.graph
+    if not len(graph.indices):
+        return np.arange(graph.n, dtype=np.uint32), 1.0
+    work.report("growing clusters", 0.3)
+    price = _PATCH_PRICE * np.sqrt(graph.n / patch_size(graph))
+    patches = move_nodes(graph, kindling.patches, price, work, keep_alone=False)
+    coarse = contract(graph, patches, work)
+    crowding = max(_CROWDED * effective_neighbors(graph) / graph.n, 1) ** 0.5
+    labels = _rise(coarse, None, max(_FIRST * np.cbrt(coarse.n), 2 * _FINE), _FINE, 2, work)
 
-    def __init__(self, graph: Graph, seed: int, work: Work) -> None:
-        self._graph, self._work = graph, work
-        self._unit = graph.n / (float(graph.degree.mean()) or 1.0) ** 2
-        affordable = min(LARGE // max(len(graph.indices), 1), MOST_RUNS)
-        self._runs = [
-            Coarsening(graph, seed + run, work) for run in range(affordable if affordable >= _LEAST_RUNS else 1)
-        ]
+    work.report("growing clusters", 0.6)
+    labels = move_nodes(graph, labels[patches], _PRICE * _FINE, work, keep_alone=False)
+    last = _AUTO * crowding / effective_count(np.bincount(labels, graph.degree)) ** 0.25
+    pieces = intersect(labels, patches)
+    start = lift(labels, pieces) if last < _FINE else None  # A crowded graph stops short of the fine clusters.
+    labels = _rise(contract(graph, pieces, work), start, _FINE / _STEP, last, _STEP, work)
+    work.report("growing clusters", 0.8)
+    labels = move_nodes(graph, labels[pieces], _PRICE * last, work, keep_alone=False)
+    return labels, float(graph.n / graph.degree.mean() ** 2 / last)
 
-    def auto_temperature(self) -> float:
-        """Choose a temperature: the more fine clusters a graph falls into, the less each boundary means."""
-        if not len(self._graph.indices):
-            return 1.0
-        n_fine = np.mean([run.n_fine() for run in self._runs])
-        crowding = np.clip(_CROWDED * effective_neighbors(self._graph) / self._graph.n, 1, _MOST_CROWDING) ** 0.5
-        return float(self._unit * n_fine**0.25 / (_AUTO * crowding))
 
-    @property
-    def kindling(self) -> Kindling:
-        """The first run's patches, and the graph renumbered by them."""
-        return self._runs[0].kindling
+def _rise(graph: Graph, labels: Array | None, first: float, last: float, factor: float, work: Work) -> Array:
+    """Warm from about one strictness to another, by steps of a factor."""
+    for step in range(int(np.log(first / last) / np.log(factor) + 1e-9), 0, -1):
+        labels = _step(graph, labels, last * factor**step, work, exhaust=False)
+    return _step(graph, labels, last, work, exhaust=True)
 
-    def labels(self, temperature: float) -> Array:
-        """Label the cells at one temperature."""
-        graph, strictness = self._graph, max(self._unit / temperature, _HOTTEST)
-        if not len(graph.indices):
-            return np.arange(graph.n, dtype=np.uint32)
-        if not is_kindled(graph, strictness):  # Then nothing is random.
-            return grow_cells(graph, strictness, self._work)
-        drafts, scores = [run.draft(strictness) for run in self._runs], np.zeros(len(self._runs))
-        if len(drafts) > 1:
-            restored = [run.kindling.restore(draft) for run, draft in zip(self._runs, drafts, strict=True)]
-            for a, b in combinations(range(len(drafts)), 2):
-                scores[[a, b]] += agreement(restored[a], restored[b])
-        run = self._runs[best := int(scores.argmax())]
-        return run.kindling.restore(run.finish(drafts[best], strictness))
+
+def _step(graph: Graph, labels: Array | None, strictness: float, work: Work, *, exhaust: bool) -> Array:
+    """Spread between the fires of `labels` (or single nodes), once or until none ignites. Then move nodes."""
+    fires = graph if labels is None else contract(graph, labels, work)
+    while True:
+        merged = spread(fires, strictness)
+        labels = merged if labels is None else merged[labels]
+        if not exhaust or n_groups(merged) == fires.n:
+            return move_nodes(graph, labels, _PRICE * strictness, work)
+        fires = contract(fires, merged, work)

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ..clustering.kindling import Kindling
 from ..graph.contraction import contract
-from ..graph.labels import compact, one_hot
+from ..graph.labels import compact, one_hot, relabel
 from ..graph.loading import Graph
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
@@ -40,18 +40,15 @@ def warming_confidence(
     kindling: Kindling, labels: Array, n_labels: int, n_trials: int | None, seed: int, work: Work
 ) -> Confidence:
     """Run trials sized to each cluster, smooth their counts, and add a faint prior."""
-    graph, place, _ = kindling
-    local = np.empty(graph.n, np.int32)
-    local[place] = labels
+    graph, place, local = kindling.graph, kindling.place, kindling.arrange(labels).astype(np.int32)
     sizes = np.bincount(local + 1, minlength=n_labels + 1)[1:]
     rival, island = _rivals(graph, local, n_labels, work)
-    # The appended entries serve label -1.
-    local[(graph.degree == 0) | np.append(island & (sizes <= TINY_ISLAND), False)[local]] = -1
+    local[(graph.degree == 0) | relabel(local, island & (sizes <= TINY_ISLAND), False)] = -1
 
-    cells = place[_shuffled(local[place] >= 0, seed)]
+    cells = _shuffled(local >= 0, seed)
     mean_degree = float(graph.degree.mean()) or 1.0
     caps = _FIRE * sizes / mean_degree
-    fuel = np.append(caps, caps.max())[local] * np.minimum(graph.degree / mean_degree, 1)
+    fuel = relabel(local, caps, caps.max()) * np.minimum(graph.degree / mean_degree, 1)
     plan = SeedPlan(cells, compact(local[cells].view(np.uint32)), local[cells], caps)
     counts, n_trials = count_visits(Fires(graph, fuel.astype(np.float32), n_labels), plan, n_trials, work)
     visits = visits_of(counts)
@@ -63,9 +60,9 @@ def warming_confidence(
     counts.data = (counts.data / mean[counts.indices]).astype(np.float32)
     weights = smooth(graph, counts, local, _SMOOTHING_STEPS, work)
     del counts
-    for guess in (local, np.append(rival, -1)[local]):
+    for guess in (local, relabel(local, rival)):
         weights += one_hot(guess, n_labels, _PRIOR)
-    if (untried := np.append(mean == 0, False)[local]).any():  # The prior alone would make these cells look sure.
+    if (untried := relabel(local, mean == 0, False)).any():  # The prior alone would make these cells look sure.
         weights = sp.csr_matrix(sp.diags((~untried).astype(np.float32)) @ weights)
         weights.eliminate_zeros()
     return summarize(weights[place], labels.astype(np.int32))._replace(visits=visits[place], n_trials=n_trials)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiling import Array
+from .labels import spaced
 from .loading import Graph
 from .search import unit_rows
 
+MOST_AXES = 100  # Twice as many as people keep of a PCA. A wider embedding is reduced to them.
 _EDGES = 150  # Sampled. They tell a share of 0.9 from one of 0.75.
 _REACH = 3  # An edge is near if, from one of its ends, under this many neighbourhoods of cells are nearer,
 _WIDEST = 0.1  # and, unless that is less than one neighbourhood, under this share of all cells.
@@ -32,35 +34,57 @@ class Embedding(NamedTuple):
         points = self.points[rows, : self.n_dims]
         return unit_rows(points) if self.cosine else points
 
+    def narrowed(self, rows: Array) -> Array:
+        """Return the `coordinates` of some rows, on their principal axes if they are very wide."""
+        if self.coordinates(rows[:1]).shape[1] <= MOST_AXES:
+            return self.coordinates(rows)
+        sample = self.coordinates(spaced(rows, 50 * MOST_AXES))
+        centre = sample.mean(axis=0)
+        axes = np.linalg.svd(sample - centre, full_matrices=False)[2][:MOST_AXES].T
+        blocks = np.array_split(rows, len(rows) // len(sample))
+        return np.concatenate([(self.coordinates(block) - centre) @ axes for block in blocks])
 
-def explaining(graph: Graph, candidates: Iterable[Embedding]) -> tuple[Embedding | None, bool]:
-    """Return the first candidate that explains the graph or is forced, and whether it explains it."""
+
+def explaining(graph: Graph, order: Array, candidates: Iterable[Embedding]) -> tuple[Embedding | None, bool]:
+    """Choose an embedding, and say whether it explains the graph. `order` is the graph's `content_order`.
+
+    A recorded one is taken if it does. Of the others the best is, because an uncorrected PCA can nearly explain
+    a graph that was built on its corrected form.
+    """
     if not len(graph.indices):
         return None, False
+    least, best, forced = np.inf, None, None
     for candidate in candidates:
         if candidate.certain:
             return candidate, True
-        width = candidate.points.shape[1]
-        forms = [candidate._replace(n_dims=min(candidate.n_dims or width, width))]
-        if candidate.n_dims is None:
-            forms += [candidate._replace(n_dims=fewer) for fewer in _WIDTHS if fewer < width]
-            forms += [form._replace(cosine=True) for form in forms if width > 2]
-        reaches = [_reaches(graph, form) for form in forms]
-        best = int(np.argmin([np.log1p(_HITS * reach).mean() for reach in reaches]))
-        if np.mean(reaches[best] <= 1) >= _MOSTLY:
-            return forms[best], True
-        if candidate.forced:
-            return forms[0], False
-    return None, False
+        forms = _forms(candidate)
+        forced = forms[0] if candidate.forced else forced
+        for form in forms:
+            reaches = _reaches(graph, order, form)
+            if np.mean(reaches <= 1) >= _MOSTLY and (far := np.log1p(_HITS * reaches).mean()) < least:
+                least, best = far, form
+        if best is not None and candidate.n_dims is not None:
+            break
+    return best or forced, best is not None
 
 
-def _reaches(graph: Graph, embedding: Embedding) -> Array:
+def _forms(candidate: Embedding) -> list[Embedding]:
+    """List the ways in which a graph may have been built on an embedding."""
+    if candidate.n_dims is not None:
+        return [candidate]
+    width = candidate.points.shape[1]
+    forms = [candidate._replace(n_dims=count) for count in (width, *(fewer for fewer in _WIDTHS if fewer < width))]
+    return forms + [form._replace(cosine=True) for form in forms if width > 2]
+
+
+def _reaches(graph: Graph, order: Array, embedding: Embedding) -> Array:
     """For a sample of edges, count the cells that are nearer than the other end, over the most allowed."""
     rng, neighborhood = np.random.default_rng(0), len(graph.indices) / graph.n
     allowed = max(neighborhood + 2, min(_REACH * neighborhood, _WIDEST * graph.n))
-    edges = rng.integers(len(graph.indices), size=_EDGES).astype(np.uint32)
-    cells = np.concatenate([np.searchsorted(graph.indptr, edges, side="right") - 1, graph.indices[edges]])
-    others = np.sort(rng.choice(graph.n, min(int(graph.n * _HITS / allowed) + 1, graph.n), replace=False))
+    firsts = order[rng.integers(np.count_nonzero(graph.degree), size=_EDGES)]  # Isolated cells come last.
+    around = (graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]] for cell in firsts)
+    seconds = [near[np.argsort(graph.degree[near])[rng.integers(len(near))]] for near in around]
+    cells, others = np.append(firsts, seconds), np.sort(spaced(order, graph.n * _HITS / allowed + 1))
     ends = embedding.coordinates(cells).astype(np.float64)
     centre = ends.mean(axis=0)
     unit = np.abs(ends - centre).max() or 1.0

@@ -5,6 +5,25 @@ import scipy.sparse as sp
 
 from ..runtime.compiling import Array, kernel
 
+# Where labels are signed: a cell or a group without a label, a group without cells, and one with several labels.
+NO_LABEL, NO_CELLS, MIXED = -1, -2, -3
+
+
+def relabel(labels: Array, table: Array, otherwise: float = NO_LABEL) -> Array:
+    """Look each label up in a table. `NO_LABEL` gets `otherwise`."""
+    return np.append(table, otherwise)[labels]
+
+
+def spaced(items: Array, count: float) -> Array:
+    """Take up to `count` of some items, evenly."""
+    return items if count >= len(items) else items[np.linspace(0, len(items) - 1, max(int(count), 1)).astype(np.intp)]
+
+
+def group_means(values: Array, groups: Array) -> Array:
+    """Average rows by group. An empty group gets 0."""
+    member = one_hot(groups, n_groups(groups)).T.tocsr().astype(np.float64)
+    return sp.diags(1 / np.maximum(member.getnnz(axis=1), 1)) @ member @ values
+
 
 def n_groups(labels: Array) -> int:
     """Count the groups, empty ones included."""

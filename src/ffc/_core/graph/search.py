@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from ..runtime.compiling import Array, kernel
 from ..runtime.dask_pool import DaskPool
 from ..runtime.work import Work
-from .labels import compact, members, n_groups, one_hot
+from .labels import compact, group_means, members
 from .tiles import Best, Panels, pack, scan
 
-_EXACT_PAIRS = 500_000_000  # Up to this many distances take well under a second.
+EXACT_PAIRS = 500_000_000  # Up to this many distances take well under a second.
 _LISTS = 2  # Times the root of the number of points.
 _KMEANS_SAMPLE, _KMEANS_ROUNDS = 40, 4  # Points for each centre, and rounds. More leave the recall as it is.
 _TRIED = 400  # Queries whose exact neighbours show how many lists must be probed.
@@ -93,7 +93,7 @@ class Index:
     def nearest(self, points: Array, k: int) -> Neighbors:
         """Find up to `k` neighbours of each of `points`."""
         points, k = np.ascontiguousarray(points), min(k, len(self.points))
-        if self._exact or len(points) * len(self.points) <= _EXACT_PAIRS or len(self.points) < _BLOCK:
+        if self._exact or len(points) * len(self.points) <= EXACT_PAIRS or len(self.points) < _BLOCK:
             search, order = self._search(points, self._all, k), np.arange(len(points))
             self.n_distances += len(points) * len(self.points)
         else:
@@ -141,9 +141,7 @@ class Index:
         centres = sample[:n_lists]
         for _ in range(_KMEANS_ROUNDS):
             own = compact(self._closest(sample, self._pack(centres)))
-            centres = (one_hot(own, n_groups(own)).T.astype(np.float64) @ sample / np.bincount(own)[:, None]).astype(
-                sample.dtype
-            )
+            centres = group_means(sample, own).astype(sample.dtype)
         own = self._closest(self.points, self._pack(centres))
         centres, own = centres[np.unique(own)], compact(own)
         return self._pack(centres), own, self._pack(self.points, own)

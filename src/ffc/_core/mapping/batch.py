@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import scipy.sparse as sp
 
-from ..graph.labels import n_groups, one_hot
+from ..graph.embedding import Embedding
 from ..graph.loading import load_graph
+from ..graph.ordering import content_order
 from ..graph.search import Index
-from ..graph.weights import adaptive_graph, rows_to_one
+from ..graph.weights import adaptive_graph
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from ..splits.hierarchy import Hierarchy
@@ -31,11 +31,7 @@ def cluster_alone(points: Array, seed: int, work: Work) -> Batch:
     """Build the batch's graph, and cluster it twice."""
     near = Index(points, work).nearest_others(None, K)
     graph = adaptive_graph(near, work)
-    hierarchy = Hierarchy(load_graph(graph, work, exact=False)[0], points, None, seed, work)
+    loaded = load_graph(graph, work, exact=False)[0]
+    hierarchy = Hierarchy(loaded, content_order(loaded), Embedding("", points), None, seed, work)
     clusters, patches = (hierarchy.labels(hierarchy.auto_temperature() / by) for by in (1, _PATCH_RESOLUTION))
     return Batch(points, graph, near.distances.sum(axis=1) / max(near.distances.shape[1], 1), clusters, patches)
-
-
-def group_means(values: Array, groups: Array) -> Array:
-    """Average rows by group. An empty group gets 0."""
-    return rows_to_one(one_hot(groups, n_groups(groups)).T.tocsr().astype(np.float64)) @ values

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..graph.labels import one_hot
+from ..graph.labels import group_means, one_hot
 from ..graph.search import unit_rows
 from ..runtime.compiling import Array
-from .batch import Batch, group_means
+from .batch import Batch
 from .reference import Reference
 from .votes import hottest
 

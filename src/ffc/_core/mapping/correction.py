@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.labels import compact
+from ..graph.labels import compact, group_means
 from ..graph.search import Index, Neighbors
 from ..runtime.compiling import Array
 from ..runtime.work import Work
@@ -102,5 +102,5 @@ def _vectors(reference: Index, points: Array, matching: Matching) -> tuple[Array
 
 def _trust(mutual: Array, patches: Array, share: float) -> Array:
     """Mark the cells of patches whose rate of pairs is at least `share` of a well-paired patch's."""
-    rate = (np.bincount(patches, mutual.mean(axis=1)) / np.bincount(patches))[patches] + _LEAST_RATE
+    rate = group_means(mutual.mean(axis=1), patches)[patches] + _LEAST_RATE
     return rate > share * np.quantile(rate, _WELL_PAIRED)

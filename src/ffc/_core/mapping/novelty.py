@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
+from ..graph.labels import group_means
 from ..graph.search import Index
 from ..graph.weights import rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .batch import Batch, K, group_means
+from .batch import Batch, K
 from .correction import match
 
 _STEPS, _STAY = 3, 0.2  # One cell's numbers are mostly noise, so they are smoothed over the batch's graph.

@@ -6,13 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import log_softmax, softmax
 
-from ..graph.labels import one_hot
+from ..graph.labels import group_means, one_hot, spaced
 from ..graph.search import Index, Neighbors, unit_rows
 from ..graph.weights import adaptive_weights, rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from ..splits.separation import spaced
-from .batch import group_means
 from .reference import sampled
 
 _VOTERS = 20

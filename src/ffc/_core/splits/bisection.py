@@ -1,39 +1,25 @@
 """The best way to cut a group of cells in two: proposed on its own principal axes, and chosen by the graph."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..clustering.local_moves import move_nodes
+from ..graph.labels import spaced
 from ..graph.loading import Graph
 from ..graph.parts import Part, as_matrix, components, divide
 from ..graph.spectral import spectral_coordinates
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
-from .separation import Axes, Separation, separate, spaced, valleys
+from .evidence import Boundary, leak
+from .separation import Axes, separate, valleys
 
 _SAMPLE = 3000  # Cells that proposals are made on.
 _AXES = 6  # Proposals use these leading axes. The rest are mostly noise for one lineage.
-_HALVED_AXES = 3  # Each of these first axes proposes its two halves,
-_PIECES = (3, 6)  # and each piece of k-means, at these two counts, proposes itself against the rest.
-_KMEANS_ROUNDS = 3
+_PIECES, _KMEANS_ROUNDS = 6, 3  # Each piece of k-means proposes itself against the rest.
 _ROUNDS = (_AXES, _AXES, None, None)  # The axes of each round of fitting a proposal. More rounds fit noise.
-_SOME_DIP = 1.5  # Standard errors from which a proposal is cut at its dip, not halfway between its sides.
-_MOVE_PRICE, _MOVE_SWEEPS = 0.3, 2  # Local moves tidy the boundary; the price keeps a side from melting.
-_LEAST_VALLEY = 0.03  # Added to a valley, so that the graph still ranks boundaries that are all empty.
-
-
-class Boundary(NamedTuple):
-    """What lies between two groups of cells."""
-
-    contact: float  # The weight between them, over what their degrees would give in a random graph.
-    separation: Separation
-
-    @property
-    def leak(self) -> float:
-        """How weak the boundary is, by both measures. Clusters are opened and joined in this order."""
-        return leak(self.contact, self.separation.valley)
+_MOVE_PRICE = 0.3  # Local moves tidy the boundary, and this price keeps a side from melting.
 
 
 class Split(NamedTuple):
@@ -46,11 +32,6 @@ class Split(NamedTuple):
     def halves(self) -> list[Part]:
         """Make the two sides parts of their own."""
         return divide(self.part.graph, self.side, self.part.cells)
-
-
-def leak(contact: Any, valley: Any) -> Any:
-    """See `Boundary.leak`."""
-    return contact * (valley + _LEAST_VALLEY)
 
 
 class Splitter:
@@ -77,19 +58,19 @@ class Splitter:
         """Yield sides, best first."""
         axes = Axes(spaced(points, _SAMPLE))
         leading = np.ascontiguousarray(axes.whitened[:, :_AXES] * axes.spread[:_AXES])
+        # Each eigenvector of a graph is a cut already.
         sides, least = (
-            np.vstack([leading.T[:_HALVED_AXES] > 0, _pieces(leading)]),
-            min(self.min_size, len(leading) // 4),
+            leading.T > 0 if self.points is None else _pieces(leading),
+            max(min(self.min_size, len(leading) // 4), 1),
         )
         for n_axes in _ROUNDS:
             counts = sides.sum(axis=1)
-            sides = sides[np.minimum(counts, len(leading) - counts) >= max(least, 1)]
-            scores, directions = axes.discriminate(sides, n_axes)
-            valley, dip, place = valleys(scores, sides).T
-            high, count = (scores * sides).sum(axis=1), sides.sum(axis=1)
-            halfway = (high / count + (scores.sum(axis=1) - high) / (len(leading) - count)) / 2
-            place = np.where(dip > _SOME_DIP, place, halfway)
+            fitted = sides[np.minimum(counts, len(leading) - counts) >= least]
+            scores, directions = axes.discriminate(fitted, n_axes)
+            high, count = (scores * fitted).sum(axis=1), fitted.sum(axis=1)
+            place = (high / count + (scores.sum(axis=1) - high) / (len(leading) - count)) / 2
             sides = scores > place[:, None]
+        valley = valleys(scores, fitted)[:, 0]
 
         bits, masks = np.uint32(1) << np.arange(len(sides), dtype=np.uint32), np.empty(graph.n, np.uint32)
         if len(leading) == graph.n:
@@ -101,7 +82,7 @@ class Splitter:
                 ) @ bits
         for best in np.argsort(leak(self._contacts(graph, masks, len(bits)), valley), kind="stable"):
             side = (masks >> np.uint32(best)) & np.uint32(1)
-            yield move_nodes(graph, side, _MOVE_PRICE, self.work, sweeps=_MOVE_SWEEPS, linear=True)
+            yield move_nodes(graph, side, _MOVE_PRICE, self.work)
         # Where moves melt every side, as in a clique, any count of clusters must still be reachable.
         order = np.argsort(leading[:, 0] if len(leading) == graph.n else points[:, 0], kind="stable")
         yield (np.argsort(order) >= graph.n // 2).astype(np.uint32)
@@ -128,13 +109,11 @@ def _connected(graph: Graph, side: Array) -> Array:
 
 def _pieces(points: Array) -> Array:
     """Return a mask for each piece of k-means. It starts from halvings, so nothing is random."""
-    labels, masks = np.zeros(len(points), np.uint32), []
-    for count in range(2, max(_PIECES) + 1):
+    labels = np.zeros(len(points), np.uint32)
+    for count in range(2, _PIECES + 1):
         centres, squares = np.zeros((2, count, points.shape[1]))
         _add_piece(points, labels, centres, squares, np.zeros(count))
-        if count in _PIECES:
-            masks.append(labels == np.arange(count)[:, None])
-    return np.vstack(masks)
+    return labels == np.arange(_PIECES)[:, None]
 
 
 @kernel

@@ -12,11 +12,11 @@ from ..graph.labels import compact, members, n_groups
 from ..graph.loading import Graph
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .bisection import Boundary
+from .evidence import Boundary
 from .separation import Separation, separate
 
-_NO_CONTACT = Separation(0.0, np.inf, np.nan, 0)
-_UNMEASURED = Separation(1.0, 0.0, np.nan, 0)
+_NO_CONTACT = Separation(0.0, np.inf, None, 0)
+_UNMEASURED = Separation(1.0, 0.0, None, 0)
 _MOST_PLACED = 2000  # Islands. Comparing the centres of more would take memory by their square.
 
 

@@ -12,19 +12,13 @@ from ..graph.loading import Graph
 from ..graph.parts import Part, closed_share, divide
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .bisection import Boundary, Split, Splitter
+from .bisection import Split, Splitter
+from .evidence import Boundary, is_one_population, opens
 from .joining import Join, apply_joins, clusters_below, join_up
-from .separation import GAP, GRADIENT, NONE, separate
+from .separation import Separation, separate
 
-_GAP_LEAK = 1.5  # A gap opens a cluster unless the graph leaks more than this across it.
-_GAP_LEAK_IN_GRAPH = 1.0
-# Close types overlap, and leave a shoulder in place of a gap. It counts if there is some valley, the sides
-# are as far apart as Gaussians three deviations apart, and modularity would cut there with room to spare.
-_SHOULDER_VALLEY, _SHOULDER_EXCESS, _SHOULDER_CONTACT = 0.9, 0.15, 0.75
 # Where this share of triangles closes, a graph has few dimensions, and no noise for a second look to drop.
 _FEW_DIMENSIONS = 0.2
-_NEARLY_ALL = 0.9  # A cluster that stands out from a group is not tried again on this much of that group.
-_TELLING = 15  # Cells for each dimension. With fewer, finding no evidence says little, so nothing is joined.
 # Leak alone, like modularity, would halve every large type before it split off a small one. As between
 # fires, a power of the sides' sizes corrects that.
 _BULK = 0.4
@@ -44,35 +38,20 @@ def join_populations(graph: Graph, labels: Array, points: Array, work: Work) -> 
 
 
 def within_populations(labels: Array, joins: Sequence[Join], points: Array, work: Work) -> Array:
-    """Mark the joins that lie within one population.
-
-    A group is one if neither its two sides, nor any one cluster against the rest, show any evidence.
-    Groups are judged from the top, because a slice of a Gaussian is no Gaussian.
-    """
+    """Mark the joins that lie within one population: from the top, because a slice of a Gaussian is no Gaussian."""
     count, (bounds, ordered) = n_groups(labels), members(labels)
     below, whole = clusters_below(count, joins), np.zeros(count + len(joins), bool)
+    cells, sizes = np.split(ordered, bounds[1:-1]), np.diff(bounds).astype(np.int64)
 
-    sizes = np.diff(bounds).astype(np.int64)
-    stood_out = np.full(count, np.inf)  # The size of the last group from which each cluster did.
+    def is_one(group: Array, n_first: int) -> bool:
+        def measure(side: Array) -> Separation:
+            return separate(points, *(np.concatenate([cells[c] for c in group[own]]) for own in (side, ~side)))
 
-    def blends(first: Array, second: Array) -> bool:
-        sides = (np.concatenate([ordered[bounds[c] : bounds[c + 1]] for c in side]) for side in (first, second))
-        return separate(points, *sides).evidence == NONE
-
-    def is_one(group: Array, sides: tuple[Array, Array]) -> bool:
-        total = sizes[group].sum()
-        if total < _TELLING * points.shape[1] or (total > _NEARLY_ALL * stood_out[group]).any():
-            return False
-        # Large clusters go first: they are thinned the most, and so are the quickest to try.
-        for cluster in group[np.argsort(-sizes[group], kind="stable")] if len(group) > 2 else ():
-            if not blends(group[group == cluster], group[group != cluster]):
-                stood_out[cluster] = total
-                return False
-        return blends(*sides)
+        return is_one_population(sizes[group], np.arange(len(group)) < n_first, points.shape[1], measure)
 
     for node, (first, second, boundary) in reversed(list(enumerate(joins, count))):
         work.report("comparing clusters", 1 - (node - count) / len(joins))
-        whole[node] = whole[node] or (boundary.contact > 0 and is_one(below[node], (below[first], below[second])))
+        whole[node] = whole[node] or (boundary.contact > 0 and is_one(below[node], len(below[first])))
         whole[[first, second]] = whole[node]
     return whole[count:]
 
@@ -95,24 +74,12 @@ def open_mixed(splitter: Splitter, labels: Array) -> list[Leaf]:
         splitter.work.report("looking inside clusters", done / len(labels))
         looked, parts = look_at(splitter, parts), []
         for leaf in looked:
-            if leaf.split is not None and _convinces(leaf.split.boundary):
+            if leaf.split is not None and opens(leaf.split.boundary):
                 parts += leaf.split.halves()
             else:
                 leaves.append(leaf)
                 done += len(leaf.cells)
     return leaves
-
-
-def _convinces(boundary: Boundary) -> bool:
-    separation = boundary.separation
-    if separation.evidence == GAP:
-        return boundary.leak < (_GAP_LEAK_IN_GRAPH if np.isnan(separation.excess) else _GAP_LEAK)
-    return (
-        separation.evidence == GRADIENT
-        and separation.valley < _SHOULDER_VALLEY
-        and separation.excess > _SHOULDER_EXCESS
-        and boundary.contact < _SHOULDER_CONTACT
-    )
 
 
 class Opening(NamedTuple):

@@ -1,27 +1,17 @@
-"""How far two groups of cells are from being one population. docs/method.md gives the reasons."""
+"""Measures of how far two groups of cells are from being one population."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from ..graph.labels import spaced
 from ..runtime.compiling import Array, kernel
 
-EVIDENCE = ("none", "gradient", "gap")
-NONE, GRADIENT, GAP = range(3)
-UNJUDGED = -1
-
-_FITTED = 1500  # Cells of each side that a discriminant is fitted on.
+FITTED = 1500  # Cells of each side that a discriminant is fitted on.
 _BANDWIDTH = 0.9  # Silverman's rule, applied to the spread within a side.
-_STEPS_BETWEEN = 40  # The bandwidth is at least the distance between the sides over this.
 _BINS_PER_BANDWIDTH, _TAPS = 3, 9  # The kernel is cut off at three bandwidths.
 _MOST_BINS = 512
-_DEEP = 0.8  # A gap falls to under this share of its lower peak,
-_DIP = 2.5  # and by this many standard errors. Searching one Gaussian for a dip rarely finds that.
-_DEEP_IN_GRAPH, _DIP_IN_GRAPH = 0.2, 4.0  # Eigenvectors draw even one population toward two poles.
-_EXCESS = 0.04  # A gradient's sides explain this much more variance than a Gaussian's halves would,
-# and more than a search finds in noise: a + b * sqrt(dimensions), over the root of the number of cells.
-_EXCESS_NOISE = (1.1, 0.1)
 
 
 class Separation(NamedTuple):
@@ -29,19 +19,9 @@ class Separation(NamedTuple):
 
     valley: float  # The lowest density between them, over the lower peak. 1 if it does not fall.
     dip: float  # That fall, in standard errors.
-    excess: float  # The share of variance between the sides, less a Gaussian's. NaN on a graph alone.
+    excess: float | None  # The share of variance between the sides, less a Gaussian's. A graph alone has none.
     n_cells: int
     n_dims: int = 0
-
-    @property
-    def evidence(self) -> int:
-        """The level of evidence. A graph alone shows gaps, but cannot tell a gradient from none."""
-        if np.isnan(self.excess):
-            return GAP if self.valley < _DEEP_IN_GRAPH and self.dip > _DIP_IN_GRAPH else UNJUDGED
-        if self.valley < _DEEP and self.dip > _DIP:
-            return GAP
-        noise = (_EXCESS_NOISE[0] + _EXCESS_NOISE[1] * np.sqrt(self.n_dims)) / np.sqrt(self.n_cells)
-        return GRADIENT if self.excess > max(_EXCESS, noise) else NONE
 
 
 class Axes:
@@ -72,28 +52,23 @@ class Axes:
         return scores, self._whitening[:, :n_axes] @ weights.T
 
 
-def spaced(cells: Array, count: float) -> Array:
-    """Take up to `count` of some cells, evenly."""
-    return cells if count >= len(cells) else cells[np.linspace(0, len(cells) - 1, max(int(count), 1)).astype(np.intp)]
-
-
 def separate(points: Array, first: Array, second: Array, *, spectral: bool = False) -> Separation:
     """Measure two sets of rows of `points`. Both are thinned alike, which keeps the shape of their density."""
-    rate = _FITTED / min(len(first), len(second))
+    rate = FITTED / min(len(first), len(second))
     sides = [spaced(side, rate * len(side)) for side in (first, second)]
-    fitted = [spaced(np.arange(len(side)), _FITTED) for side in sides]
+    fitted = [spaced(np.arange(len(side)), FITTED) for side in sides]
     rows, side = np.concatenate(sides), np.repeat([False, True], [len(side) for side in sides])
     known = np.concatenate([fitted[0], len(sides[0]) + fitted[1]])
     axes = Axes(points[rows[known]])
     [scores], directions = axes.discriminate(side[None, known])
     if len(known) < len(rows):
         held_out, scores = scores, np.empty(len(rows))
-        for start in range(0, len(rows), 4 * _FITTED):
-            block = slice(start, start + 4 * _FITTED)
+        for start in range(0, len(rows), 4 * FITTED):
+            block = slice(start, start + 4 * FITTED)
             scores[block] = (points[rows[block]] - axes.centre) @ directions[:, 0]
         scores[known] = held_out
-    valley, dip, _ = valleys(scores[None], side[None])[0]
-    return Separation(valley, dip, np.nan if spectral else _excess(scores, len(sides[0])), len(rows), points.shape[1])
+    valley, dip = valleys(scores[None], side[None])[0]
+    return Separation(valley, dip, None if spectral else _excess(scores, len(sides[0])), len(rows), points.shape[1])
 
 
 def _excess(scores: Array, n_low: int) -> float:
@@ -105,8 +80,8 @@ def _excess(scores: Array, n_low: int) -> float:
 
 
 def valleys(scores: Array, sides: Array) -> Array:
-    """For each row of scores, find the surest dip between its sides. Return its valley, dip and place."""
-    found = np.empty((len(scores), 3))
+    """For each row of scores, find the surest dip between its sides. Return its valley and dip."""
+    found = np.empty((len(scores), 2))
     _valleys(np.ascontiguousarray(scores), np.ascontiguousarray(sides), _SMOOTHER, np.empty((3, _MOST_BINS)), found)
     return found
 
@@ -117,7 +92,7 @@ _SMOOTHER = np.sqrt(2) * np.exp(-0.5 * np.square(np.arange(-_TAPS, _TAPS + 1) / 
 
 @kernel
 def _valleys(scores: Array, sides: Array, smoother: Array, scratch: Array, found: Array) -> None:
-    """See `valleys`. Without a dip, the place is halfway between the sides."""
+    """See `valleys`."""
     counts, density, peak_above = scratch[0], scratch[1], scratch[2]
     n = scores.shape[1]
     for row in range(len(scores)):
@@ -127,11 +102,11 @@ def _valleys(scores: Array, sides: Array, smoother: Array, scratch: Array, found
             n_high, high, high_squares = n_high + up, high + up * score, high_squares + up * score**2
             low, low_squares = low + (1 - up) * score, low_squares + (1 - up) * score**2
         high, low = high / n_high, low / (n - n_high)
-        found[row, 0], found[row, 1], found[row, 2] = 1.0, 0.0, (low + high) / 2
+        found[row, 0], found[row, 1] = 1.0, 0.0
         if not high > low:
             continue
         spread = np.sqrt(max(high_squares / n_high - high**2 + low_squares / (n - n_high) - low**2, 0.0) / 2)
-        bandwidth = max(_BANDWIDTH * spread * min(n_high, n - n_high) ** -0.2, (high - low) / _STEPS_BETWEEN)
+        bandwidth = _BANDWIDTH * spread * min(n_high, n - n_high) ** -0.2
         margin = 2 * spread + 4 * bandwidth
         width = max(bandwidth / _BINS_PER_BANDWIDTH, (high - low + 2 * margin) / (len(counts) - 3))
         n_bins = int((high - low + 2 * margin) / width) + 2
@@ -155,4 +130,4 @@ def _valleys(scores: Array, sides: Array, smoother: Array, scratch: Array, found
             lower = min(peak, peak_above[step])
             dip = np.sqrt(2 * lower + 0.75) - np.sqrt(2 * density[step] + 0.75)  # Anscombe's transform
             if step * width >= margin and dip > found[row, 1]:
-                found[row, 0], found[row, 1], found[row, 2] = density[step] / lower, dip, low - margin + step * width
+                found[row, 0], found[row, 1] = density[step] / lower, dip

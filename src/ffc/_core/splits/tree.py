@@ -11,15 +11,14 @@ from ..graph.parts import as_matrix, divide
 from ..graph.spectral import spectral_coordinates
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .bisection import Boundary, Splitter
+from .bisection import Splitter
+from .evidence import Boundary, tree_levels
 from .hierarchy import MIN_SIZE
 from .joining import Join, clusters_below, join_up
 from .second_look import Descent, look_at, within_populations
-from .separation import GAP, NONE, UNJUDGED, Separation, separate
+from .separation import separate
 
 _OPENINGS = 150  # At least this many splits below the labels, and as many as there are labels. Then one more level.
-_SURE_DIP = 4.0  # Standard errors. Of the hundreds of cuts through one population, some reach the usual bar.
-_CELLS_PER_DIMENSION = 2  # With fewer, a search finds a plane between almost any two groups.
 _PIECE_SHARE, _LEAST_PIECE = 100, 3  # In a small graph, pieces go down to a hundredth of the cells.
 
 
@@ -106,39 +105,11 @@ def grow_tree(
         opened.append((current[cluster], boundary))
         leaves[moved], current[cluster] = len(current), 2 * len(opened) - 1
         current.append(2 * len(opened))
-    tree = Tree(
-        np.array([node for node, _ in opened], np.int64),
-        np.array([boundary.separation.valley for _, boundary in opened]),
-        np.array([boundary.contact for _, boundary in opened]),
-        np.array([boundary.separation.evidence for _, boundary in opened], np.int8),
-        place[:count],
-    )
-    if points is not None:
-        tree.evidence[: len(joins)][within_populations(labels, joins, points, work)[::-1]] = NONE
-    return _without_artefacts(tree, [boundary.separation for _, boundary in opened]), np.array(current, np.int32)[
-        leaves
-    ]
-
-
-def _without_artefacts(tree: Tree, separations: list[Separation]) -> Tree:
-    """Strike out evidence that the search for a split would find in one population.
-
-    Below a split with none, a gap must be sure, and on a graph alone it cannot be. A gradient needs such a gap
-    somewhere in that population, because a slice of a Gaussian is no Gaussian, and would pass for one.
-    """
-    evidence, doubted = tree.evidence.copy(), np.zeros(tree.n_nodes, bool)
-    for split, (node, (_, dip, excess, n_cells, n_dims)) in enumerate(zip(tree.node, separations, strict=True)):
-        searched, spectral = split >= len(tree.anchors) - 1, np.isnan(excess)
-        weak = evidence[split] == GAP and doubted[node] and (dip < _SURE_DIP or (spectral and searched))
-        if weak or (searched and n_cells < _CELLS_PER_DIMENSION * n_dims):
-            evidence[split] = UNJUDGED if spectral else NONE
-        doubted[2 * split + 1 : 2 * split + 3] = evidence[split] <= NONE or (doubted[node] and evidence[split] != GAP)
-    whole = (evidence == NONE) & ~tree.with_ancestors(evidence == GAP)
-    inside = np.zeros(tree.n_nodes, bool)
-    for split, node in enumerate(tree.node):
-        inside[2 * split + 1 : 2 * split + 3] = inside[node] or whole[split]
-    evidence[inside[tree.node]] = NONE
-    return tree._replace(evidence=evidence)
+    nodes, found = np.array([node for node, _ in opened], np.int64), [boundary.separation for _, boundary in opened]
+    whole = np.zeros(len(joins), bool) if points is None else within_populations(labels, joins, points, work)[::-1]
+    valleys, contacts = np.array([own.valley for own in found]), np.array([boundary.contact for _, boundary in opened])
+    tree = Tree(nodes, valleys, contacts, tree_levels(nodes, found, whole), place[:count])
+    return tree, np.array(current, np.int32)[leaves]
 
 
 def _judged_by_graph(graph: Graph, labels: Array, joins: list[Join], work: Work) -> list[Join]:
