@@ -37,6 +37,33 @@ def labelled(folder: Path, use: str) -> Iterator[tuple[str, ad.AnnData]]:
         yield path.stem, adata
 
 
+def has_counts(adata: ad.AnnData) -> bool:
+    """Test for whole numbers in `X`."""
+    return adata.n_vars > 0 and not (sp.csr_matrix(adata.X).data % 1).any()
+
+
+def processed(counts: sp.csr_matrix) -> ad.AnnData:
+    """Take counts through scanpy's usual steps to a graph, keeping them in `X`."""
+    adata, scaled = ad.AnnData(counts.astype(np.float32)), ad.AnnData(counts.astype(np.float32))
+    sc.pp.filter_genes(scaled, min_cells=3)
+    sc.pp.normalize_total(scaled, target_sum=1e4)
+    sc.pp.log1p(scaled)
+    sc.pp.highly_variable_genes(scaled, n_top_genes=min(2000, scaled.n_vars), subset=True)
+    sc.pp.scale(scaled, max_value=10)
+    adata.obsm["X_pca"] = sc.pp.pca(scaled.X, min(30, scaled.n_vars - 1))
+    return ffc.pp.neighbors(adata, use_rep="X_pca", copy=True)
+
+
+def halves(adata: ad.AnnData) -> tuple[ad.AnnData, ad.AnnData] | None:
+    """Split each cell's molecules in two, and process both halves. `None` for a set without counts."""
+    if not has_counts(adata):
+        return None
+    half = (counts := sp.csr_matrix(adata.X)).copy()
+    half.data = np.random.default_rng(0).binomial(half.data.astype(int), 0.5).astype(half.dtype)
+    half.eliminate_zeros()
+    return processed(half), processed(counts - half)
+
+
 def neighbors(points: np.ndarray, k: int = 15) -> sp.csr_matrix:
     """Build scanpy's graph."""
     adata = ad.AnnData(obsm={"points": points}, shape=(len(points), 0))

@@ -1,18 +1,12 @@
-"""Labels and confidence beside Leiden, on a folder of labelled h5ad files."""
+"""Labels beside Leiden, on a folder of labelled h5ad files."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import scanpy as sc
 import scipy.sparse as sp
-from anndata import AnnData
 from common import ari, fire, labelled, leiden, neighbors, report, with_mean
-from scipy.stats import spearmanr
-from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import kneighbors_graph
-
-import ffc
 
 RESOLUTIONS = (0.1, 0.2, 0.3, 0.5, 1.0)
 
@@ -36,65 +30,6 @@ def labels(folder: Path, use: str = "labels") -> None:
     report("ari", with_mean(by_set))
     report("named_f1", table["named_f1"].unstack(0)[["ffc", "graph alone", "leiden 1.0"]])
     report("labels", table.groupby(level=0).mean())
-
-
-def confidence(folder: Path) -> None:
-    """Score the PEP of one default run on each whole graph."""
-    rows = {}
-    for name, adata in labelled(folder, "labels"):
-        graph = neighbors(points := adata.obsm["X_pca"])
-        rows[name] = _confidence(adata.obs["truth"].to_numpy(), graph, fire(graph, points))
-    report("confidence", with_mean(rows))
-
-
-def replicate(folder: Path) -> None:
-    """Cluster half of each cell's molecules, and see in which cluster the other half's neighbours lie."""
-    rows = {}
-    for name, adata in labelled(folder, ""):
-        counts = sp.csr_matrix(adata.X) if adata.n_vars else None
-        if counts is None or (counts.data % 1 != 0).any():
-            continue
-        half = counts.copy()
-        half.data = np.random.default_rng(0).binomial(half.data.astype(int), 0.5).astype(half.dtype)
-        first, second = (_processed(part) for part in (half, counts - half))
-        result = fire(first.obsp["connectivities"], first.obsm["X_pca"])
-        moved = (second.obsp["connectivities"] @ pd.get_dummies(result["labels"]).to_numpy(float)).argmax(
-            axis=1
-        ) != result["labels"]
-        if moved.sum() >= 10:
-            pep = result["pep"].fillna(1)
-            rows[name] = {
-                "moved": moved.mean(),
-                "moved_confident": moved[pep < 0.1].mean(),
-                "auroc": roc_auc_score(moved, pep),
-            }
-    report("replicate", with_mean(rows))
-
-
-def _processed(counts: sp.csr_matrix) -> AnnData:
-    adata = AnnData(counts.astype(np.float32))
-    sc.pp.filter_genes(adata, min_cells=3)
-    sc.pp.normalize_total(adata, target_sum=1e4)
-    sc.pp.log1p(adata)
-    sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars), subset=True)
-    sc.pp.scale(adata, max_value=10)
-    sc.pp.pca(adata, min(30, adata.n_vars - 1))
-    return ffc.pp.neighbors(adata, use_rep="X_pca", copy=True)
-
-
-def entropy(folder: Path) -> None:
-    """Correlate entropy with `obs["time"]`, where a set has it."""
-    rows = {}
-    for name, adata in labelled(folder, "entropy"):
-        if "time" in adata.obs:
-            graph = neighbors(adata.obsm["X_pca"])
-            rows[name] = {
-                f"seed {seed}": spearmanr(
-                    fire(graph, adata.obsm["X_pca"], rng=seed)["entropy"], adata.obs["time"], nan_policy="omit"
-                )[0]
-                for seed in range(3)
-            }
-    report("entropy", with_mean(pd.DataFrame(rows).T))
 
 
 def graphs(folder: Path) -> None:
@@ -146,17 +81,3 @@ def _named_f1(table: np.ndarray) -> float:
     called, sizes = table.argmax(axis=0), table.sum(axis=1)
     right, given = (np.bincount(called, counts, len(table)) for counts in (table.max(axis=0), table.sum(axis=0)))
     return (2 * right / (sizes + given))[sizes >= 10].mean()
-
-
-def _confidence(truth: np.ndarray, graph: sp.csr_matrix, result: pd.DataFrame) -> dict[str, float]:
-    """Ask how well PEP finds the cells that are not of their cluster's majority type."""
-    found, pep, known = result["labels"].to_numpy(), result["pep"].fillna(1).to_numpy(), truth >= 0
-    wrong = pd.crosstab(found[known], truth[known]).idxmax(axis=1)[found[known]].to_numpy() != truth[known]
-    edges = graph.tocoo()
-    vote = np.bincount(edges.row, edges.data * (found[edges.row] != found[edges.col]), len(found)) / graph.sum(1).A1
-    sure = pep < 0.1
-    row = {"ari": ari(truth, found), "ari_confident": ari(truth[sure], found[sure]), "confident": sure.mean()}
-    row |= {"wrong": wrong.mean(), "wrong_confident": wrong[sure[known]].mean()}
-    if wrong.sum() >= 10:
-        row |= {"auroc_pep": roc_auc_score(wrong, pep[known]), "auroc_vote": roc_auc_score(wrong, vote[known])}
-    return row

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import confidence
 import mapping
 import paper
 import pipeline
@@ -24,11 +25,11 @@ def main() -> None:
     }
     real = {
         "labels": quality.labels,
-        "confidence": quality.confidence,
-        "entropy": quality.entropy,
+        "confidence": confidence.types,
+        "entropy": confidence.entropy,
         "graphs": quality.graphs,
         "mapping": mapping.run,
-        "replicate": quality.replicate,
+        "replicate": confidence.replicate,
         "cuts": trees.cuts,
         "others": lambda folder: quality.labels(folder, "^(?!.*(?:labels|speed))"),
         "wnn": wnn.run,

@@ -1,6 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import KEY, assert_same
+from helpers import KEY, assert_same, blobs
 
 import ffc
 
@@ -53,3 +54,26 @@ def test_missing_results_name_their_call(clustered):
     del clustered.uns[KEY]
     with pytest.raises(ValueError, match="concat"):
         ffc.get.posterior(clustered)
+
+
+@pytest.mark.parametrize("pep", [0.001, 0.1, 1])
+def test_candidates_are_the_fewest_that_leave_under_pep(adata, pep):
+    adata.obs["some"] = pd.Categorical(np.where(np.arange(300) % 7, adata.obs["type"], "X")).remove_categories("NK")
+    ffc.tl.validate(adata, "some")
+    found = ffc.get.candidates(adata, "some", pep)
+    assert found.index.equals(adata.obs_names)
+    for (_, row), own, text in zip(ffc.get.posterior(adata, "some").iterrows(), adata.obs["some"], found, strict=True):
+        expected = [] if pd.isna(own) else [own]
+        for name in row[row > 0].drop(expected, errors="ignore").sort_values(ascending=False).index:
+            expected += [name] * bool(1 - row[expected].sum() >= pep)
+        assert text == "|".join(expected) if row.any() else pd.isna(text)
+
+
+def test_candidates_of_ingested_labels():
+    reference = ffc.tl.forest_fire(blobs([200, 200], 2.5), n_clusters=2, copy=True)
+    query = ffc.tl.ingest(blobs([100, 100], 2.5, seed=1), reference, use_rep="X_pca", correction=None, copy=True)
+    sets = ffc.get.candidates(query).astype(str).str.split("|")
+    assert sets.str[0].to_list() == query.obs[KEY].to_list()
+    assert (sets.str.len() > 1).to_list() == (query.obs[f"{KEY}_pep"] >= 0.1).to_list()
+    with pytest.raises(ValueError, match="probability"):
+        ffc.get.candidates(query, pep=10)

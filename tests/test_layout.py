@@ -12,8 +12,8 @@ import ffc
 LAYERS = [
     *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets", "_calls"),
     *(f"_containers.{name}" for name in ("queries", "results", "inputs", "handle", "keys")),
-    *("_core.sweep", "_core.pipeline", "_core.options"),
-    *(f"_core.{name}" for name in ("mapping", "confidence", "splits", "clustering", "graph", "runtime")),
+    *("_core.sweep", "_core.refinement", "_core.pipeline", "_core.options"),
+    *(f"_core.{name}" for name in ("mapping", "genes", "confidence", "splits", "clustering", "graph", "runtime")),
     "_version",
 ]
 ROOT = Path(ffc.__file__).parent

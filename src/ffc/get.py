@@ -7,14 +7,18 @@ import pandas as pd
 from scanpy import logging as logg
 
 from ._containers.handle import Data, Handle
-from ._containers.keys import DEFAULT_KEY
+from ._containers.keys import DEFAULT_KEY, entry
+from ._containers.results.markers import has_markers, read_findings, read_markers, read_split_findings
 from ._containers.results.reading import StaleError, has_posterior, read_posterior
 from ._containers.results.trees import StoredTree, read_tree, tree_source
-from ._core.confidence.statistics import CONFIDENT, cluster_means, summarize
-from ._core.graph.labels import relabel
-from ._core.splits.evidence import EVIDENCE, GAP, GRADIENT, NONE, leak
+from ._core.confidence.statistics import CONFIDENT, candidate_sets, cluster_means, summarize
+from ._core.genes.explaining import MOST_MARKERS
+from ._core.graph.labels import NO_LABEL, relabel
+from ._core.runtime.checks import check_count, check_positive
+from ._core.splits.evidence import EVIDENCE, leak
+from ._core.splits.reading import read_off
 
-__all__ = ["posterior", "summary", "tree"]
+__all__ = ["candidates", "markers", "posterior", "summary", "tree"]
 
 
 def posterior(data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: str | None = None) -> pd.DataFrame:
@@ -57,6 +61,81 @@ def posterior(data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: 
     return table
 
 
+def candidates(data: Data, key: str = DEFAULT_KEY, pep: float = CONFIDENT, *, mod: str | None = None) -> pd.Series:
+    """Return each cell's cluster, and then the fewest others that leave under `pep` of its posterior.
+
+    An unsure cell is usually sure to be one of two, so it need not be dropped.
+
+    Parameters
+    ----------
+    data, key, mod
+        As in :func:`posterior`. Ingested labels serve too, and can have the candidate `"unseen"`.
+    pep
+        The chance that the cell would land in none of its candidates.
+
+    Returns
+    -------
+    pandas.Series
+        Categorical, with values such as `"3"` and `"3|5"`. A cell without a posterior has none.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = ffc.tl.forest_fire(sc.datasets.pbmc68k_reduced(), copy=True)
+    >>> unsure = ffc.get.candidates(adata).str.contains("|", regex=False)
+    >>> bool((unsure == (adata.obs["forest_fire_pep"] >= 0.1)).all())
+    True
+    """
+    if check_positive("pep", pep) > 1:
+        raise ValueError(f"pep is a probability, and must be at most 1, not {pep}.")
+    handle, key = Handle.of_key(data, key, mod)
+    matrix, clusters, own = read_posterior(handle, key)
+    sets, codes = candidate_sets(matrix, own, pep)
+    places, names = pd.factorize(pd.Index(["|".join(clusters[list(members)]) for members in sets], dtype=object))
+    values = pd.Categorical.from_codes(relabel(codes, places), names)
+    return pd.Series(values, handle.target.obs_names, name=entry(key, "candidates"))
+
+
+def markers(data: Data, key: str = DEFAULT_KEY, n_genes: int = 10, *, mod: str | None = None) -> pd.DataFrame:
+    """Return a row for each cluster and each of its markers, best first.
+
+    There are no p-values, because the clusters came from these genes.
+
+    Parameters
+    ----------
+    data
+        An object on which :func:`ffc.tl.explain` has run.
+    key, mod
+        As in :func:`posterior`.
+    n_genes
+        The most markers of a cluster, up to 100.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `cluster`, `gene`
+            Their names.
+        `effect`, `effect_nearest`
+            The difference of means over the pooled standard deviation: against all other cells, and against the
+            nearest cluster. Genes are ranked by the sum of both, less its margin of error.
+        `difference`, `difference_nearest`
+            Those differences, in log1p of counts at a common depth, or on the values' own scale.
+        `expressed`, `expressed_rest`
+            The share of cells above 0, in the cluster and outside it.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = ffc.tl.forest_fire(sc.datasets.pbmc68k_reduced(), copy=True)
+    >>> ffc.tl.explain(adata)
+    >>> plot = sc.pl.dotplot(adata, ffc.get.markers(adata, n_genes=3)["gene"], "forest_fire", return_fig=True)
+    """
+    if check_count("n_genes", n_genes) > MOST_MARKERS:
+        raise ValueError(f"n_genes is {n_genes}, but {MOST_MARKERS} markers are kept for each cluster.")
+    table = read_markers(*Handle.of_key(data, key, mod))
+    return table.groupby("cluster", sort=False).head(int(n_genes)).reset_index(drop=True)
+
+
 def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.DataFrame:
     """Return a row of statistics for each cluster that has cells.
 
@@ -77,11 +156,16 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
         `confused_with`, `confusion`
             The other cluster with the highest mean posterior among these cells, if any, and that mean.
         `hides`
-            Only with a tree: `"gap"` or `"gradient"` if a split inside the cluster has that evidence.
+            Only with a tree: `"gap"` or `"gradient"` if its cells lie across a split with that evidence.
         `not_distinct_from`
             Only with a tree: the largest cluster across a split that has no evidence, if there is one.
+        `markers`, `nearest`, `own_genes`
+            Only after :func:`ffc.tl.explain`: the best markers, the cluster with the nearest mean profile, and
+            whether each of the two has markers against the other.
+        `follows`
+            Likewise: the columns that account for the cluster, such as a sample or depth.
 
-        Labels that have a tree and no posterior get `size` and the last two.
+        Text is empty where nothing was found. Labels without a posterior get `size` and the last two groups.
 
     Examples
     --------
@@ -91,17 +175,27 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
     700
     """
     handle, key = Handle.of_key(data, key, mod)
-    if tree_source(handle, key) is None:
-        return _confidence_table(handle, key)
-    if not has_posterior(handle, key):
-        stored = read_tree(handle, key)
-        return _evidence_table(stored, key).assign(size=stored.labels.value_counts().to_numpy()).iloc[:, [2, 0, 1]]
-    table = _confidence_table(handle, key)
-    try:
-        return table.join(_evidence_table(read_tree(handle, key), key))
-    except StaleError as error:
-        logg.warning(f"The tree is left out. {error}")
-        return table
+    parts = {}
+    if tree_source(handle, key) is not None:
+        parts["tree is"] = lambda: _evidence_table(read_tree(handle, key), key)
+    if has_markers(handle, key):
+        parts["markers are"] = lambda: read_findings(handle, key)
+    if parts and not has_posterior(handle, key):
+        sizes = handle.labels(key).value_counts()
+        table = pd.DataFrame({"size": sizes.to_numpy()}, pd.Index(sizes.index.categories, name=key))
+    else:
+        table = _confidence_table(handle, key)
+    stale = {}
+    for name, read in parts.items():
+        try:
+            table = table.join(read())
+        except StaleError as error:
+            stale[name] = error
+    for name, fault in stale.items():
+        if table.shape[1] == 1:
+            raise fault
+        logg.warning(f"The {name} left out. {fault}")
+    return table
 
 
 def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.DataFrame:
@@ -131,6 +225,8 @@ def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.Da
             `"gap"`: density falls between the sides. `"gradient"`: they differ beyond one population's
             spread, with no dip. `"none"`: one population would give as much. On a graph alone, it is
             missing where there is no gap. None of these is a p-value.
+        `left_markers`, `right_markers`, `follows`
+            Only after :func:`ffc.tl.explain`: each side's markers against the other, and the columns that part them.
 
     Examples
     --------
@@ -140,15 +236,10 @@ def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.Da
     >>> int(ffc.get.tree(adata).loc[0, "size"])
     700
     """
-    stored = read_tree(*Handle.of_key(data, key, mod))
+    handle, key = Handle.of_key(data, key, mod)
+    stored = read_tree(handle, key)
     grown, left = stored.tree, 2 * np.arange(len(stored.tree.node)) + 1
-    # A node lies in one cluster if its cells' codes do not vary.
-    codes, sizes = stored.labels.codes.astype(np.float64), np.maximum(stored.sizes, 1)
-    mean = np.round(stored.node_sums(codes) / sizes)
-    pure = (
-        (stored.node_sums(codes) == mean * sizes) & (stored.node_sums(codes**2) == mean**2 * sizes) & (stored.sizes > 0)
-    )
-    clusters = pd.Categorical.from_codes(np.where(pure, mean, -1).astype(int), stored.labels.categories)
+    clusters = pd.Categorical.from_codes(np.maximum(stored.node_labels(), NO_LABEL), stored.labels.categories)
     nodes = {"": grown.node, "left_": left, "right_": left + 1}
     table = pd.DataFrame(
         {
@@ -163,24 +254,17 @@ def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.Da
             "evidence": pd.Categorical.from_codes(grown.evidence, EVIDENCE, ordered=True),
         }
     )
+    if (findings := read_split_findings(handle, key, stored)) is not None:
+        table = table.join(findings)
     return table[table["size"] > 0].rename_axis("split")
 
 
 def _evidence_table(stored: StoredTree, key: str) -> pd.DataFrame:
-    grown, parents, names = stored.tree, stored.tree.parents, stored.labels.categories
-    real = grown.is_real(stored.sizes)
-    gaps, splits = grown.with_ancestors(real & (grown.evidence == GAP)), stored.split_of()
-    table = pd.DataFrame(None, pd.Index(names, name=key), ["hides", "not_distinct_from"], dtype=object)
-    for name, node in zip(names[stored.nodes >= 0], stored.nodes[stored.nodes >= 0], strict=True):
-        if (split := splits[node]) >= 0 and (gaps[split] or grown.evidence[split] == GRADIENT):
-            table.loc[name, "hides"] = EVIDENCE[GAP if gaps[split] else GRADIENT]
-        while node > 0 and not real[(node - 1) // 2]:
-            node = parents[node]
-        if node > 0 and grown.evidence[above := (node - 1) // 2] == NONE:
-            sibling = node + 1 if node % 2 else node - 1
-            across = relabel(stored.leaves, grown.owners(np.arange(len(real)) == above)) == sibling
-            table.loc[name, "not_distinct_from"] = stored.labels[across].value_counts().idxmax()
-    return table
+    names = stored.labels.categories
+    sizes = np.bincount(stored.labels.codes[stored.labels.codes >= 0], minlength=len(names))
+    hidden, twins = read_off(stored.tree, stored.sizes, stored.node_labels(), sizes)
+    columns = {"hides": np.array(["", *EVIDENCE[1:]], object)[hidden], "not_distinct_from": relabel(twins, names, "")}
+    return pd.DataFrame(columns, pd.Index(names, name=key))
 
 
 def _confidence_table(handle: Handle, key: str) -> pd.DataFrame:

@@ -37,7 +37,7 @@ def test_properties(flavor, seed):
     np.testing.assert_allclose(posterior.sum(axis=1), 1, atol=1e-6)
     np.testing.assert_allclose(obs[f"{KEY}_pep"], 1 - posterior[np.arange(320), codes(adata)], atol=1e-6)
     np.testing.assert_allclose(obs[f"{KEY}_entropy"], entropy(posterior, axis=1), atol=1e-5)
-    assert obs[f"{KEY}_visits"].median() >= 30
+    assert obs[f"{KEY}_visits"].median() >= (30 if flavor == "paper" else 2)
     trace = obs.sort_values(f"{KEY}_order")
     assert trace[f"{KEY}_order"].to_list() == list(range(320))
     assert np.count_nonzero(np.diff(trace[KEY].cat.codes)) == codes(adata).max()

@@ -12,13 +12,15 @@ from .confidence.posterior import TINY_ISLAND, paper_confidence, warming_confide
 from .confidence.statistics import Confidence
 from .graph.embedding import Embedding, explaining
 from .graph.labels import n_groups
-from .graph.loading import load_graph
+from .graph.loading import Graph, load_graph
 from .graph.ordering import content_order
+from .graph.parts import as_matrix
 from .options import Options
 from .runtime.compiling import Array
 from .runtime.work import Work
 from .splits.hierarchy import MIN_SIZE, Hierarchy
-from .splits.tree import Tree, grow_tree
+from .splits.joining import Join
+from .splits.tree import Tree, ascend, grow_tree
 
 _MANY_CRUMBS = 0.2  # Share of the cells in tiny clusters, from which the result is of no use.
 _MANY_CLUSTERS = 60  # More than anyone names one by one.
@@ -59,13 +61,26 @@ class Pipeline:
             Paper(self.graph, options.seed, work) if options.flavor == "paper" else self._hierarchy(options.min_size)
         )
 
-    def tree(self, labels: Array) -> tuple[Tree, Array]:
-        """Grow a tree through any labelling, and return it with each cell's leaf."""
+    def within(self, cells: Array) -> "Pipeline":
+        """Make the same on the graph among some cells."""
+        known = [self.embedding._replace(certain=True)] if self.embedding else []
+        return Pipeline(as_matrix(self.graph), self.options, self._work.quietly(), cells, known)
+
+    def joins(self, labels: Array) -> tuple[list[Join], Array]:
+        """See `ascend`."""
+        return ascend(*self._kindled(labels), self._work)
+
+    def tree(self, labels: Array, upper: tuple[list[Join], Array] | None = None) -> tuple[Tree, Array]:
+        """Grow a tree through any labelling, and return it with each cell's leaf. `upper` stands in for its `joins`."""
         assert isinstance(self._flavor, Hierarchy)
-        kindling, points = self._flavor.kindling, self._flavor.points
-        labels = kindling.arrange(labels).astype(np.uint32)
-        tree, leaves = grow_tree(kindling.graph, labels, points, self.options.min_size, self._work)
-        return tree, kindling.restore(leaves)
+        upper = upper or self.joins(labels)
+        tree, leaves = grow_tree(*self._kindled(labels), *upper, self.options.min_size, self._work)
+        return tree, self._flavor.kindling.restore(leaves)
+
+    def _kindled(self, labels: Array) -> tuple[Graph, Array, Array | None]:
+        assert isinstance(self._flavor, Hierarchy)
+        kindling = self._flavor.kindling
+        return kindling.graph, kindling.arrange(labels).astype(np.uint32), self._flavor.points
 
     def cluster(self) -> Clustering:
         """Label the cells, and run the trials unless none are wanted."""
@@ -100,7 +115,8 @@ class Pipeline:
         """Run trials for any labelling. A label of -1 means none."""
         n_trials, seed = self.options.n_trials, self.options.seed
         if isinstance(self._flavor, Hierarchy):
-            return warming_confidence(self._flavor.kindling, labels, n_labels, n_trials, seed, self._work)
+            kindling, points = self._flavor.kindling, self._flavor.points
+            return warming_confidence(kindling, points, labels, n_labels, n_trials, seed, self._work)
         return paper_confidence(self.graph, labels, n_labels, self._inner(temperature), n_trials, seed, self._work)
 
     def graph_cautions(self) -> list[str]:

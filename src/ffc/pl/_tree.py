@@ -11,7 +11,7 @@ from .._containers.handle import Data, Handle
 from .._containers.inputs.values import read_values
 from .._containers.keys import DEFAULT_KEY
 from .._containers.results.trees import StoredTree, read_tree
-from .._core.graph.labels import MIXED, NO_CELLS, NO_LABEL, relabel
+from .._core.graph.labels import MIXED, NO_LABEL, relabel
 from .._core.runtime.checks import check_count
 from .._core.runtime.compiling import Array
 from .._core.splits.evidence import GAP, GRADIENT, NONE, UNJUDGED
@@ -148,12 +148,7 @@ def tree(
 
 def _cluster_nodes(stored: StoredTree) -> dict[int, int]:
     """Map the nodes on the line to their labels. A merge of different branches has several."""
-    splits, placed = stored.split_of(), stored.leaves >= 0
-    label = np.full(stored.tree.n_nodes, NO_CELLS)
-    label[stored.leaves[placed]] = stored.labels.codes[placed]
-    for split in reversed(range(len(stored.tree.node))):
-        sides = set(label[2 * split + 1 : 2 * split + 3]) - {NO_CELLS}
-        label[stored.tree.node[split]] = MIXED if len(sides) > 1 else max(sides, default=NO_CELLS)
+    splits, label = stored.split_of(), stored.node_labels()
     top = (label >= NO_LABEL) & (relabel(stored.tree.parents, label, MIXED) == MIXED)
     return {_skip_empty(stored, splits, int(node)): label[node] for node in np.flatnonzero(top)}
 

@@ -2,11 +2,13 @@
 
 from ._annotate import annotate
 from ._cut import cut
+from ._explain import explain
 from ._extend import extend
 from ._forest_fire import forest_fire
 from ._ingest import ingest
+from ._refine import refine
 from ._sweep import sweep
 from ._tree import tree
 from ._validate import validate
 
-__all__ = ["annotate", "cut", "extend", "forest_fire", "ingest", "sweep", "tree", "validate"]
+__all__ = ["annotate", "cut", "explain", "extend", "forest_fire", "ingest", "refine", "sweep", "tree", "validate"]

@@ -7,17 +7,21 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from scanpy import logging as logg
+from scipy.sparse.csgraph import connected_components
 
 from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data, Handle
+from .._containers.inputs.embedding import candidates
 from .._containers.inputs.graph import find_graph_of
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import CUT_KEY, DEFAULT_KEY, check_key
+from .._containers.results.reading import chosen_clusters
 from .._containers.results.records import choice_in, new_record
 from .._containers.results.trees import StoredTree, read_tree, tree_link
 from .._containers.results.writing import Changes, Result, check_replaceable
-from .._core.graph.labels import compact, largest_first, relabel
+from .._core.graph.labels import MIXED, NO_LABEL, compact, largest_first, relabel
 from .._core.options import Options
 from .._core.pipeline import Pipeline, trial_cautions
 from .._core.runtime.compiling import Array
@@ -47,7 +51,7 @@ def cut(
 ) -> Data | None:
     """Cut the tree that :func:`tree` stored, and give the labels a PEP, entropy and posterior.
 
-    Pass one of `n_clusters`, `split` and `evidence`.
+    Pass `n_clusters`, `split`, `evidence`, or the last two together.
 
     Parameters
     ----------
@@ -57,6 +61,7 @@ def cut(
         Exactly this many clusters, nested in those of every smaller count.
     split
         Open these clusters once: `"3"` becomes `"3,0"` and `"3,1"`. The others keep their names.
+        With `evidence`, it limits which clusters may be opened, so `[]` only joins.
     evidence
         Keep the splits that have at least this much, and those above them.
     key
@@ -86,8 +91,8 @@ def cut(
     handle, key = Handle.of_key(data, key, mod)
     check_key("key_added", key_added)
     check_replaceable(handle, key_added)
-    if sum(choice is not None for choice in (n_clusters, split, evidence)) != 1:
-        raise ValueError("Pass exactly one of n_clusters, split and evidence.")
+    if (n_clusters is None) == (split is None and evidence is None):
+        raise ValueError("Pass exactly one of n_clusters, split and evidence, or the last two together.")
     rng = choose_rng(rng, random_state)
     options, work = Options(n_clusters=n_clusters, n_trials=n_trials, seed=draw_seed(rng)), work_for(n_jobs, client)
     handle.check_writable(copy=copy)
@@ -97,8 +102,10 @@ def cut(
             f"key_added={key_added!r} would replace the labels that the tree belongs to. Choose another key."
         )
     start = logg.info(f"cutting the tree of {stored.source!r}")
-    chosen, cautions = None if split is None else list(dict.fromkeys(map(str, np.atleast_1d(split)))), []
-    if chosen is not None:
+    chosen, cautions = chosen_clusters(split, stored.labels, key), []
+    if chosen is not None and evidence is not None:
+        labels = _pruned(stored, _supported(stored, evidence), chosen)
+    elif chosen is not None:
         labels = _opened(stored, chosen, key)
     elif options.n_clusters is not None:
         labels = _numbered(stored, stored.tree.first(options.n_clusters - 1, stored.sizes))
@@ -117,7 +124,11 @@ def cut(
     if options.n_trials != 0:
         found = find_graph_of(handle, stored.record, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
         count, source = len(labels.categories), found.source
-        confidence = run_shown(work, lambda: Pipeline(found.matrix, options, work).confidence(labels.codes, count, 1.0))
+        embeddings = candidates(handle, found, None, choice_in(stored.record))
+        confidence = run_shown(
+            work,
+            lambda: Pipeline(found.matrix, options, work, embeddings=embeddings).confidence(labels.codes, count, 1.0),
+        )
         cautions += [*graph_cautions(handle, found), *trial_cautions(confidence, labels.codes)]
     warn(cautions)
 
@@ -132,8 +143,28 @@ def cut(
 
 def _numbered(stored: StoredTree, opened: Array) -> pd.Categorical:
     """Label the cells by the nodes that some splits leave, largest first."""
-    placed, codes = stored.leaves >= 0, np.full(len(stored.leaves), -1)
-    codes[placed] = largest_first(compact(stored.tree.owners(opened)[stored.leaves[placed]]))
+    placed = stored.leaves >= 0
+    return _largest_first(placed, stored.tree.owners(opened)[stored.leaves[placed]])
+
+
+def _pruned(stored: StoredTree, supported: Array, chosen: list[str]) -> pd.Categorical:
+    """Join the clusters that no supported split parts, and open only the chosen ones."""
+    tree, nodes = stored.tree, stored.node_labels()
+    free = stored.labels.categories.get_indexer(chosen)
+    opened = supported & np.isin(nodes[tree.node], [MIXED, *free])
+    # A cluster that lies across an open split, as after a merge, holds its branches together.
+    placed, count = stored.labels.codes >= 0, len(stored.labels.categories)
+    owners, labels = tree.owners(opened)[stored.leaves[placed]], stored.labels.codes[placed].astype(np.int64)
+    kept = ~np.isin(labels, free)
+    links = sp.coo_matrix(
+        (np.ones(kept.sum()), (owners[kept], tree.n_nodes + labels[kept])), (tree.n_nodes + count,) * 2
+    )
+    return _largest_first(placed, connected_components(links, directed=False)[1][owners])
+
+
+def _largest_first(placed: Array, groups: Array) -> pd.Categorical:
+    codes = np.full(len(placed), NO_LABEL)
+    codes[placed] = largest_first(compact(groups))
     return pd.Categorical.from_codes(codes, [str(number) for number in range(codes.max() + 1)])
 
 
@@ -149,8 +180,8 @@ def _supported(stored: StoredTree, evidence: str | None) -> Array:
 def _opened(stored: StoredTree, chosen: list[str], key: str) -> pd.Categorical:
     """Open some clusters once, and name their halves as `restrict_to` does, the larger first."""
     present, splits = stored.labels.categories, stored.split_of()
-    if not chosen or not set(chosen) <= set(present):
-        raise KeyError(f"split names {chosen}, but {key!r} has {present.to_list()}.")
+    if not chosen:
+        raise KeyError("split names no cluster to open. To only join clusters, pass evidence too.")
     names = [part for name in present for part in ([f"{name},0", f"{name},1"] if name in chosen else [name])]
     if len(set(names)) < len(names):
         raise ValueError(f"{key!r} already has labels such as '{chosen[0]},0'. Rename them first.")

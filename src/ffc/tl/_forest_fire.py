@@ -68,12 +68,12 @@ def forest_fire(
         `"warming"` starts cool and warms up, and then looks inside each cluster. `"paper"` is the published
         algorithm exactly.
     use_rep
-        The embedding for that second look. `None` finds one that explains the graph, and `False` uses
-        the graph alone.
+        The embedding for that second look, and for the posterior. `None` finds one that explains the graph,
+        and `False` uses the graph alone.
     min_size
         Smaller clusters join a neighbour; islands cannot, and stay. By default 10, or less under 100 cells.
     n_trials
-        Monte Carlo trials. `None` runs enough for a median of 30 fires per cell; 0 gives labels only.
+        Monte Carlo trials. `None` runs as many as the posterior needs; 0 gives labels only.
     key_added
         The name under which results are stored. With `restrict_to`, the default is `"forest_fire_R"`.
     adjacency
@@ -107,8 +107,8 @@ def forest_fire(
         `obs["forest_fire"]`
             Labels `"0"`, `"1"`, ..., largest cluster first.
         `obs["forest_fire_pep"]`
-            The posterior exclusion probability: 1 minus the posterior of the cell's own label. Low is
-            good. NaN where the trials say nothing.
+            The posterior exclusion probability: the chance that the cell would land in another cluster if it
+            were measured again. It is 1 minus the posterior of the cell's own label. NaN where the trials say nothing.
         `obs["forest_fire_entropy"]`
             Entropy of the cell's posterior, in nats.
         `obs["forest_fire_visits"]`
@@ -125,7 +125,7 @@ def forest_fire(
     >>> import ffc, scanpy as sc
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> ffc.tl.forest_fire(adata)
-    >>> confident = adata[adata.obs["forest_fire_pep"] < 0.1]
+    >>> adata.obs["candidates"] = ffc.get.candidates(adata)
     """
     handle = Handle(data, mod)
     check_key("key_added", key_added)

@@ -11,7 +11,7 @@ from scanpy import logging as logg
 from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data
 from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
-from .._containers.queries.mapped import Annotations, mapped_changes, read_batches
+from .._containers.queries.mapped import Annotations, batch_rows, mapped_changes
 from .._containers.queries.reference import open_pair, read_reference, read_umap
 from .._containers.queries.shared_space import shared_space
 from .._containers.results.reading import read_labels
@@ -121,7 +121,7 @@ def ingest(
     read_labels(old, key)
     annotations, batches = (
         Annotations(old, [obs] if isinstance(obs, str) else obs or (), key),
-        read_batches(new, batch_key),
+        batch_rows(new, batch_key),
     )
     start = logg.info("ingesting new cells")
 

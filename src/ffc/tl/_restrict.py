@@ -1,18 +1,14 @@
 """`restrict_to`: cluster some cells, and merge the result with the labels of the rest."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from .._containers.handle import Handle
 from .._core.clustering.fire import Burnt
-from .._core.confidence.statistics import Confidence
-from .._core.graph.labels import relabel
+from .._core.graph.labels import filled, relabel
 from .._core.pipeline import Clustering
-from .._core.runtime.compiling import Array
 
 
 class Restriction:
@@ -40,20 +36,7 @@ class Restriction:
             raise ValueError(f"{self.key!r} already has labels that begin with '{prefix},'. Rename them first.")
         labels = relabel(self._labels.codes, pd.Index(names).get_indexer(old))
         labels[self.cells] = result.burnt.labels + first
-        burnt = Burnt(labels, self._fill(result.burnt.order, -1), self._fill(result.burnt.heat, np.nan))
-        if (confidence := result.confidence) is not None:
-            part = confidence.posterior
-            indptr = np.append(0, np.cumsum(self._fill(np.diff(part.indptr), 0)))
-            confidence = Confidence(
-                sp.csr_matrix((part.data, part.indices + first, indptr), shape=(len(labels), len(names))),
-                self._fill(confidence.pep, np.nan),
-                self._fill(confidence.entropy, np.nan),
-                self._fill(confidence.visits, 0),
-                confidence.n_trials,
-            )
+        n, (_, order, heat) = len(labels), result.burnt
+        burnt = Burnt(labels, filled(order, self.cells, n, -1), filled(heat, self.cells, n, np.nan))
+        confidence = result.confidence and result.confidence.widened(self.cells, n, first, len(names))
         return result._replace(burnt=burnt, confidence=confidence), names
-
-    def _fill(self, values: Any, elsewhere: Any) -> Array:
-        whole = np.full(len(self._labels), elsewhere, values.dtype)
-        whole[self.cells] = values
-        return whole

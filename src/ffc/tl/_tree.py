@@ -97,7 +97,7 @@ def tree(
     used = pipeline.embedding
     params = {"min_size": options.min_size, **found.source}
     handle = handle.copy() if copy else handle
-    Changes(handle).tree(key, *tree_entries(grown, leaves, params, choice_of(used))).write()
+    Changes(handle).attach(key, "tree", *tree_entries(grown, leaves, params, choice_of(used))).write()
     if used is None:
         logg.warning(
             "The tree was judged on the graph alone, where a trajectory passes for a gap, and a gradient cannot be "

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data, Handle
+from .._containers.inputs.embedding import candidates, choice_of
 from .._containers.inputs.graph import find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import check_key, entry
-from .._containers.results.records import new_record
+from .._containers.results.records import choice_in, graph_params, new_record, read_record
 from .._containers.results.writing import Changes, Result, check_own_record
 from .._core.confidence.statistics import Confidence
 from .._core.options import Flavor, Options
@@ -25,6 +26,7 @@ def validate(
     *,
     flavor: Flavor = "warming",
     fire_temp: float | None = None,
+    use_rep: str | Literal[False] | None = None,
     n_trials: int | None = None,
     adjacency: Any = None,
     neighbors_key: str | None = None,
@@ -52,6 +54,9 @@ def validate(
         `"warming"` sizes trial fires to each cluster. `"paper"` runs the published trials.
     fire_temp
         The temperature of the trials, for `flavor="paper"`. `None` chooses it from the graph.
+    use_rep
+        The embedding that sharpens the posterior. `None` takes the one that the labels came from, or finds one
+        that explains the graph. `False` uses the graph alone.
     n_trials, adjacency, neighbors_key, obsp, rng, random_state, n_jobs, client, sparse, mod, copy
         As in :func:`forest_fire`.
 
@@ -89,17 +94,17 @@ def validate(
     start = logg.info(f"validating {groupby!r}")
     found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
 
-    def compute() -> tuple[Confidence, float, list[str]]:
-        pipeline = Pipeline(found.matrix, options, work)
-        temperature = pipeline.temperature() if flavor == "paper" else 1.0
-        return (
-            pipeline.confidence(labels.codes, len(labels.categories), temperature),
-            temperature,
-            pipeline.graph_cautions(),
-        )
+    same_graph = found.source == graph_params(handle, groupby)
+    before = choice_in(read_record(handle, groupby)) if same_graph else None
+    embeddings = candidates(handle, found, use_rep, before)
 
-    confidence, temperature, cautions = run_shown(work, compute)
-    cautions += trial_cautions(confidence, labels.codes)
+    def compute() -> tuple[Confidence, float, Pipeline]:
+        pipeline = Pipeline(found.matrix, options, work, embeddings=embeddings)
+        temperature = pipeline.temperature() if flavor == "paper" else 1.0
+        return (pipeline.confidence(labels.codes, len(labels.categories), temperature), temperature, pipeline)
+
+    confidence, temperature, pipeline = run_shown(work, compute)
+    cautions = pipeline.graph_cautions() + trial_cautions(confidence, labels.codes)
     if len(labels.categories) == 1:
         cautions.append(f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing.")
     warn([*graph_cautions(handle, found), *cautions])
@@ -111,9 +116,10 @@ def validate(
         "rng": recorded(rng),
         **found.source,
     }
+    used = choice_of(pipeline.embedding) if flavor == "warming" else None
     handle = handle.copy() if copy else handle
     Changes(handle, sparse=sparse).validation(
-        Result(groupby, labels, confidence, new_record("validate", params))
+        Result(groupby, labels, confidence, new_record("validate", params, used))
     ).write()
     logg.info(f"    added obs['{groupby}_pep'] and obs['{groupby}_entropy']", time=start)
     return handle.data if copy else None

@@ -26,7 +26,7 @@ def test_rare_types_stay_separate_and_confident(atlas):
         own = result.burnt.labels == np.bincount(result.burnt.labels[truth == kind]).argmax()
         assert np.sum(own & (truth == kind)) >= 0.9 * np.sum(own | (truth == kind))
         assert np.median(result.confidence.pep[truth == kind]) < 0.1
-    assert np.median(result.confidence.visits) >= 30
+    assert np.median(result.confidence.visits) < 15
 
 
 def test_threads_change_no_bit_of_a_large_graph(atlas):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from .expression import counts_cautions
 from .graph import FoundGraph
 
 # Layouts invent gaps, and the rest are our own results.
-_NO_CANDIDATE = re.compile(r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn|genes)$", re.IGNORECASE)
+_NO_CANDIDATE = re.compile(r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn|markers)$", re.IGNORECASE)
 
 
 class Choice(NamedTuple):
@@ -27,6 +28,7 @@ class Choice(NamedTuple):
     name: str
     n_dims: int | None = None  # `None` for all of them.
     metric: str | None = None
+    forced: bool = False  # The user named it, though it does not explain the graph.
 
 
 def read_points(handle: Handle, name: str) -> Array:
@@ -101,7 +103,8 @@ def candidates(
         return iter(_forms(handle, _as_stored(handle, use_rep), recall(handle, graph), forced=True))
     if isinstance(before, Choice) and _is_loaded(handle, before.name):
         with suppress(KeyError, ValueError):  # It has been removed since.
-            return iter(_forms(handle, before.name, recall(handle, graph, before), forced=True))
+            same = _forms(handle, before.name, recall(handle, graph, before), forced=before.forced)
+            return iter(same) if before.forced else chain(same[:1], _likely(handle, graph))
     return _likely(handle, graph)
 
 
@@ -109,7 +112,7 @@ def choice_of(embedding: Embedding | None) -> Choice | bool:
     """Put what a tool used in the form in which the next one asks for it."""
     if embedding is None:
         return False
-    return Choice(embedding.name, embedding.n_dims, "cosine" if embedding.cosine else "euclidean")
+    return Choice(embedding.name, embedding.n_dims, "cosine" if embedding.cosine else "euclidean", embedding.forced)
 
 
 def describe(embedding: Embedding | None) -> str:

@@ -138,7 +138,11 @@ def find_graph_of(handle: Handle, record: Mapping[str, Any], **named: Any) -> Fo
     params = record.get("params", {})
     if record and all(value is None for value in named.values()):
         named = {name: scalar(params[name]) for name in ("obsp", "neighbors_key") if name in params}
-        if not named and scalar(record.get("tool")) in ("forest_fire", "tree", "cut", None) and "k" not in params:
+        if (
+            not named
+            and scalar(record.get("tool")) in ("forest_fire", "refine", "tree", "cut", None)
+            and "k" not in params
+        ):
             raise ValueError(
                 "The labels came from a graph passed as adjacency=. Pass it again, or name one with obsp=."
             )

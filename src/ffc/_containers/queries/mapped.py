@@ -13,6 +13,7 @@ from ..._core.mapping.votes import among_annotated
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.arrays import as_points
+from ..inputs.columns import read_batches
 from ..keys import CORRECTED_KEY, check_key, entry
 from ..results.reading import absent_name
 from ..results.records import is_record, new_record, read_record
@@ -37,13 +38,11 @@ class Annotations:
                 raise ValueError(f"obs names {name!r}, which ingest writes itself. Leave it out.")
 
 
-def read_batches(query: Handle, batch_key: str | None) -> dict[str, Array]:
+def batch_rows(query: Handle, batch_key: str | None) -> dict[str, Array]:
     """List the rows of each batch, under the name by which messages call it."""
     if batch_key is None:
         return {"The query": np.arange(query.target.n_obs)}
-    batches = query.groups(batch_key)
-    if unplaced := int(batches.isna().sum()):
-        raise ValueError(f"{unplaced:,} cells have no value in obs[{batch_key!r}]. Give each cell a batch.")
+    batches = read_batches(query, batch_key)
     return {f"The query's batch {name!r}": np.flatnonzero(batches == name) for name in batches.categories}
 
 

@@ -49,6 +49,14 @@ def read_labels(handle: Handle, key: str) -> pd.Categorical:
     return handle.labels(key)
 
 
+def chosen_clusters(split: Any, labels: pd.Categorical, key: str) -> list[str] | None:
+    """Check the argument `split`, which names one cluster or several."""
+    chosen = None if split is None else list(dict.fromkeys(map(str, np.atleast_1d(split))))
+    if chosen and not set(chosen) <= set(labels.categories):
+        raise KeyError(f"split names {chosen}, but {key!r} has {labels.categories.to_list()}.")
+    return chosen
+
+
 def read_novel(handle: Handle, key: str) -> Array:
     """Mark the ingested cells that formed new clusters. A transferred column has the flag of its mapping."""
     if scalar((record := read_record(handle, entry(key, "validation"))).get("tool")) == "transfer":

@@ -22,7 +22,7 @@ FORMAT_VERSION = 2
 def new_record(tool: str, params: Mapping[str, Any], used: Choice | bool | None = None, **more: Any) -> dict[str, Any]:
     """Make an entry for `uns`, given the embedding that was `used`, or `False` for the graph alone."""
     if isinstance(used, Choice):
-        more["embedding"] = _given({"n_dims": used.n_dims, "metric": used.metric})
+        more["embedding"] = _given({"n_dims": used.n_dims, "metric": used.metric, "forced": used.forced})
     params = {**params, **_given({"use_rep": used.name if isinstance(used, Choice) else used})}
     return {"params": _given(params), "format_version": FORMAT_VERSION, "version": __version__, "tool": tool, **more}
 
@@ -99,10 +99,10 @@ def used_embedding(handle: Handle, key: str) -> Choice | bool | None:
 
 def choice_in(record: Mapping[str, Any]) -> Choice | bool | None:
     """Read the embedding that one record names."""
-    name, how = scalar(record["params"].get("use_rep")), record.get("embedding", {})
+    name, how = scalar(record.get("params", {}).get("use_rep")), record.get("embedding", {})
     if not isinstance(name, str):
         return None if name is None else False
-    return Choice(name, scalar(how.get("n_dims")), scalar(how.get("metric")))
+    return Choice(name, scalar(how.get("n_dims")), scalar(how.get("metric")), bool(scalar(how.get("forced"))))
 
 
 def _latest(handle: Handle, key: str, part: str) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._core.graph.labels import relabel
 from ..._core.runtime.compiling import Array
+from ..._core.splits.reading import labels_of_nodes
 from ..._core.splits.tree import Tree
 from ..handle import Handle
 from ..inputs.embedding import Choice
@@ -32,6 +33,10 @@ class StoredTree(NamedTuple):
         """Sum a value of the cells under each node."""
         placed = self.leaves >= 0
         return self.tree.totals(np.bincount(self.leaves[placed], values[placed], self.tree.n_nodes))
+
+    def node_labels(self) -> Array:
+        """See `labels_of_nodes`."""
+        return labels_of_nodes(self.tree, self.leaves, self.labels.codes)
 
     def split_of(self) -> Array:
         """Find the split that opens each node, or -1 if it has none with cells on both sides."""

@@ -19,7 +19,7 @@ from ..keys import COLUMNS, CONFIDENCE, CORRECTED_KEY, MATRICES, UMAP_KEY, entry
 from .records import FORMAT_VERSION, checksum, is_record, marks, read_record
 
 _SLOTS = ("obs", "obsm")
-_BESIDE_LABELS = ("validate", "transfer", "tree")  # Tools whose record is not `uns[key]` of some labels.
+_BESIDE_LABELS = ("validate", "transfer", "tree", "explain")  # Tools whose record is not `uns[key]` of some labels.
 _SCANPY_RECORDS = ("neighbors", "pca", "umap", "tsne", "log1p", "hvg", "draw_graph", "spatial")
 
 
@@ -50,7 +50,7 @@ def check_replaceable(handle: Handle, key: str) -> None:
 
 
 def check_own_record(handle: Handle, name: str) -> None:
-    """Refuse to write a validation or a tree over anything else."""
+    """Refuse to write a validation, a tree or markers over anything else."""
     record = read_record(handle, name)
     tool = scalar(record.get("tool", "validate"))
     if name in handle.target.uns and (not record or tool not in _BESIDE_LABELS):
@@ -77,7 +77,7 @@ class Changes:
         for name, value in shared.items():
             self._put("obsm", name, value, any(name in self._owned(other, "obsm") for other in self._handle.target.uns))
         self._stale["uns"] += [entry(key, "validation"), *_caches(key)]
-        self._drop_tree(key)
+        self._drop_attached(key)
         return self._record(key, key, record, shared)
 
     def validation(self, result: Result) -> Self:
@@ -115,13 +115,13 @@ class Changes:
         if result is not None:
             self._confidence(result, record)
         self._stale["uns"] += [*_caches(name), *([name] if read_record(self._handle, name) else [])]
-        self._drop_tree(name)
+        self._drop_attached(name)
         return self._record(entry(name, "validation"), name, record)
 
-    def tree(self, key: str, leaves: Array, record: Mapping[str, Any]) -> Self:
-        """Store a tree, and each cell's mark in it."""
-        name = entry(key, "tree")
-        self._put("obsm", name, leaves, bool(read_record(self._handle, name)))
+    def attach(self, key: str, part: str, marks: Array, record: Mapping[str, Any]) -> Self:
+        """Store the tree or the markers of some labels, with each cell's mark."""
+        name = entry(key, part)
+        self._put("obsm", name, marks, bool(read_record(self._handle, name)))
         self._new["uns"][name] = record
         return self
 
@@ -167,10 +167,11 @@ class Changes:
         for slot, parts in zip(_SLOTS, (columns, matrices), strict=True):
             self._stale[slot] += sorted({entry(key, part) for part in parts} & self._owned(key, slot))
 
-    def _drop_tree(self, key: str) -> None:
-        if scalar(read_record(self._handle, name := entry(key, "tree")).get("tool")) == "tree":
-            self._stale["uns"].append(name)
-            self._stale["obsm"].append(name)
+    def _drop_attached(self, key: str) -> None:
+        for part, tool in (("tree", "tree"), ("markers", "explain")):
+            if scalar(read_record(self._handle, name := entry(key, part)).get("tool")) == tool:
+                self._stale["uns"].append(name)
+                self._stale["obsm"].append(name)
 
     def _confidence(self, result: Result, record: dict[str, Any]) -> None:
         key, labels, confidence = result[:3]

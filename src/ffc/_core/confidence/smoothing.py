@@ -19,7 +19,10 @@ _FAINT = 1e-4  # A label with less of a cell's weight than this is not worth a s
 
 
 def smooth(graph: Graph, weights: sp.csr_matrix, labels: Array, steps: int, work: Work) -> sp.csr_matrix:
-    """Smooth cells x labels `weights` for some steps. `labels` holds each cell's own, or -1."""
+    """Smooth cells x labels `weights` for some steps. `labels` holds each cell's own, or -1.
+
+    In the result, a row starts with the cell's own label, and then has the others by falling weight.
+    """
     n, n_labels = weights.shape
     table, spare = _new_table(n), _new_table(n)
     blocks = row_blocks(graph.indptr, 2 * work.n_jobs)

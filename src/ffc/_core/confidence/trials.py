@@ -21,7 +21,7 @@ from ..runtime.dask_pool import DaskPool
 from ..runtime.work import Work
 
 MAX_TRIALS = 2**31 - 1
-MEDIAN_VISITS = 30  # Fires that reach a typical cell, which resolves a PEP of 0.1.
+MEDIAN_VISITS = 30  # Fires that reach a typical cell in the paper's trials, which resolves a PEP of 0.1.
 _MOSTLY_SEEDS = 0.75  # With a smaller share of cells that seed fires, the median is taken over those alone.
 _LEAST_GROWTH = 1.04  # A further round adds at least this many times the trials, so rounds are few.
 _MANY_EDGES = 200_000  # From here on, evening out the threads is worth the cost of more tasks.

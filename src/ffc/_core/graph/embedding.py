@@ -65,7 +65,7 @@ def explaining(graph: Graph, order: Array, candidates: Iterable[Embedding]) -> t
                 least, best = far, form
         if best is not None and candidate.n_dims is not None:
             break
-    return best or forced, best is not None
+    return best._replace(forced=False) if best else forced, best is not None
 
 
 def _forms(candidate: Embedding) -> list[Embedding]:

@@ -9,9 +9,16 @@ from ..runtime.compiling import Array, kernel
 NO_LABEL, NO_CELLS, MIXED = -1, -2, -3
 
 
-def relabel(labels: Array, table: Array, otherwise: float = NO_LABEL) -> Array:
+def relabel(labels: Array, table: Array, otherwise: float | str = NO_LABEL) -> Array:
     """Look each label up in a table. `NO_LABEL` gets `otherwise`."""
     return np.append(table, otherwise)[labels]
+
+
+def filled(values: Array, cells: Array, n: int, elsewhere: float) -> Array:
+    """Extend the values of some cells to all `n`."""
+    whole = np.full(n, elsewhere, values.dtype)
+    whole[cells] = values
+    return whole
 
 
 def spaced(items: Array, count: float) -> Array:
@@ -20,9 +27,10 @@ def spaced(items: Array, count: float) -> Array:
 
 
 def group_means(values: Array, groups: Array) -> Array:
-    """Average rows by group. An empty group gets 0."""
-    member = one_hot(groups, n_groups(groups)).T.tocsr().astype(np.float64)
-    return sp.diags(1 / np.maximum(member.getnnz(axis=1), 1)) @ member @ values
+    """Average rows by group, leaving out those with `NO_LABEL`. An empty group gets 0."""
+    sums, groups = np.zeros((n_groups(groups), *values.shape[1:])), groups.astype(np.int64, copy=False)
+    _add_rows(values.reshape(len(values), -1), groups, sums.reshape(len(sums), -1))
+    return (sums.T / np.maximum(np.bincount(groups[groups >= 0], minlength=len(sums)), 1)).T
 
 
 def n_groups(labels: Array) -> int:
@@ -81,6 +89,14 @@ def agreement(first: Array, second: Array) -> float:
     both, a, b = (pairs(np.bincount(labels)) for labels in (intersect(first, second), first, second))
     chance = a * b / max(len(first) * (len(first) - 1.0), 1)
     return 1.0 if a == b == both else (both - chance) / ((a + b) / 2 - chance)
+
+
+@kernel
+def _add_rows(values: Array, groups: Array, sums: Array) -> None:
+    """See `group_means`."""
+    for row, group in enumerate(groups):
+        for column in range(values.shape[1] if group >= 0 else 0):
+            sums[group, column] += values[row, column]
 
 
 @kernel

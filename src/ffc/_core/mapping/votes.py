@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import log_softmax, softmax
 
-from ..graph.labels import group_means, one_hot, spaced
+from ..confidence.discriminant import Discriminant
+from ..graph.labels import one_hot, spaced
 from ..graph.search import Index, Neighbors, unit_rows
 from ..graph.weights import adaptive_weights, rows_to_one
 from ..runtime.compiling import Array
@@ -17,8 +18,6 @@ _VOTERS = 20
 _MANY_DIMENSIONS = 15  # From here on, neighbours by angle share the vote,
 _BY_ANGLE = 1 / 3  # and get this much of it.
 _HELD_OUT = 3000  # Reference cells that the pooling is fitted on.
-_FITTED = 30_000  # Reference cells that the discriminant's covariance comes from.
-_RIDGE = 0.01  # Added to that covariance, as a share of its mean variance.
 _NO_VOTE = 0.01  # Added to each label's share of the vote.
 _START = (1.0, 0.1, 0.0)  # The powers of the vote, the discriminant and a label's size, before any fitting,
 _FIRMNESS = 5.0  # which count for about as much as this many cells.
@@ -66,11 +65,12 @@ def classify(voters: Voters, labels: Array, n_labels: int, points: Array, votes:
     best predicts the reference's held-out cells, and they are multiplied.
     """
     member = one_hot(labels, n_labels)
-    discriminant, sizes = _discriminant(voters.points, labels), np.log(member.getnnz(axis=0))
+    discriminant, sizes = Discriminant.fit(voters.points, labels), np.log(member.getnnz(axis=0))
 
     def evidence(points: Array, votes: sp.csr_matrix) -> Array:
         shares = rows_to_one(votes @ member).toarray()
-        return np.stack([np.log(shares + _NO_VOTE), discriminant(points), np.broadcast_to(sizes, shares.shape)])
+        near = -points.shape[1] * np.log1p(discriminant.squares(points) / points.shape[1])
+        return np.stack([np.log(shares + _NO_VOTE), near, np.broadcast_to(sizes, shares.shape)])
 
     step = max(_BLOCK_VALUES // n_labels, 1)
     known = spaced(np.flatnonzero(labels[voters.held_out] >= 0), step)
@@ -87,27 +87,6 @@ def classify(voters: Voters, labels: Array, n_labels: int, points: Array, votes:
 def among_annotated(votes: sp.csr_matrix, annotated: Array) -> Array:
     """Mark the cells that land among annotated ones. A reference may be annotated thinly, but evenly."""
     return votes @ annotated >= _UNANNOTATED * annotated.mean()
-
-
-def _discriminant(points: Array, labels: Array) -> Callable[[Array], Array]:
-    """Return a function from points to the log of their distance from each label's centre, negated.
-
-    That is a heavy-tailed likelihood, so a cell far from every centre is sure of none.
-    """
-    centres = group_means(points, (labels + 1).astype(np.uint32))[1:]
-    rows = spaced(np.flatnonzero(labels >= 0), _FITTED)
-    residuals, n_dims = points[rows] - centres[labels[rows]], points.shape[1]
-    variances, axes = np.linalg.eigh(residuals.T @ residuals / len(rows))
-    whitening = axes / np.sqrt(np.maximum(variances, 0) + (_RIDGE * variances.mean() or 1.0))
-    middle = centres.mean(axis=0)
-    centres = (centres - middle) @ whitening
-
-    def scores(points: Array) -> Array:
-        points = (points - middle) @ whitening
-        squares = np.square(points).sum(axis=1)[:, None] - 2 * points @ centres.T + np.square(centres).sum(axis=1)
-        return -n_dims * np.log1p(np.maximum(squares, 0) / n_dims)
-
-    return scores
 
 
 def _fit_powers(evidence: Array, labels: Array) -> Array:

@@ -6,9 +6,11 @@ under a key of its own, of which there is one copy, and tasks look it up there a
 
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
@@ -41,6 +43,24 @@ def _call(token: str, function: Callable[[Any, Any], Any], task: Any, held: _Hel
 
     held = _HELD.get(token) if held is None else _HELD.setdefault(token, held)
     return _Absent(get_worker().address) if held is None else function(held.shared, task)
+
+
+def in_order(planned: Iterable[Any], work: Work) -> Iterator[Any]:
+    """Compute delayed tasks on the cluster, a few for each of its threads at a time, and yield their results."""
+    client, planned = work.client, iter(planned)
+    running: deque[Any] = deque()
+    try:
+        while True:
+            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+            running.extend(map(client.compute, islice(planned, max(room, 0))))
+            if not running:
+                return
+            while not running[0].done():
+                work.check()
+                time.sleep(_POLL_SECONDS)
+            yield running.popleft().result()
+    finally:
+        client.cancel(list(running))
 
 
 class DaskPool:

@@ -75,6 +75,10 @@ class Work:
         if self._abandoned:
             raise CancelledError
 
+    def quietly(self) -> "Work":
+        """Share the threads with a small step that reports no progress of its own, and stays on this machine."""
+        return _Quiet(self)
+
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
         return ThreadPoolExecutor(self.n_jobs - 1)  # Its threads end when it is collected.
@@ -125,6 +129,18 @@ class Work:
             return outcome.result()
         finally:
             self._abandoned = not outcome.done()
+
+
+class _Quiet(Work):
+    def __init__(self, outer: Work) -> None:
+        super().__init__(outer.n_jobs)
+        self._outer = outer
+
+    def check(self) -> None:
+        self._outer.check()
+
+    def map(self, function: Callable[[Any], _T], tasks: Sequence[Any]) -> list[_T]:
+        return self._outer.map(function, tasks)
 
 
 def new_work(n_jobs: int | None, client: Any = None) -> Work:

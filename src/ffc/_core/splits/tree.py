@@ -41,9 +41,9 @@ class Tree(NamedTuple):
         """Each node's parent, and -1 for the root. A parent comes before its children."""
         return np.append(-1, np.repeat(self.node, 2))
 
-    def totals(self, values: Array) -> Array:
+    def totals(self, values: Array, *, copy: bool = True) -> Array:
         """Add the values of all nodes below to each node's own."""
-        totals = values.copy()
+        totals = values.copy() if copy else values
         for split in reversed(range(len(self.node))):
             totals[self.node[split]] += totals[2 * split + 1] + totals[2 * split + 2]
         return totals
@@ -82,14 +82,19 @@ class Tree(NamedTuple):
         return owner
 
 
-def grow_tree(
-    graph: Graph, labels: Array, points: Array | None, min_size: int | None, work: Work
-) -> tuple[Tree, Array]:
-    """Return the tree through `labels`, which leave no group empty, and each cell's leaf."""
-    count = n_groups(labels)
+def ascend(graph: Graph, labels: Array, points: Array | None, work: Work) -> tuple[list[Join], Array]:
+    """Join `labels`, which leave no group empty, up to one root. Also mark the joins within one population."""
     joins = join_up(graph, labels, points, work, islands=True)
     if points is None:
-        joins = _judged_by_graph(graph, labels, joins, work)
+        return _judged_by_graph(graph, labels, joins, work), np.zeros(len(joins), bool)
+    return joins, within_populations(labels, joins, points, work)
+
+
+def grow_tree(
+    graph: Graph, labels: Array, points: Array | None, joins: list[Join], whole: Array, min_size: int | None, work: Work
+) -> tuple[Tree, Array]:
+    """Grow down from what `ascend` found. Return the tree, and each cell's leaf."""
+    count = n_groups(labels)
     splitter = Splitter(graph, points, min_size or min(max(graph.n // _PIECE_SHARE, _LEAST_PIECE), MIN_SIZE), work)
     descent = Descent(splitter, look_at(splitter, divide(graph, labels)))
     descent.reach(max(_OPENINGS, count))
@@ -106,9 +111,8 @@ def grow_tree(
         leaves[moved], current[cluster] = len(current), 2 * len(opened) - 1
         current.append(2 * len(opened))
     nodes, found = np.array([node for node, _ in opened], np.int64), [boundary.separation for _, boundary in opened]
-    whole = np.zeros(len(joins), bool) if points is None else within_populations(labels, joins, points, work)[::-1]
     valleys, contacts = np.array([own.valley for own in found]), np.array([boundary.contact for _, boundary in opened])
-    tree = Tree(nodes, valleys, contacts, tree_levels(nodes, found, whole), place[:count])
+    tree = Tree(nodes, valleys, contacts, tree_levels(nodes, found, whole[::-1]), place[:count])
     return tree, np.array(current, np.int32)[leaves]
 
 

@@ -1,0 +1,116 @@
+"""Say what each cluster is."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+from scanpy import logging as logg
+
+from .._calls import run_shown, work_for
+from .._containers.handle import Data, Handle
+from .._containers.inputs.arrays import pca_key
+from .._containers.inputs.columns import read_columns
+from .._containers.inputs.embedding import Choice, read_points
+from .._containers.inputs.genes import find_genes, no_genes
+from .._containers.keys import DEFAULT_KEY, check_key, entry
+from .._containers.results.markers import marker_entries, own_columns
+from .._containers.results.reading import StaleError, read_labels
+from .._containers.results.records import used_embedding
+from .._containers.results.trees import read_tree, tree_source
+from .._containers.results.writing import Changes, check_own_record
+from .._core.genes import explaining
+from .._core.runtime.compiling import Array
+
+
+def explain(
+    data: Data,
+    key: str = DEFAULT_KEY,
+    *,
+    obs: str | Sequence[str] | None = None,
+    batch_key: str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    mod: str | None = None,
+    copy: bool = False,
+) -> Data | None:
+    """Find the markers of any clusters, and whether each follows a sample, depth or another column.
+
+    The genes are read once, in blocks. If the labels have a tree, each of its splits is explained too.
+    Read the result with :func:`ffc.get.summary`, :func:`ffc.get.markers` and :func:`ffc.get.tree`.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData. Without genes, only the columns are checked.
+    key
+        The column of `obs` that holds the clusters: ours, Leiden's or an annotation.
+    obs
+        The columns to check, beside depth and the mitochondrial share. By default, all that are not
+        clusterings, annotations, identifiers or our own.
+    batch_key
+        A column of samples, which is checked whatever its name and its type.
+    layer, use_raw
+        Where the genes are. By default, counts or log values are looked for in `X`, `raw` and `layers["counts"]`.
+        Other values, such as cytometry's, get markers on their own scale.
+    client
+        A `dask.distributed.Client` on which to read a Dask matrix.
+    n_jobs, mod, copy
+        As in :func:`forest_fire`.
+
+    Returns
+    -------
+    AnnData, MuData or None
+        The copy, if one was asked for. `uns[f"{key}_markers"]` holds the findings, and `obsm[f"{key}_markers"]`
+        what they belong to.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> ffc.tl.explain(adata, "bulk_labels")
+    >>> "CD79A" in ffc.get.summary(adata, "bulk_labels").loc["CD19+ B", "markers"]
+    True
+    """
+    handle, key = Handle.of_key(data, key, mod)
+    check_key("key", key)
+    check_own_record(handle, entry(key, "markers"))
+    work = work_for(n_jobs, client)
+    handle.check_writable(copy=copy)
+    read_labels(handle, key)
+    labels, columns = handle.groups(key), read_columns(handle, obs, batch_key, own_columns(handle, key))
+    start, stored = logg.info(f"explaining {key!r}"), None
+    if tree_source(handle, key) is not None:
+        try:
+            stored = read_tree(handle, key)
+        except StaleError as error:
+            logg.warning(f"The tree is left out. {error}")
+    found = run_shown(work, lambda: find_genes(handle, layer, use_raw, work))
+    genes, points = (found.genes, None) if found else (None, _points(handle, key))
+    grown = (stored.tree, stored.leaves) if stored else None
+    result = run_shown(work, lambda: explaining.explain(genes, labels.codes, columns, grown, points, work))
+
+    params = {"batch_key": batch_key, "layer": layer, "use_raw": use_raw}
+    entries = marker_entries(result, labels, found, params, stored.record["stamp"] if stored else None)
+    handle = handle.copy() if copy else handle
+    Changes(handle).attach(key, "markers", *entries).write()
+    if found is None:
+        logg.warning(f"{no_genes(handle)} So there are no markers, and only the columns of obs were checked.")
+    logg.info(f"    took {found.description if found else 'no genes'}, and checked {result.checked}", time=start)
+    if following := pd.Series([column.name for own in result.follows for column in own]).value_counts().to_dict():
+        counts = ", ".join(f"{count} follow {name}" for name, count in following.items())
+        logg.warning(f"Of {len(result.follows)} clusters, {counts}. That may be biology too: see ffc.get.summary.")
+    return handle.data if copy else None
+
+
+def _points(handle: Handle, key: str) -> Array | None:
+    """Read the embedding of some labels, by which their nearest clusters can be told without genes."""
+    used = used_embedding(handle, key)
+    for name in filter(None, [used.name if isinstance(used, Choice) else None, pca_key(handle.target)]):
+        with suppress(KeyError, ValueError):
+            return read_points(handle, name)
+    return None
