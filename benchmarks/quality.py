@@ -69,14 +69,14 @@ def _scores(truth: np.ndarray, runs: list[np.ndarray]) -> dict[str, float]:
     f1 = sum((2 * table / np.add.outer(sizes.to_numpy(), table.sum().to_numpy())).max(axis=1) for table in tables)
     return {
         "ari": np.mean([ari(truth, run) for run in runs]),
-        "named_f1": np.mean([_named_f1(table.to_numpy()) for table in tables]),
+        "named_f1": np.mean([named_f1(table.to_numpy()) for table in tables]),
         "clusters": np.mean([len(np.unique(run)) for run in runs]),
         "rare_f1": f1[(sizes >= 10) & (sizes < 0.03 * known.sum())].mean() / len(runs),
         "stability": np.mean([ari(run, runs[place - 1]) for place, run in enumerate(runs)]),
     }
 
 
-def _named_f1(table: np.ndarray) -> float:
+def named_f1(table: np.ndarray) -> float:
     """Name each cluster after its commonest type, and average the F1 of the types of 10 cells or more."""
     called, sizes = table.argmax(axis=0), table.sum(axis=1)
     right, given = (np.bincount(called, counts, len(table)) for counts in (table.max(axis=0), table.sum(axis=0)))

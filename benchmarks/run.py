@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import confidence
+import genes
 import mapping
 import paper
 import pipeline
@@ -30,6 +31,8 @@ def main() -> None:
         "graphs": quality.graphs,
         "mapping": mapping.run,
         "replicate": confidence.replicate,
+        "refine": genes.refine,
+        "refine_replicate": genes.replicate,
         "cuts": trees.cuts,
         "others": lambda folder: quality.labels(folder, "^(?!.*(?:labels|speed))"),
         "wnn": wnn.run,

@@ -4,8 +4,9 @@ from copy import deepcopy
 
 import numpy as np
 import pandas as pd
+import scanpy as sc
 import scipy.sparse as sp
-from anndata import AnnData
+from anndata import AnnData, read_h5ad
 from scipy.spatial import KDTree
 
 from ffc._core.graph.search import Index
@@ -86,3 +87,65 @@ def blobs(sizes, apart=9.0, *, dims=20, seed=0, graph=True):
 
 def exact_graph(points):
     return adaptive_graph(Index(points, Work()).nearest_others(np.arange(len(points)), 14))
+
+
+def typed_counts(sizes, *, fold=6.0, genes=400, seed=0, depth=0.25):
+    """Counts with 20 markers for each type: g0 to g19, and so on. `obs["truth"]` names the type."""
+    rng, truth = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    means = np.tile(np.random.default_rng(0).gamma(1.0, 1.0, genes) + 0.2, (len(sizes), 1))
+    for kind in range(len(sizes)):
+        means[kind, 20 * kind : 20 * kind + 20] *= fold
+    counts = rng.poisson(means[truth] * rng.lognormal(0, depth, (len(truth), 1)))
+    adata = cells(len(truth), f"s{seed}_", X=sp.csr_matrix(counts.astype(np.float32)))
+    adata.var_names, adata.obs["truth"] = [f"g{gene}" for gene in range(genes)], pd.Categorical(truth.astype(str))
+    return adata
+
+
+def logged(adata, base=None):
+    return sc.pp.log1p(sc.pp.normalize_total(adata, target_sum=1e4, copy=True), base=base, copy=True)
+
+
+def stored_as(adata, form, folder):
+    """The same counts, as users keep them."""
+    adata = adata.copy()
+    if form in ("logs", "base 2"):
+        return logged(adata, 2 if form == "base 2" else None)
+    if form in ("dense", "csc", "integers"):
+        adata.X = adata.X.toarray() if form == "dense" else adata.X.tocsc() if form == "csc" else adata.X.astype(int)
+    elif form in ("raw", "layer"):
+        counts, adata = adata.X, logged(adata)
+        if form == "raw":
+            adata.raw = adata.copy()
+        else:
+            adata.layers["counts"] = counts
+        adata.X = adata.X.toarray()
+        sc.pp.scale(adata)
+    elif form.startswith("backed"):
+        adata.X = adata.X.toarray() if "dense" in form else adata.X.tocsc() if "csc" in form else adata.X
+        adata.write_h5ad(folder / "backed.h5ad")
+        return read_h5ad(folder / "backed.h5ad", backed="r")
+    elif form.startswith("dask"):
+        import dask.array as da
+
+        adata.X = (
+            da.from_array(adata.X.toarray(), (130, 150))
+            if "dense" in form
+            else da.from_array(adata.X, (130, -1), asarray=False)
+        )
+    return adata
+
+
+FORMS = (
+    "logs",
+    "base 2",
+    "dense",
+    "csc",
+    "integers",
+    "raw",
+    "layer",
+    "backed",
+    "backed dense",
+    "backed csc",
+    "dask",
+    "dask dense",
+)

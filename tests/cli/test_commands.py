@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, blobs, codes
+from helpers import KEY, blobs, codes, typed_counts
 from mudata import MuData
 from sklearn.metrics import adjusted_rand_score
 
@@ -197,3 +197,16 @@ def test_the_pca_of_a_small_panel_is_used():
     anndata.AnnData(np.random.default_rng(0).normal(size=(200, 30)), adata.obs, obsm=adata.obsm).write_h5ad("a.h5ad")
     assert main(["cluster", "a.h5ad", "-o", "a.csv"]) == 0
     assert adjusted_rand_score(adata.obs["truth"], pd.read_csv("a.csv")[KEY]) == 1
+
+
+def test_refine(capsys, tmp_path):
+    adata = typed_counts([150, 150, 200], fold=3)
+    adata.obsm["X_pca"], adata.obs["day"] = blobs([300, 200]).obsm["X_pca"], np.arange(500) % 2
+    adata.write_h5ad("genes.h5ad")
+    assert main(["cluster", "genes.h5ad", "--refine", "--batch-key", "day", "-o", "a.csv"]) == 0
+    table = pd.read_csv("a.csv")
+    assert adjusted_rand_score(adata.obs["truth"], table[f"{KEY}_refined"]) > 0.95
+    assert table[f"{KEY}_refined_pep"].median() < 0.1
+    assert "2 clusters, refined to 3" in capsys.readouterr().out
+    assert_refused("cluster in.h5ad --refine -o b.csv", "needs counts", capsys, tmp_path)
+    assert_refused("cluster genes.h5ad --batch-key day -o b.csv", "with --refine", capsys, tmp_path)

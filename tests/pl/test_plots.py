@@ -150,6 +150,19 @@ def test_tree(color):
     assert len(ffc.pl.tree(part, f"{KEY}_cut", show=False).get_yticks()) == part.obs[f"{KEY}_cut"].nunique()
 
 
+def test_the_tree_shows_a_mixture_and_a_panel():
+    adata = blobs([200, 100])
+    adata.obs = adata.obs.assign(batch=np.where(np.arange(300) % 4, "a", "b"), up=np.arange(300), down=-np.arange(300))
+    ffc.tl.tree(adata, "truth")
+    ax = ffc.pl.tree(adata, "truth", color="batch", depth=0, show=False)
+    assert sorted(text.get_text() for text in ax.get_yticklabels()) == ["0 (200): a 75%", "1 (100): a 75%"]
+    assert len(ax.collections[0].get_paths()) == 6
+    ax = ffc.pl.tree(adata, "truth", color=["up", "down"], depth=0, show=False)
+    assert ax.collections[-1].get_array().reshape(2, 2).tolist() == [[0, 1], [1, 0]]
+    with pytest.raises(TypeError, match="list for color"):
+        ffc.pl.tree(adata, "truth", color=["up", "batch"])
+
+
 def test_names_are_not_mathematics(clustered):
     clustered.obsm["X_$a_$"] = clustered.obsm["X_umap"]
     clustered.obs[KEY] = clustered.obs[KEY].cat.rename_categories(["$a_$", "b", "c"])

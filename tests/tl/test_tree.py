@@ -63,7 +63,7 @@ def test_leidens_cuts_through_one_population_are_told_from_real_ones(dims):
     adata = blobs([900, 300], dims=dims)
     sc.tl.leiden(adata, adjacency=adata.obsp["connectivities"], flavor="igraph", n_iterations=2)
     ffc.tl.tree(adata, "leiden")
-    assert ffc.get.summary(adata, "leiden")["not_distinct_from"].notna().sum() > 3
+    assert ffc.get.summary(adata, "leiden")["not_distinct_from"].ne("").sum() > 3
     ffc.tl.cut(adata, evidence="gradient", key="leiden")
     assert adjusted_rand_score(adata.obs["truth"], adata.obs[CUT]) == 1
 
@@ -71,7 +71,7 @@ def test_leidens_cuts_through_one_population_are_told_from_real_ones(dims):
 def test_summary_names_the_cluster_that_hides_a_split(grown):
     grown.obs["mine"] = grown.obs[KEY].map({"0": "x", "1": "x", "2": "y"})
     ffc.tl.tree(grown, "mine")
-    assert ffc.get.summary(grown, "mine")["hides"].fillna("").to_list() == ["gap", ""]
+    assert ffc.get.summary(grown, "mine")["hides"].to_list() == ["gap", ""]
     ffc.tl.cut(grown, evidence="gap", key="mine")
     assert_same(codes(grown, CUT), np.where(codes(grown) == 3, -1, codes(grown)))
 
@@ -132,3 +132,28 @@ def test_refusals_change_nothing(grown, options, cause):
     with pytest.raises((KeyError, ValueError), match=cause):
         ffc.tl.cut(grown, **options)
     assert_same(snapshot(grown), before)
+
+
+def test_evidence_with_an_empty_split_only_joins():
+    adata = blobs([400, 200, 200])
+    half = np.where(adata.obsm["X_pca"][:, 9] > 0, "a", "b")
+    adata.obs["mine"] = np.where(adata.obs["truth"] == "0", half, "both")
+    ffc.tl.tree(adata, "mine")
+    for split, expected in (([], [400, 400]), (["both"], [400, 200, 200])):
+        ffc.tl.cut(adata, evidence="gradient", split=split, key="mine")
+        assert np.bincount(codes(adata, CUT)).tolist() == expected
+
+
+def test_the_summary_reads_merged_labels_off_the_tree():
+    adata = blobs([300, 200, 400])
+    half = np.where(adata.obsm["X_pca"][:, 9] > 0, "c", "d")
+    adata.obs["mine"] = np.where(adata.obs["truth"] == "2", half, adata.obs["truth"])
+    ffc.tl.tree(adata, "mine")
+    table = ffc.get.summary(adata, "mine")
+    assert (table["hides"].to_list(), table["not_distinct_from"].to_list()) == ([""] * 4, ["", "", "d", "c"])
+    ffc.tl.annotate(adata, {"0": "merged", "c": "merged"}, key="mine")
+    table = ffc.get.summary(adata, "cell_type")
+    assert table["hides"].to_dict() == {"merged": "gap", "1": "", "d": ""}
+    assert table.loc["1", "not_distinct_from"] == ""
+    ffc.tl.cut(adata, evidence="gap", split=[], key="cell_type")
+    assert (pd.crosstab(adata.obs["cell_type"], adata.obs[CUT]) > 0).sum(axis=1).max() == 1

@@ -107,6 +107,11 @@ def refine(
 
     final = list(root.leaves())
     confidence = None if pipeline.options.n_trials == 0 else _confidence(root, work)
+    taken = {group.name for group in root.parts if group.joined is None}
+    for group in (group for group in final if group not in root.parts or group.joined is not None):
+        while group.name in taken:  # The piece "3,0" of "3" must not take the name of a given "3,0".
+            group.name += "'"
+        taken.add(group.name)
     return Refined(root.spread(final), [group.name for group in final], confidence, *_tree(root, pipeline))
 
 

@@ -30,6 +30,8 @@ def cluster(args: argparse.Namespace) -> None:
     Options(**options)
     if args.posterior and args.n_trials == 0:
         raise ValueError("--posterior needs trials, so it does not go with --n-trials 0.")
+    if not args.refine and (args.batch_key or args.layer):
+        raise ValueError("--batch-key and --layer go with --refine. Clustering alone reads no genes.")
     data = _read_input(args.input, args)
     handle, graph, common = Handle(data, args.mod), _pick(args, "neighbors_key", "obsp"), _pick(args, "n_jobs", "mod")
     fire = partial(tl.forest_fire, data, key_added=args.key, rng=args.rng, **options, **common)
@@ -56,7 +58,10 @@ def cluster(args: argparse.Namespace) -> None:
     for name, level in levels.items():
         choice: dict[str, Any] = {"n_clusters" if isinstance(level, int) else "evidence": level}
         tl.cut(data, key=args.key, key_added=name, n_trials=args.n_trials, rng=args.rng, **choice, **common)
-    _write_output(handle, args, list(levels))
+    refined = [entry(args.key, "refined")] if args.refine else []
+    if refined:
+        tl.refine(data, args.key, **_pick(args, "batch_key", "layer", "n_trials", "rng"), **common)
+    _write_output(handle, args, [*levels, *refined])
 
 
 def ingest(args: argparse.Namespace) -> None:
@@ -112,4 +117,7 @@ def _write_output(handle: Handle, args: argparse.Namespace, annotations: Sequenc
             **{entry(args.key, f"posterior_{name}"): column.to_numpy() for name, column in posterior.items()}
         )
     write(handle.data, table, args.output, overwrite=args.overwrite)
-    print(f"{len(table):,} cells in {table[args.key].nunique():,} clusters, written to {args.output}")
+    counts = f"{table[args.key].nunique():,} clusters"
+    if (refined := entry(args.key, "refined")) in annotations:
+        counts += f", refined to {table[refined].nunique():,}"
+    print(f"{len(table):,} cells in {counts}, written to {args.output}")

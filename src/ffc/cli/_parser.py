@@ -49,6 +49,9 @@ def new_parser() -> argparse.ArgumentParser:
         metavar="LEVEL",
         help="also write cuts of the tree, as KEY_LEVEL: a number of clusters, gap or gradient",
     )
+    add("--refine", action="store_true", help="also refine the clusters on their own genes, as KEY_refined")
+    add("--batch-key", metavar="COLUMN", help="the samples, which --refine does not split by")
+    add("--layer", help="read the genes from this layer (default: counts or logs in X, raw or 'counts')")
     add("--flavor", choices=("warming", "paper"), default="warming", help="default: %(default)s")
     add("--n-trials", type=int, metavar="N", help="Monte Carlo trials; 0 gives labels only")
     add("--obsp", metavar="KEY", help="use this graph")

@@ -12,6 +12,7 @@ from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.embedding import candidates, choice_of, describe
 from .._containers.inputs.expression import counts_cautions
+from .._containers.inputs.genes import PANEL
 from .._containers.inputs.graph import find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
@@ -175,4 +176,7 @@ def forest_fire(
             f"{validate_call(handle, key)} gives every cell one."
         )
     logg.info(f"    found {count:,} clusters at fire_temp={result.fire_temp:.4g}, in obs[{key!r}]", time=start)
+    if handle.target.n_vars >= PANEL and not handle.modalities:
+        call = handle.call("refine", *([] if key == DEFAULT_KEY else [repr(key)]))
+        logg.info(f"    {call} looks in each cluster's own genes for types that the PCA blurred")
     return handle.data if copy else None

@@ -133,7 +133,7 @@ def refine(
         cautions += _sample_cautions(result, explanation)
     warn([*graph_cautions(handle, graph), *pipeline.graph_cautions(), *cautions])
 
-    labels, used = pd.Categorical.from_codes(result.labels, _distinct(result.names)), choice_of(pipeline.embedding)
+    labels, used = pd.Categorical.from_codes(result.labels, result.names), choice_of(pipeline.embedding)
     genes = {"batch_key": batch_key, "layer": layer, "use_raw": use_raw}
     params = {"key": key, "split": chosen, "strictness": strictness, "rng": recorded(rng), **genes, **graph.source}
     record = new_record("refine", {**params, "n_trials": options.n_trials}, used)
@@ -177,13 +177,3 @@ def _sample_cautions(result: refinement.Refined, explanation: Explanation) -> li
         f"effect, pass batch_key={name!r}: integration does not change the genes."
         for name, count in counts.items()
     ]
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """Mark a new name that a cluster had already, as the piece "3,0" of "3" can beside an older "3,0"."""
-    taken: list[str] = []
-    for name in names:
-        while name in taken:
-            name += "'"
-        taken.append(name)
-    return taken

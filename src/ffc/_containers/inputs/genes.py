@@ -16,7 +16,6 @@ from .expression import Source, source_of, value_kind
 PANEL = 300  # Features. Fewer are a panel of antibodies or of chosen genes.
 _SAMPLE = 500  # Cells by which the values are judged.
 _MOSTLY_ZERO = 0.2  # Expression that is not whole numbers has at least this share of zeros. Intensities have none.
-_PER_GENE = 4  # Molecules for each gene found, at most. Reads count a molecule many times over.
 _PEAK = r"(?i)(?:chr)?[\w.]+[:_-]\d{3,}[_-]\d{3,}"
 
 
@@ -93,8 +92,9 @@ def _judged(source: Source, place: str, work: Work) -> FoundGenes:
     if scale.kind == "other values":
         return FoundGenes(genes, names, place, False)
     depth, detected = np.median(scale.apply(sample).depth), np.median((sample > 0).sum(axis=1).A1)
-    # A power of two hardly depends on the sample.
-    target = 2.0 ** np.round(np.log2(max(min(depth, _PER_GENE * detected), 1)))
+    # Cells are scaled to the number of genes that a typical one has. Their total would be far higher in deep read
+    # counts, where the step from 0 would then swamp all else. A power of two hardly depends on the sample.
+    target = 2.0 ** np.round(np.log2(max(detected, 1)))
     return FoundGenes(genes._replace(scale=scale._replace(depth=target)), names, place, bool(depth == detected))
 
 

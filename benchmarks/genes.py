@@ -1,0 +1,80 @@
+"""`refine` on sets of counts: against their finest labels, and against a second measurement."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from common import KEY, ari, halves, has_counts, labelled, leiden, neighbors, report, with_mean
+from confidence import gap
+from quality import named_f1
+from sklearn.metrics import roc_auc_score
+
+import ffc
+from ffc._containers.handle import Handle
+from ffc._containers.inputs.genes import find_genes
+from ffc._core.genes.axes import own_points
+from ffc._core.runtime.work import Work
+
+REFINED = f"{KEY}_refined"
+
+
+def refine(folder: Path) -> None:
+    """Score clusters before and after, beside Leiden. Alternate sets form two halves."""
+    rows, sets = {}, (pair for pair in labelled(folder, "labels|ingest") if has_counts(pair[1]))
+    for number, (name, adata) in enumerate(sets):
+        truth = pd.Categorical(adata.obs.get("label_fine", adata.obs["label"])).codes
+        adata.obsp["connectivities"] = graph = neighbors(adata.obsm["X_pca"])
+        ffc.tl.forest_fire(adata)
+        ffc.tl.refine(adata)
+        runs = {key: adata.obs[key].cat.codes.to_numpy() for key in (KEY, REFINED)}
+        for method, labels in (runs | {f"leiden {r}": leiden(graph, r) for r in (1, 2)}).items():
+            rows[method, number % 2, name] = {
+                "named_f1": named_f1(pd.crosstab(truth[truth >= 0], labels[truth >= 0]).to_numpy()),
+                "ari": ari(truth, labels),
+                "clusters": labels.max() + 1,
+            }
+    table = pd.DataFrame(rows).T
+    report("refine_sets", table.droplevel(1).loc[[KEY, REFINED]].unstack(0))
+    report("refine_halves", table.groupby(level=[0, 1]).mean())
+    report("refine", table.groupby(level=0).mean())
+
+
+def replicate(folder: Path) -> None:
+    """Refine half of each cell's molecules, and see where the other half lands."""
+    rows = {}
+    for name, adata in labelled(folder, "labels|ingest"):
+        if (pair := halves(adata)) is None:
+            continue
+        first, second = pair
+        ffc.tl.forest_fire(first)
+        ffc.tl.refine(first)
+        moved = _moved(second, first.obs[REFINED].astype(str).str.split(",", expand=True))
+        pep = first.obs[f"{REFINED}_pep"].fillna(1).to_numpy()
+        if moved.sum() >= 10:
+            rows[name] = {
+                "moved": moved.mean(),
+                "pep": pep.mean(),
+                "gap": gap(pep, moved),
+                "confident": np.mean(pep < 0.1),
+                "moved_confident": moved[pep < 0.1].mean(),
+                "auroc": roc_auc_score(moved, pep),
+            }
+    report("refine_replicate", with_mean(rows))
+
+
+def _moved(second: AnnData, paths: pd.DataFrame) -> np.ndarray:
+    """Let neighbours vote in the second half's whole graph, and then on its own axes of each opened cluster."""
+
+    def outvoted(graph: object, labels: pd.Series) -> np.ndarray:
+        codes = pd.factorize(labels)[0]
+        return (graph @ np.eye(codes.max() + 1)[codes]).argmax(axis=1) != codes
+
+    genes, batches = find_genes(Handle(second), None, None, Work()).genes, np.zeros(second.n_obs, int)
+    moved = outvoted(second.obsp["connectivities"], paths[0])
+    for level in paths.columns[1:]:
+        opened = paths.reset_index(drop=True).dropna(subset=level)
+        for _, part in opened.groupby(list(range(level))):
+            [points] = own_points(genes, [cells := part.index.to_numpy()], batches, Work())
+            moved[cells] |= outvoted(neighbors(points), part[level])
+    return moved

@@ -1,0 +1,161 @@
+import _thread
+import time
+
+import anndata
+import numpy as np
+import pytest
+import scanpy as sc
+from helpers import FORMS, KEY, assert_same, logged, snapshot, stored_as, typed_counts
+from mudata import MuData
+from sklearn.metrics import adjusted_rand_score
+
+import ffc
+
+REFINED = f"{KEY}_refined"
+
+
+def blurred(adata, coarse):
+    """Cluster on an embedding that shows only the `coarse` groups."""
+    adata.obsm["X_pca"] = 9 * np.eye(10)[coarse] + np.random.default_rng(0).normal(size=(adata.n_obs, 10))
+    ffc.pp.neighbors(adata)
+    ffc.tl.forest_fire(adata)
+    return adata
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """Cluster 0 hides two types, cluster 1 is one, and clusters 2 and 3 are halves of one."""
+    return blurred(typed_counts([200, 120, 200, 180], fold=3), np.repeat([0, 1, 2, 3], [320, 200, 100, 80]))
+
+
+@pytest.fixture(scope="module")
+def refined(mixed):
+    return ffc.tl.refine(mixed, n_jobs=1, copy=True)
+
+
+def test_hidden_types_are_opened_and_halves_are_joined(refined):
+    assert refined.obs[REFINED].cat.categories.to_list() == ["0,0", "0,1", "1", "2+3"]
+    assert adjusted_rand_score(refined.obs["truth"], refined.obs[REFINED]) > 0.98
+    assert (refined.obs[f"{REFINED}_pep"] < 0.1).groupby(refined.obs[REFINED], observed=True).mean().min() > 0.9
+    np.testing.assert_allclose(ffc.get.posterior(refined, REFINED).sum(axis=1), 1, atol=1e-5)
+
+
+def test_the_tree_shows_what_was_opened_and_joined(refined):
+    table = ffc.get.tree(refined, REFINED)
+    opened, joined = table.loc[2], table.loc[3]
+    assert (opened[["left_cluster", "right_cluster"]].to_list(), opened["evidence"]) == (["0,0", "0,1"], "gap")
+    assert int(opened["right_markers"].split(", ")[0][1:]) // 20 == 1
+    assert joined[["cluster", "left_size", "right_size"]].to_list() == ["2+3", 100, 80]
+
+
+def test_other_tools_take_it(refined, tmp_path):
+    refined.write_h5ad(tmp_path / "a.h5ad")
+    adata = anndata.read_h5ad(tmp_path / "a.h5ad")
+    assert ffc.get.summary(adata, REFINED)["own_genes"].all()
+    ffc.tl.cut(adata, 4, key=REFINED)
+    assert adjusted_rand_score(adata.obs[REFINED], adata.obs[f"{KEY}_cut"]) == 1
+    ffc.tl.cut(adata, split="2+3", key=REFINED)
+    assert {"2+3,0", "2+3,1"} < set(adata.obs[f"{KEY}_cut"])
+    ffc.tl.annotate(adata, {"0,0": "a", "0,1": "a"}, key=REFINED)
+    assert ffc.get.summary(adata, "cell_type").loc["a", "hides"] == "gap"
+    ffc.pl.tree(adata, REFINED, return_fig=True).canvas.draw()
+    query = ffc.tl.ingest(adata[::2].copy(), adata, key=REFINED, use_rep="X_pca", copy=True)
+    assert set(query.obs[REFINED]) == set(adata.obs[REFINED])
+
+
+def test_split_and_strictness(mixed):
+    def names(**options):
+        return ffc.tl.refine(mixed, n_trials=0, copy=True, **options).obs[REFINED].cat.categories.to_list()
+
+    assert names(split=[]) == names(split="1") == ["0", "1", "2+3"]
+    assert names(strictness=100) == ["0+1+2+3"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_any_form_and_any_threads_give_the_same_bits(mixed, refined, form, tmp_path, monkeypatch):
+    monkeypatch.setattr("ffc._core.genes.values._BLOCK", 30_000)
+    adata = stored_as(mixed, form, tmp_path)
+    ffc.tl.refine(adata, n_jobs=3)
+    for column in (REFINED, f"{REFINED}_pep"):
+        assert_same(adata.obs[column].to_numpy(), refined.obs[column].to_numpy())
+
+
+def test_a_dask_matrix_is_read_on_the_cluster(mixed, refined, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    adata = stored_as(mixed, "dask", None)
+    monkeypatch.setattr("ffc._core.genes.values._read", lambda *_: pytest.fail("read on the calling machine"))
+    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp://"}
+    with distributed.LocalCluster(n_workers=2, **local) as cluster, distributed.Client(cluster) as client:
+        ffc.tl.refine(adata, client=client)
+    assert_same(adata.obs, refined.obs)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_population_stays_whole_however_its_depth_varies(seed):
+    adata = typed_counts([800, 100], genes=1000, seed=seed, depth=0.8)
+    blurred(adata, adata.obs["truth"].cat.codes)
+    assert ffc.tl.refine(adata, copy=True).obs[REFINED].cat.categories.to_list() == ["0", "1"]
+
+
+def test_a_batch_does_not_come_back_in_silence():
+    adata = blurred(typed_counts([150, 150, 200], fold=3), np.repeat([0, 1], [300, 200]))
+    adata.obs["sample"] = np.where((adata.obs["truth"] == "1") | (np.arange(500) >= 400), "b", "a")
+    with pytest.warns(UserWarning, match="batch_key='sample'"):
+        assert ffc.tl.refine(adata, copy=True).obs[REFINED].nunique() == 3
+    assert ffc.tl.refine(adata, batch_key="sample", copy=True).obs[REFINED].nunique() == 2
+
+
+def test_any_labels_of_a_modality_with_unlabelled_cells(mixed):
+    mdata = MuData({"rna": mixed.copy()})
+    mdata["rna"].obs["mine"] = mixed.obs[KEY].map({"0": "T", "1": "T,0"}).astype("category")
+    ffc.tl.refine(mdata, "mine", mod="rna")
+    found = mdata.obs["rna:mine_refined"]
+    assert found.value_counts().to_dict() == pytest.approx({"T,0'": 200, "T,1": 120, "T,0": 200}, abs=3)
+    assert (found[320:520] == "T,0").all()
+    assert mdata.obs["rna:mine_refined_pep"].isna().equals(found.isna())
+
+
+@pytest.mark.parametrize("kind", ["peaks", "panel"])
+def test_peaks_and_panels_are_not_joined(mixed, kind):
+    adata = mixed[:, :100].copy() if kind == "panel" else mixed.copy()
+    if kind == "peaks":
+        adata.var_names = [f"chr1:{1000 * peak + 1000}-{1000 * peak + 1500}" for peak in range(400)]
+    with pytest.warns(UserWarning, match=f"{kind}.*no cluster was joined"):
+        ffc.tl.refine(adata)
+    assert {"2", "3"} < set(adata.obs[REFINED])
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        ("no genes", {}, "no genes.*needs counts"),
+        ("scaled", {}, "scaled values.*needs counts"),
+        ("intensities", {}, "cytometry"),
+        (None, {"key_added": KEY}, "another key"),
+        (None, {"split": ["9"]}, "split names"),
+        (None, {"strictness": 0}, "strictness"),
+        (None, {"batch_key": "absent"}, "not a column"),
+    ],
+)
+def test_refusals_change_nothing(mixed, change, options, cause):
+    adata = mixed[:, : {"no genes": 0, "intensities": 30}.get(change)].copy()
+    if change == "scaled":
+        adata.X = sc.pp.scale(logged(adata).X.toarray())
+    elif change == "intensities":
+        adata.X = np.arcsinh(np.maximum(np.random.default_rng(0).normal(size=adata.shape), 0) * 9)
+    before = snapshot(adata)
+    with pytest.raises((KeyError, ValueError), match=cause):
+        ffc.tl.refine(adata, **options)
+    assert_same(snapshot(adata), before)
+
+
+def test_ctrl_c_leaves_the_object_as_it_was(mixed, monkeypatch):
+    def interrupt(*_):
+        _thread.interrupt_main()
+        time.sleep(1)
+
+    monkeypatch.setattr("ffc._core.refinement._tree", interrupt)
+    adata = mixed.copy()
+    with pytest.raises(KeyboardInterrupt):
+        ffc.tl.refine(adata)
+    assert_same(snapshot(adata), snapshot(mixed))
