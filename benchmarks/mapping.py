@@ -1,11 +1,13 @@
-"""New cells: each set's smallest batch of 200 cells or more, mapped onto the rest."""
+"""New cells: one batch of each set, mapped onto the rest."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from anndata import AnnData
-from common import KEY, labelled, report, with_mean
+from common import KEY, has_counts, labelled, report, with_mean
 from sklearn.metrics import f1_score
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -13,7 +15,7 @@ import ffc
 
 
 def run(folder: Path) -> None:
-    """Map the whole batch; then leave up to five of its types out of the reference, and map each type alone."""
+    """In one PCA of both, map the smallest batch; then leave up to five of its types out, and map each alone."""
     rows = {}
     for name, adata in labelled(folder, "ingest"):
         adata = AnnData(obs=adata.obs, obsm={"X_pca": adata.obsm["X_pca"]})[adata.obs["truth"] >= 0]
@@ -50,6 +52,77 @@ def run(folder: Path) -> None:
             **pd.DataFrame(trials).mean(),
         }
     report("mapping", with_mean(rows))
+
+
+def from_genes(folder: Path) -> None:
+    """Map the smallest and the largest batch onto a PCA that never saw them. Then leave two types out in turn."""
+    rows = {}
+    for name, adata in labelled(folder, "ingest"):
+        if not adata.n_vars:
+            continue
+        cells = AnnData(adata.X, adata.obs[["label", "batch"]], adata.var[[]])[adata.obs["truth"] >= 0].copy()
+        if has_counts(cells):
+            sc.pp.normalize_total(cells, target_sum=1e4)
+            sc.pp.log1p(cells)
+        sizes = cells.obs["batch"].value_counts()
+        for batch in dict.fromkeys(sizes[sizes >= min(200, sizes.max())].index[[-1, 0]]):
+            old, query = cells[cells.obs["batch"] != batch][:3000], cells[cells.obs["batch"] == batch][:1500].copy()
+            if old.n_obs < 150:
+                continue
+            truth, reference = query.obs.pop("label").astype(str), _prepared(old)
+            seen, result = truth.isin(old.obs["label"]), ffc.tl.ingest(query, reference, obs="label", copy=True).obs
+            wrong, sure = (result["label"].astype(str) != truth)[seen], (result["label_pep"] < 0.1)[seen]
+            common, trials = truth[seen].value_counts().loc[lambda count: count >= 30].index, []
+            for kind in dict.fromkeys(common[[0, -1]] if old.obs["label"].nunique() > 2 else ()):
+                if (kept := old[old.obs["label"] != kind]).n_obs >= 150:
+                    novel = ffc.tl.ingest(query, _prepared(kept), obs="label", copy=True).obs[f"{KEY}_novel"]
+                    trials.append(f1_score(truth[seen] == kind, novel[seen]))
+            rows[name, batch] = {
+                "ffc": 1 - wrong.mean(),
+                **{peer: np.mean((found == truth)[seen]) for peer, found in _peers(query, reference).items()},
+                "confident": sure.mean(),
+                "wrong_confident": wrong[sure].mean(),
+                "false_novel": result[f"{KEY}_novel"][seen].mean(),
+                "novel_f1": np.mean(trials) if trials else np.nan,
+            }
+    report("mapping_genes", with_mean(pd.DataFrame(rows).T))
+
+
+def _prepared(cells: AnnData) -> AnnData:
+    reference = cells.copy()
+    reference.raw = reference.copy()
+    sc.pp.filter_genes(reference, min_cells=3)
+    sc.pp.highly_variable_genes(reference, n_top_genes=min(2000, reference.n_vars), subset=True)
+    sc.pp.scale(reference, max_value=10)
+    sc.pp.pca(reference, 30)
+    return ffc.tl.forest_fire(ffc.pp.neighbors(reference, copy=True), n_trials=0, copy=True)
+
+
+def _peers(query: AnnData, reference: AnnData) -> dict[str, np.ndarray]:
+    """Label by a vote in the projected PCA, and by Symphony and CellTypist where those are installed."""
+    known, genes = reference.obs["label"].astype(str), reference.var_names
+    scaled = np.clip(
+        (query[:, genes].X.toarray() - reference.var["mean"].to_numpy()) / reference.var["std"].to_numpy(), -10, 10
+    )
+    voter = KNeighborsClassifier(15).fit(reference.obsm["X_pca"], known)
+    found = {"vote": voter.predict((scaled - reference.X.mean(axis=0)) @ reference.varm["PCs"])}
+    if find_spec("symphonypy"):
+        import symphonypy
+
+        symphonypy.tl.map_embedding(mapped := query.copy(), atlas := reference.copy(), key=None)
+        symphonypy.tl.transfer_labels_kNN(mapped, atlas, "label", ref_basis="X_pca")
+        found["symphony"] = mapped.obs["label"].astype(str).to_numpy()
+    if find_spec("celltypist"):
+        import celltypist
+
+        old, new = (AnnData(part.X.expm1(), var=part.var[[]]) for part in (reference.raw, query))
+        for part in (old, new):  # It requires this total.
+            sc.pp.normalize_total(part, target_sum=1e4)
+            sc.pp.log1p(part)
+        model = celltypist.train(old[:, genes].copy(), known.to_numpy(), check_expression=False, max_iter=200)
+        labels = celltypist.annotate(new, model).predicted_labels
+        found["celltypist"] = labels["predicted_labels"].astype(str).to_numpy()
+    return found
 
 
 def _clustered(cells: AnnData) -> AnnData:

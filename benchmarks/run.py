@@ -33,6 +33,7 @@ def main() -> None:
         "replicate": confidence.replicate,
         "refine": genes.refine,
         "refine_replicate": genes.replicate,
+        "mapping_genes": mapping.from_genes,
         "cuts": trees.cuts,
         "others": lambda folder: quality.labels(folder, "^(?!.*(?:labels|speed))"),
         "wnn": wnn.run,

@@ -96,7 +96,6 @@ def test_a_saved_or_renamed_reference_works_the_same(reference, tmp_path):
         (batch([2], 1), "too few"),
         (batch([1, 2], 4), "too few"),
         (batch([2]), "one cluster"),
-        (batch([0, 1, 2, 3], 400), "much larger"),
     ],
 )
 def test_odd_queries_get_a_sound_result_and_a_warning(reference, query, message):

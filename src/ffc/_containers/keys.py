@@ -5,10 +5,11 @@ from typing import Any
 DEFAULT_KEY = "forest_fire"
 SWEEP_KEY = "forest_fire_sweep"
 CUT_KEY = "forest_fire_cut"
+REFERENCE_KEY = "forest_fire_reference"
 CORRECTED_KEY = "X_mnn"
 UMAP_KEY = "X_umap"
 CONFIDENCE = ("pep", "entropy", "visits")
-COLUMNS = ("novel", *CONFIDENCE, "order", "heat")
+COLUMNS = ("novel", "nearest", *CONFIDENCE, "order", "heat")
 MATRICES = ("posterior", "origin", "mnn")
 
 

@@ -98,7 +98,7 @@ def refine(
         given = np.flatnonzero(owners == owner)
         cells = pipeline.order[owners[labels[pipeline.order]] == owner].astype(np.intp)
         joined = compact(labels[cells]) if len(given) > 1 else None
-        root.parts.append(Group(cells, "+".join(names[cluster] for cluster in given), joined=joined))
+        root.parts.append(Group(cells, "+".join(names[cluster] for cluster in given.tolist()), joined=joined))
         waiting += root.parts[-1:] * bool(free[given].any())
     for _ in range(_LEVELS):
         if waiting := [group for group in waiting if len(group.cells) >= _SMALLEST]:

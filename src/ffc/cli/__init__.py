@@ -1,4 +1,4 @@
-"""The command line: `ffc cluster`, `ffc ingest` and `ffc demo`."""
+"""The command line: `ffc cluster`, `ffc reference`, `ffc ingest` and `ffc demo`."""
 
 import signal
 import sys

@@ -15,6 +15,7 @@ from .._containers.handle import Data, Handle
 from .._containers.inputs.arrays import pca_key
 from .._containers.inputs.graph import NoGraphError
 from .._containers.keys import entry
+from .._containers.queries.prepared import is_prepared
 from .._containers.queries.reference import open_pair
 from .._containers.results.neighbors import spare_graph_key
 from .._containers.results.reading import result_table
@@ -69,9 +70,21 @@ def ingest(args: argparse.Namespace) -> None:
     check_spared(args.output, args.reference, "reference", in_place=False)
     query, reference = _read_input(args.query, args), read(args.reference, args.encoding)
     correction = None if args.correction == "none" else args.correction
-    options = _pick(args, "obs", "key", "use_rep", "batch_key", "layer", "rng", "n_jobs", "mod")
-    tl.ingest(query, reference, correction=correction, **options)
-    _write_output(open_pair(query, reference, args.mod)[0], args, args.obs)
+    options = _pick(args, "key", "use_rep", "batch_key", "layer", "rng", "n_jobs", "mod")
+    tl.ingest(query, reference, obs=args.obs or None, correction=correction, **options)
+    new, old = open_pair(query, reference, args.mod)
+    _write_output(new, args, args.obs or (list(old.target.obs) if is_prepared(old) else []))
+
+
+def reference(args: argparse.Namespace) -> None:
+    """Prepare a reference."""
+    if args.output.suffix.lower() not in (".h5ad", ".zarr"):
+        raise ValueError(f"{args.output}: a prepared reference must end in .h5ad or .zarr.")
+    check_spared(args.output, args.input, "whole reference", in_place=False)
+    check_free(args.output, overwrite=args.overwrite)
+    prepared = tl.reference(read(args.input), **_pick(args, "key", "obs", "use_rep", "n_jobs", "mod"))
+    write(prepared, prepared.obs, args.output, overwrite=args.overwrite)
+    print(f"{prepared.n_obs:,} cells with {', '.join(prepared.obs)}, written to {args.output}")
 
 
 def demo(args: argparse.Namespace) -> None:

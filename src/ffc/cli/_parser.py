@@ -59,16 +59,28 @@ def new_parser() -> argparse.ArgumentParser:
     add("--use-rep", metavar="KEY", help="build a graph on this embedding (default: the PCA)")
     add("--n-neighbors", type=int, metavar="N", help="build a graph with this many neighbours (default: 15)")
 
-    ingest = commands.add_parser("ingest", parents=[shared], help="label new cells by a clustered reference")
+    ingest = commands.add_parser("ingest", parents=[shared], help="label new cells by a reference")
     ingest.set_defaults(command=_commands.ingest)
     add = ingest.add_argument
     add("query", type=Path, metavar="QUERY", help="the new cells")
-    add("reference", type=Path, metavar="REFERENCE", help="clustered cells")
+    add("reference", type=Path, metavar="REFERENCE", help="cells with clusters or annotations, or a prepared reference")
     add("--obs", nargs="+", action="extend", default=[], metavar="COLUMN", help="annotations to carry over")
     add("--use-rep", metavar="KEY", help="an embedding that both share (default: project the genes)")
     add("--correction", choices=("mnn", "none"), default="mnn", help="default: %(default)s")
     add("--batch-key", metavar="COLUMN", help="correct each batch of the query apart")
     add("--layer", help="read the query's genes from this layer")
+
+    reference = commands.add_parser("reference", help="prepare a reference once, for ingest")
+    reference.set_defaults(command=_commands.reference)
+    add = reference.add_argument
+    add("input", type=Path, metavar="IN", help="cells with clusters or annotations")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="an .h5ad or .zarr")
+    add("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
+    add("--obs", nargs="+", action="extend", default=[], metavar="COLUMN", help="annotations that queries are to get")
+    add("--key", default=DEFAULT_KEY, help="the clusters (default: %(default)s)")
+    add("--use-rep", metavar="KEY", help="the embedding to map into (default: that of the clusters)")
+    add("--mod", help="the modality of an h5mu to use")
+    add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
 
     demo = commands.add_parser("demo", help="cluster the blood cells that scanpy ships, and save a figure")
     demo.set_defaults(command=_commands.demo)

@@ -80,7 +80,8 @@ def tree(
     if depth is None:
         depth = next((d for d in range(_MOST_DEPTH, 0, -1) if TreeLayout(stored, clusters, d).n_tips <= _ROWS), 0)
     layout = TreeLayout(stored, clusters, check_count("depth", depth, least=0))
-    values, panel = _read_colors(handle, color)
+    wanted = [] if color is None else [color] if isinstance(color, str) else list(color)
+    (values, panel), name = _read_colors(handle, wanted), "".join(wanted[:1])
     findings = read_split_findings(handle, key, stored)
     if findings is not None and findings[["left_markers", "right_markers"]].to_numpy(bool).any():
         layout.widen()
@@ -97,13 +98,14 @@ def tree(
     rows = [node for node in layout.places if node in clusters]
     places = {node: place for node, place in layout.places.items() if place[0] >= 0 or values is not None}
     areas = 8 + 5000 * row_inches**2 * np.minimum(stored.sizes / stored.sizes[rows].max(), 1)
-    dots, handles, notes = Dots(ax, stored, places, areas), [], np.full(stored.tree.n_nodes, "")
+    handles: list[Line2D] = []
+    dots, notes = Dots(ax, stored, places, areas), np.full(stored.tree.n_nodes, "")
     if values is None:
         dots.plain(colors(handle, key)[[layout.cluster_of[node] for node in places]])
     elif isinstance(values, pd.Categorical):
-        notes, handles = dots.mixtures(values, colors(handle, str(np.ravel(color)[0])))
+        notes, handles = dots.mixtures(values, colors(handle, name))
     else:
-        dots.means(values, str(np.ravel(color)[0]), cmap, min(20 / layout.n_tips, 0.8))
+        dots.means(values, name, cmap, min(20 / layout.n_tips, 0.8))
     for node in layout.tips:
         if layout.places[node][0] > 0:
             _write(ax, f"{stored.sizes[node]:,}{notes[node]}", layout.places[node], (8, 0), 7, va="center")
@@ -122,16 +124,19 @@ def tree(
     levels = [level for level in _STYLES if any(stored.tree.evidence[split] == level for split, *_ in layout.splits)]
     lines = [Line2D([], [], label=_STYLES[level][0], **_STYLES[level][1]) for level in levels]
     lines += [Line2D([], [], label=plain(key), color="tab:blue", linestyle="--", linewidth=0.8), *handles]
-    options = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False, "fontsize": 8, "columnspacing": 1}
-    ax.legend(lines, [line.get_label() for line in lines], ncols=6, **options)
+    options: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "frameon": False,
+        "fontsize": 8,
+        "columnspacing": 1,
+    }
+    ax.legend(lines, [str(line.get_label()) for line in lines], ncols=6, **options)
     return canvas.finish()
 
 
-def _read_colors(
-    handle: Handle, color: str | Sequence[str] | None
-) -> tuple[Array | pd.Categorical | None, dict[str, Array]]:
+def _read_colors(handle: Handle, names: list[str]) -> tuple[Array | pd.Categorical | None, dict[str, Array]]:
     """Read what the dots show, or else the panel beside them."""
-    names = [] if color is None else [color] if isinstance(color, str) else list(color)
     found = {name: read_values(handle, name) for name in names}
     if len(found) <= 1:
         return next(iter(found.values()), None), {}

@@ -6,9 +6,22 @@ from ._explain import explain
 from ._extend import extend
 from ._forest_fire import forest_fire
 from ._ingest import ingest
+from ._reference import reference
 from ._refine import refine
 from ._sweep import sweep
 from ._tree import tree
 from ._validate import validate
 
-__all__ = ["annotate", "cut", "explain", "extend", "forest_fire", "ingest", "refine", "sweep", "tree", "validate"]
+__all__ = [
+    "annotate",
+    "cut",
+    "explain",
+    "extend",
+    "forest_fire",
+    "ingest",
+    "reference",
+    "refine",
+    "sweep",
+    "tree",
+    "validate",
+]

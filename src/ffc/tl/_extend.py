@@ -8,8 +8,11 @@ from .._calls import warn
 from .._containers.handle import Data
 from .._containers.keys import DEFAULT_KEY
 from .._containers.queries.combine import combine
+from .._containers.queries.mapped import groups_of
+from .._containers.queries.prepared import is_prepared
 from .._containers.queries.reference import open_pair
 from .._containers.results.reading import read_labels
+from .._containers.results.records import read_record
 
 
 def extend(
@@ -49,7 +52,9 @@ def extend(
     700
     """
     new, old = open_pair(query, reference, mod)
-    read_labels(old, key)
+    if is_prepared(old):
+        raise ValueError("A prepared reference holds no genes to extend. Pass the whole one, and prepare the result.")
+    read_labels(old, groups_of(read_record(new, key), key))
     combined, cautions = combine(old, new, key, sparse=sparse)
     warn([" ".join(cautions)] if cautions else ())
     return combined

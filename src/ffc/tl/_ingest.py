@@ -10,18 +10,21 @@ from scanpy import logging as logg
 
 from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data
+from .._containers.inputs.expression import source_of
 from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
-from .._containers.queries.mapped import Annotations, batch_rows, mapped_changes
-from .._containers.queries.reference import open_pair, read_reference, read_umap
-from .._containers.queries.shared_space import shared_space
-from .._containers.results.reading import read_labels
+from .._containers.queries.mapped import batch_rows, carried_names, mapped_changes
+from .._containers.queries.prepared import from_anndata, is_prepared
+from .._containers.queries.preparing import annotation_names, prepare
+from .._containers.queries.reference import open_pair
+from .._containers.queries.shared_space import Query, read_query
 from .._containers.results.records import new_record
 from .._containers.results.writing import Changes, check_replaceable
 from .._core.graph.labels import n_groups
 from .._core.mapping.correction import MNN_NEIGHBORS
 from .._core.mapping.layout import place
-from .._core.mapping.query import map_query
+from .._core.mapping.query import MappedQuery, map_query
 from .._core.runtime.checks import check_count
+from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
 
@@ -43,7 +46,7 @@ def ingest(
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
-    """Label new cells by a reference's clusters, and form new clusters for the types that it lacks.
+    """Label new cells by a reference's clusters and annotations, and form new clusters for the types that it lacks.
 
     The reference is never changed, and its graph is not rebuilt. An entry that the query had under one of
     the names below is kept, as `name + "_original"`.
@@ -52,15 +55,18 @@ def ingest(
     ----------
     query
         The new cells. Unless `use_rep` is given, they are normalised and logged as the reference
-        was, with all of their genes, and not scaled.
+        was, with all of their genes, and not scaled. A targeted panel maps through the genes that it has.
     reference
-        Cells clustered by :func:`forest_fire`, or the result of :func:`extend`.
+        Cells with clusters or annotations, or the result of :func:`reference` or :func:`extend`.
     obs
         Columns of the reference's `obs` to carry over: labels by a weighted vote, floats by a mean.
+        By default none, or all of a prepared reference.
     key
-        The reference's clustering, and the name under which results are stored.
+        The reference's clustering, and the name under which results are stored. If the reference has no
+        clusters of ours, the finest of `obs` stands in.
     use_rep
-        An embedding that both objects share. By default, genes are projected into the reference's PCA.
+        An embedding that both objects share. By default, the query goes into the embedding that the reference was
+        clustered on: by its own coordinates if it has that of the same model, and otherwise by its genes.
     correction
         `"mnn"` moves the query to remove a batch effect. `None` leaves it where it is. A query
         of one type is left there too, with a warning.
@@ -92,6 +98,8 @@ def ingest(
             numbers or flags. A cell among unannotated reference cells has none.
         `obs[name + "_pep"]`
             The chance that this label is wrong. It comes with an entropy and a posterior, as above.
+        `obs["forest_fire_nearest"]`, `obs[name + "_nearest"]`
+            The likeliest known label, also for a novel cell.
         `obsm["X_mnn"]`
             The cells in the reference's space, after any correction.
         `obsm["X_umap"]`
@@ -118,29 +126,36 @@ def ingest(
     seed, work = draw_seed(rng), work_for(n_jobs)
     new.check_writable(copy=copy)
     check_replaceable(new, key)
-    read_labels(old, key)
-    annotations, batches = (
-        Annotations(old, [obs] if isinstance(obs, str) else obs or (), key),
-        batch_rows(new, batch_key),
-    )
+    names, batches = annotation_names(obs, key), batch_rows(new, batch_key)
     start = logg.info("ingesting new cells")
+    if is_prepared(old):
+        prepared = from_anndata(old)
+        names = carried_names(prepared, key, None if obs is None else names)
+    else:
+        has_genes = not new.modalities and source_of(new.target, layer) is not None
+        prepared = run_shown(work, lambda: prepare(old, key, names, use_rep, work, genes=has_genes))
+    fitted, space = prepared.fitted, prepared.fitted.space
 
-    space = shared_space(new, old, key, use_rep, layer)
-    if space.genes:
-        logg.info("    the query has {n_shared_genes:,} of the {n_genes:,} genes used".format(**space.genes))
-    frozen, cautions = read_reference(old, key, space.reference)
-    codes = [labels.codes.astype(np.int64) for labels in annotations.labels.values()]
-    mapped = run_shown(
-        work, lambda: map_query(frozen, codes, space.query, batches, k if correction else None, seed, work)
-    )
-    for name, voted in zip((key, *annotations.labels), (mapped.clusters, *mapped.annotations), strict=True):
+    def compute() -> tuple[Query, Array, MappedQuery]:
+        cells = read_query(new, fitted, use_rep, layer, work)
+        points = space.reduce(cells.points).astype(fitted.reference.points.dtype, copy=False)
+        return (
+            cells,
+            points,
+            map_query(fitted.reference, points, cells.genes, batches, k if correction else None, seed, work),
+        )
+
+    cells, points, mapped = run_shown(work, compute)
+    if cells.counts:
+        logg.info("    the query has {n_shared_genes:,} of the {n_genes:,} genes used".format(**cells.counts))
+    for name, voted in zip(fitted.voted, mapped.labellings, strict=True):
         if unlabelled := np.count_nonzero(voted.labels < 0):
             logg.warning(f"{unlabelled:,} cells land among reference cells with no {name!r}, and get no label.")
-    warn([*space.cautions, *cautions, *mapped.cautions])
+    warn([*cells.cautions, *fitted.cautions, *mapped.cautions])
 
-    coordinates = {CORRECTED_KEY: space.restore(mapped.points)}
-    if (layout := read_umap(old)) is not None:
-        coordinates[UMAP_KEY] = place(layout, frozen, mapped)
+    coordinates = {CORRECTED_KEY: space.restore(mapped.points, cells.points)}
+    if prepared.layout is not None:
+        coordinates[UMAP_KEY] = place(prepared.layout, fitted.reference, mapped)
     params = {
         "use_rep": space.rep,
         "correction": correction or "none",
@@ -149,10 +164,10 @@ def ingest(
         "batch_key": batch_key,
         "rng": recorded(rng),
     }
-    shift = float(np.linalg.norm(mapped.points - space.query, axis=1).mean())
-    record = new_record("ingest", params, None, mnn={"n_pairs": mapped.n_pairs, "shift": shift}, **space.genes)
+    shift = float(np.linalg.norm(mapped.points - points, axis=1).mean())
+    record = new_record("ingest", params, None, mnn={"n_pairs": mapped.n_pairs, "shift": shift}, **cells.counts)
     new = new.copy() if copy else new
-    mapped_changes(Changes(new, sparse=sparse), old, key, annotations, mapped, record, coordinates).write()
+    mapped_changes(Changes(new, sparse=sparse), prepared, key, names, mapped, record, coordinates).write()
     logg.info(
         f"    {np.sum(mapped.new >= 0):,} of {len(mapped.new):,} cells form {n_groups(mapped.new)} new clusters",
         time=start,

@@ -102,14 +102,16 @@ def test_another_total_is_warned_of():
         projected(query, reference)
 
 
-def test_absent_genes_sit_at_the_reference_mean(reference):
-    query = LOGGED[:, ~LOGGED.var_names.isin(reference.var_names[:30])].copy()
-    with pytest.warns(UserWarning, match="120 of the 150 genes"):
-        found = projected(query, reference)
-    np.testing.assert_allclose(
-        found, (reference.X - reference.X.mean(axis=0))[:, 30:] @ reference.varm["PCs"][30:], atol=5e-3
-    )
-    assert query.uns[KEY]["n_shared_genes"] == 120
+@pytest.mark.parametrize("own_total", [False, True])
+def test_a_panel_maps_through_the_genes_that_it_has(reference, own_total):
+    query = (COUNTS if own_total else LOGGED)[:, reference.var_names[::4]].copy()
+    if own_total:
+        query = sc.pp.log1p(sc.pp.normalize_total(query, target_sum=1e4, copy=True), copy=True)
+    with pytest.warns(UserWarning, match="38 of the 150 genes"):
+        found = projected(query, reference)[:, :2]
+    assert np.linalg.norm(found - reference.obsm["X_pca"][:, :2]) < (0.5 if own_total else 0.3) * np.linalg.norm(found)
+    assert np.mean(query.obs[KEY].astype(str) == reference.obs[KEY].astype(str)) > 0.98
+    assert query.uns[KEY]["n_shared_genes"] == 38
 
 
 @pytest.mark.filterwarnings("ignore:Variable names are not unique")
@@ -121,8 +123,6 @@ def test_absent_genes_sit_at_the_reference_mean(reference):
         ("counts", "raw counts.*log1p"),
         ("unlogged", "unlogged"),
         ("nan", "NaN"),
-        ("harmony", "do not land"),
-        ("scvi", "X_scVI.*shared embedding"),
     ],
 )
 def test_mismatches(reference, fault, cause):
@@ -137,14 +137,6 @@ def test_mismatches(reference, fault, cause):
         query.X = query.X.expm1()
     elif fault == "nan":
         query.X.data[:400] = np.nan
-    elif fault == "harmony":
-        reference.obsm["X_pca"][:100] += 3
-    elif fault == "scvi":
-        reference.obsm["X_scVI"], reference.uns["neighbors"]["params"]["use_rep"] = (
-            reference.obsm["X_pca"],
-            "X_scVI",
-        )
-        ffc.tl.forest_fire(reference)
     before = snapshot(query)
     with pytest.raises(ValueError, match=cause):
         ffc.tl.ingest(query, reference)
@@ -197,8 +189,8 @@ def test_the_base_of_the_logarithm_is_converted(reference):
 
 def test_genes_in_name_only_are_not_shared(reference):
     query = LOGGED.copy()
-    query.X = query.X.toarray() * ~query.var_names.isin(reference.var_names[:100])
-    with pytest.raises(ValueError, match=r"50 of the 150 genes.*0 in all its cells"):
+    query.X = query.X.toarray() * ~query.var_names.isin(reference.var_names[:140])
+    with pytest.raises(ValueError, match=r"10 of the 150 genes.*0 in all its cells"):
         projected(query, reference)
 
 

@@ -12,7 +12,7 @@ def test_local_rounds_remove_what_one_shift_cannot():
     types = np.arange(600) // 200
     query[:, 4] += np.array([2.0, 0, -2])[types]
     moved = correct(Index(reference, Work()), query, types, 20, Work())
-    before, after = (np.abs(group_means(points[:, 4], types)).max() for points in (moved.shifted, moved.points))
+    before, after = (np.ptp(group_means(points[:, 4], types)) for points in (query, moved.points))
     assert after < 0.6 * before
 
 

@@ -16,7 +16,7 @@ def embedding_key(target: Any, basis: str) -> str | None:
     """Return the key in `obsm` that `basis` means: itself, or the same in any case, with or without `X_`."""
     if basis in target.obsm:
         return basis
-    matches = [key for key in target.obsm if _stem(key) == _stem(basis)]
+    matches = [key for key in target.obsm if stem(key) == stem(basis)]
     return min(matches, key=lambda key: not key.startswith("X_"), default=None)
 
 
@@ -25,7 +25,8 @@ def pca_key(target: Any) -> str | None:
     return embedding_key(target, "X_pca")
 
 
-def _stem(key: str) -> str:
+def stem(key: str) -> str:
+    """Reduce the spellings of one embedding to one."""
     return key.lower().removeprefix("x_")
 
 
@@ -73,7 +74,7 @@ def read_embedding(handle: Handle, basis: str) -> Array:
         *handle.target.obsm,
         *(f"{mod}:{key}" for mod, part in handle.modalities.items() for key in part.obsm),
     ]
-    maker = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}.get(_stem(basis))
+    maker = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}.get(stem(basis))
     advice = f"Run {maker}({handle.spelling}), or name" if maker else "Name"
     raise KeyError(f"There is no embedding {basis!r}. {advice} one of {others}.")
 

@@ -65,9 +65,21 @@ class Expression:
     """Some rows and columns of a dense, sparse, backed or Dask matrix, never loaded whole."""
 
     def __init__(self, matrix: Any, var: pd.DataFrame, columns: Array, rows: Array | None = None) -> None:
-        self._matrix, self._columns, self.var = matrix, columns, var.iloc[columns]
+        self._matrix, self._all, self._columns, self.var = matrix, var, columns, var.iloc[columns]
         self.rows = np.arange(matrix.shape[0]) if rows is None else rows
         self.n_rows = len(self.rows)
+
+    def thinned(self, count: int) -> "Expression":
+        """Keep up to `count` rows, evenly."""
+        return self.of(spaced(self.rows, count))
+
+    def of(self, rows: Array) -> "Expression":
+        """Take the same columns of other rows, which rise."""
+        return Expression(self._matrix, self._all, self._columns, rows)
+
+    def load(self) -> Array:
+        """Read all of it, in float32."""
+        return np.concatenate([chunk.astype(np.float32) for chunk in self.chunks()])
 
     def chunks(self) -> Iterator[Array]:
         """Yield dense blocks of rows."""

@@ -94,7 +94,7 @@ def _judged(source: Source, place: str, work: Work) -> FoundGenes:
     depth, detected = np.median(scale.apply(sample).depth), np.median((sample > 0).sum(axis=1).A1)
     # Cells are scaled to the number of genes that a typical one has. Their total would be far higher in deep read
     # counts, where the step from 0 would then swamp all else. A power of two hardly depends on the sample.
-    target = 2.0 ** np.round(np.log2(max(detected, 1)))
+    target = 2.0 ** round(np.log2(max(float(detected), 1)))
     return FoundGenes(genes._replace(scale=scale._replace(depth=target)), names, place, bool(depth == detected))
 
 

@@ -1,201 +1,138 @@
-"""A query's values for the reference's genes, put through the steps that the reference's went through."""
+"""A query's values for the reference's genes, on the scale that the reference's had before any scaling."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ..._core.runtime.compiling import Array
-from ..inputs.expression import NEARLY_ZERO, Expression, Scaling, Source, source_of, value_kind
+from ..inputs.expression import Expression, Source, value_kind
+from .recipe import CENTRED, COUNTS, LOGS, MismatchError, Recipe, replay_cautions, unique_genes
 
-SHARE_EMBEDDING = "Put both objects in one embedding, and pass its key as use_rep."
-_LEAST_OVERLAP, _GOOD_OVERLAP = 0.5, 0.9  # Shares of the genes: under the first is refused, under the second warned of.
+_LEAST_GENES, _GOOD_OVERLAP = 20, 0.9  # Fewer genes are refused unless they are half. A lower share is warned of.
 _EXPECTED = 10  # A gene is blank if no query cell has it, though this many would at the reference's rate.
 _MANY_BLANK = 0.2  # A sorted population lacks some genes. This share was not measured, but padded with zeros.
-_REPLAYED, _ROUGHLY_REPLAYED = 0.05, 0.6  # Relative errors of a scaling that is repeated on the reference.
 _FEW_VALUES = 500  # So few values that can be negative, such as cytometry's, may happen to hold none.
 _SAME_TOTAL = {True: 0.01, False: 0.25}  # With and without all genes. Absent ones make the totals vary.
 _OTHER_SCALE = 3  # Cell types differ in their totals over some genes, but rarely by this factor.
 
 
-class MismatchError(ValueError):
-    """The query cannot be expressed in the reference's terms."""
-
-
 class Alignment:
-    """Matches genes by name, and checks each assumption about how the values were made against the values.
+    """Matches genes by name, and checks each assumption about how the values were made against the values."""
 
-    Parameters
-    ----------
-    reference, query
-        The matrix of each.
-    genes, rows
-        The wanted genes of the reference, and its own cells. `extend` adds others.
-    unscaled
-        Other matrices of the reference, from which a scaled one may have been made.
-    """
-
-    def __init__(
-        self,
-        reference: Source | None,
-        query: Source | None,
-        genes: Array,
-        rows: Array,
-        unscaled: Iterable[Source | None] = (),
-    ) -> None:
-        reference, query = _checked(reference, "reference"), _checked(query, "query")
-        self.cautions: list[str] = []
-        self.reference = Expression(reference.matrix, reference.var, genes, rows)
-        self._names, self._offered = reference.var.index[genes], query.var.index
-        found = self._offered.get_indexer(self._names)
+    def __init__(self, recipe: Recipe, query: Source | None) -> None:
+        query, self._recipe = unique_genes(query, "query"), recipe
+        self._offered = query.var.index
+        found = self._offered.get_indexer(pd.Index(recipe.names))
         self.present = self._named = found >= 0
+        self.cautions: list[str] = []
         if not self.present.any():
             self.require_genes()
         self._query = Expression(query.matrix, query.var, found[self.present])
-        self._query_scaling = self._query.recorded_scaling()
-        self._scaling, self._before = self._reference_scaling(unscaled)
-        self._check_kinds()
-        logged = value_kind(self._before) == "log-scale values"
-        self._unit = (reference.log_unit or 1.0) if logged else 1.0
-        self._query_unit = (query.log_unit or self._unit) if logged else 1.0
-        self._total = self._shared_total() if logged else None
+        self.n_cells, self._query_scaling = self._query.n_rows, self._query.recorded_scaling()
+        sample = self._unscaled(self._query.sample)
+        kind = value_kind(sample)
+        # A query that was centred as the reference was needs none of the scaling that was recovered.
+        as_stored = kind == CENTRED and recipe.error > 0
+        self.scaling, self.kind = (recipe.recorded, CENTRED) if as_stored else (recipe.scaling, recipe.kind)
+        self.cautions += [] if as_stored else replay_cautions(recipe)
+        self.from_counts = kind == COUNTS and self.kind == LOGS and recipe.exact
+        if not self.from_counts:
+            self._check_kind(kind, sample)
+        self._unit = (query.log_unit or recipe.log_unit) if self.kind == LOGS else recipe.log_unit
+        self._total, self._factor = self._rescaling(sample) if self.kind == LOGS else (None, 1.0)
 
     @property
     def rescales(self) -> bool:
         """Whether the query's values change by more than the reference's own scaling."""
-        return self._total is not None or self._query_unit != self._unit or self._query_scaling is not None
+        changed = self._total is not None or self._factor != 1 or self._unit != self._recipe.log_unit
+        return changed or self._query_scaling is not None
 
     def require_genes(self) -> None:
         """Refuse a query with too few of the genes, counting none that it has in name only."""
-        blank = ""
-        if self.present.any() and value_kind(self._before) != "centred values":
-            telling = np.mean(self._before > NEARLY_ZERO, axis=0) * self._query.n_rows >= _EXPECTED
+        blank, names = "", self._recipe.names
+        if self.present.any() and self.kind != CENTRED:
+            telling = self._recipe.rates * self.n_cells >= _EXPECTED
             constant = np.zeros(len(self.present), bool)
             constant[self._named] = self._query.moments[1] < 1e-6
             if np.sum(constant & telling) > _MANY_BLANK * np.sum(self._named & telling):
-                self.present, blank = (
-                    self._named & ~constant,
-                    f", not counting {constant.sum():,} that are 0 in all its cells",
-                )
-        overlap = (
-            f"The query has {self.present.sum():,} of the {len(self.present):,} genes that the reference uses{blank}"
-        )
-        if self.present.mean() < _LEAST_OVERLAP:
+                self.present = self._named & ~constant
+                blank = f", not counting {constant.sum():,} that are 0 in all its cells"
+        overlap = f"The query has {self.present.sum():,} of the {len(names):,} genes that the reference uses{blank}"
+        if self.present.sum() < min(_LEAST_GENES, len(names) / 2):
             raise MismatchError(
-                f"{overlap}: too few shared genes. It lacks {self._names[~self.present][:4].to_list()}, and has "
+                f"{overlap}: too few shared genes. It lacks {names[~self.present][:4].tolist()}, and has "
                 f"{self._offered[:4].to_list()}. Name genes alike (IDs or symbols), and keep all of the query's."
             )
         if self.present.mean() < _GOOD_OVERLAP:
-            self.cautions.append(f"{overlap}. The rest are set to the reference's mean, which blurs types.")
+            self.cautions.append(f"{overlap}. The rest are foretold from those, which blurs close types.")
 
-    def chunks(self, *, impute: bool) -> Iterator[Array]:
-        """Yield dense blocks of query cells. Absent genes are 0, or with `impute`, at the reference's mean."""
-        for chunk in self._query.chunks():
-            if not np.isfinite(chunk).all():
-                raise MismatchError("The query has NaN or infinite expression values.")
-            values = np.zeros((len(chunk), len(self.present)))
-            values[:, self._named] = self._renormalised(self._unscaled(chunk))
-            values = self._scaling.apply(values) if self._scaling else values
-            if impute and not self.present.all():
-                values[:, ~self.present] = self.reference.moments[0][~self.present]
-            yield values
+    def sample(self, count: int) -> Array:
+        """Read up to `count` cells, evenly."""
+        return np.concatenate(list(map(self._aligned, self._query.thinned(count).chunks())))
+
+    def chunks(self) -> Iterator[Array]:
+        """Yield dense blocks of query cells. Absent genes are 0."""
+        return map(self._aligned, self._query.chunks())
+
+    def scaled(self, values: Array) -> Array:
+        """Apply the reference's scaling."""
+        return self.scaling.apply(values) if self.scaling else values
+
+    def clipped(self, values: Array) -> Array:
+        """Cut off what the reference lost when it was scaled."""
+        return self.scaling.undo(self.scaling.apply(values)) if self.scaling else values
+
+    def _aligned(self, chunk: Array) -> Array:
+        if not np.isfinite(chunk).all():
+            raise MismatchError("The query has NaN or infinite expression values.")
+        values = np.zeros((len(chunk), len(self.present)))
+        values[:, self._named] = self._renormalised(self._unscaled(chunk))
+        return values
 
     def _unscaled(self, values: Array) -> Array:
         return self._query_scaling.undo(values) if self._query_scaling else values
 
-    def _reference_scaling(self, unscaled: Iterable[Source | None]) -> tuple[Scaling | None, Array]:
-        """Find how the reference was scaled, and a sample of its values before that."""
-        recorded, stored = self.reference.recorded_scaling(), self.reference.sample
-        before = recorded.undo(stored) if recorded else stored
-        tried = []
-        if before.min() < -NEARLY_ZERO <= self._unscaled(self._query.sample).min():
-            # Scaled with no record (Seurat) or after regress_out: another matrix is where it started.
-            for source in filter(None, unscaled):
-                if source.var.index.is_unique and ((columns := source.var.index.get_indexer(self._names)) >= 0).all():
-                    start = Expression(source.matrix, source.var, columns, self.reference.rows)
-                    mean, std, _ = start.moments
-                    scaling = self.reference.clipped(
-                        Scaling(mean, recorded.std if recorded else np.where(std > 0, std, 1))
-                    )
-                    tried.append(
-                        (
-                            np.linalg.norm(scaling.apply(start.sample) - stored) / np.linalg.norm(stored),
-                            scaling,
-                            start.sample,
-                        )
-                    )
-        if not tried:
-            return recorded and self.reference.clipped(recorded), before
-        error, scaling, before = min(tried, key=lambda trial: trial[0])
-        if error > _ROUGHLY_REPLAYED:
-            raise MismatchError(
-                f"The reference's scaled values do not follow from its raw values or its X. {SHARE_EMBEDDING}"
-            )
-        if error > _REPLAYED:
-            self.cautions.append(
-                "The reference went through a step, such as regress_out, that cannot be repeated on the query. "
-                "The projection is approximate."
-            )
-        return scaling, before
-
-    def _check_kinds(self) -> None:
-        before, query = self._before, self._unscaled(self._query.sample)
-        kinds = value_kind(before[:, self.present]), value_kind(query)
-        if kinds[0] == kinds[1] or (kinds[0] == "centred values" and not self._scaling and query.size < _FEW_VALUES):
+    def _check_kind(self, kind: str, sample: Array) -> None:
+        if kind == self.kind or (self.kind == CENTRED and not self.scaling and sample.size < _FEW_VALUES):
             return
         advice = (
             "Run sc.pp.normalize_total and sc.pp.log1p on the query."
-            if kinds[0] == "log-scale values" and kinds[1] != "centred values"
+            if self.kind == LOGS and kind != CENTRED
             else "Prepare both in the same way, up to but not including sc.pp.scale."
         )
+        low, high = self._recipe.bounds
         raise MismatchError(
-            f"The query holds {kinds[1]} ({query.min():.3g} to {query.max():.3g}), but the reference was "
-            f"built from {kinds[0]} ({before.min():.3g} to {before.max():.3g}). {advice}"
+            f"The query holds {kind} ({sample.min():.3g} to {sample.max():.3g}), but the reference was "
+            f"built from {self.kind} ({low:.3g} to {high:.3g}). {advice}"
         )
 
-    def _shared_total(self) -> float | None:
-        """Find the total to renormalise the query to, if the reference was normalised over just these genes.
-
-        Before scanpy 1.13, `recipe_zheng17` does that after choosing genes, so no query arrives on its scale.
-        """
-        linear = np.expm1(self._before * self._unit)
-        low, total, high = np.quantile(linear.sum(axis=1), [0.4, 0.6, 0.8])
-        exact = len(linear) >= 10 and high - low < 1e-3 * total
-        total = (total if exact else np.median(linear.sum(axis=1))) * linear[:, self.present].sum() / linear.sum()
-        query = self._unscaled(self._query.sample) * self._query_unit
-        if self._scaling and not exact:  # The reference's largest values were clipped, so clip the query's too.
-            query = np.minimum(query, self._unit * self._scaling.undo(np.array(self._scaling.high))[self.present])
-        ratios = np.expm1(query).sum(axis=1) / total
-        if exact:
-            return (
-                float(total) if np.quantile(np.abs(ratios - 1), 0.9) > _SAME_TOTAL[bool(self.present.all())] else None
-            )
+    def _rescaling(self, sample: Array) -> tuple[float | None, float]:
+        """Find a total for each cell, if the reference has one over just these genes, or else a factor for all."""
+        recipe = self._recipe
+        total = recipe.total * float(recipe.shares[self.present].sum()) or 1.0
+        if self.from_counts:
+            return total, 1.0
+        sample = sample * self._unit
+        if self.present.mean() < 0.5:  # A panel may be normalised over its own genes, in whose total types differ.
+            mean = float(np.expm1(sample).sum(axis=1).mean()) / total or 1.0
+            return None, 1.0 if 1 / _OTHER_SCALE < mean < _OTHER_SCALE else 1 / mean
+        if recipe.scaling and not recipe.exact:  # The reference's largest values were clipped, so clip the query's.
+            most = recipe.scaling.undo(np.array(recipe.scaling.high))[self.present]
+            sample = np.minimum(sample, recipe.log_unit * most)
+        ratios = np.expm1(sample).sum(axis=1) / total
+        if recipe.exact:
+            return total if np.quantile(np.abs(ratios - 1), 0.9) > _SAME_TOTAL[bool(self.present.all())] else None, 1.0
         if not 1 / _OTHER_SCALE < np.median(ratios) < _OTHER_SCALE:
             self.cautions.append(
                 f"The query's expression is {np.median(ratios):.2g} times the reference's. Unless its cell types "
                 "explain that, normalise it to the reference's target_sum."
             )
-        return None
+        return None, 1.0
 
     def _renormalised(self, values: Array) -> Array:
-        if self._total is None:
-            return values * (self._query_unit / self._unit)
-        linear = np.expm1(np.maximum(values, 0) * self._query_unit)
-        return np.log1p(linear * (self._total / np.maximum(linear.sum(axis=1, keepdims=True), 1e-12))) / self._unit
-
-
-def _checked(source: Source | None, name: str) -> Source:
-    if source is None:
-        raise MismatchError(f"The {name} has no expression values. {SHARE_EMBEDDING}")
-    if not (genes := source.var.index).is_unique:
-        repeated = genes[genes.duplicated()].unique()[:5].to_list()
-        raise MismatchError(
-            f"The {name} has repeated gene names, such as {repeated}. Call var_names_make_unique() on it."
-        )
-    return source
-
-
-def align(reference: Any, query: Any, genes: Array, layers: tuple[str | None, str | None], rows: Array) -> Alignment:
-    """Align a layer of each object, or its `X`."""
-    unscaled = source_of(reference, raw=True), source_of(reference) if layers[0] else None
-    return Alignment(source_of(reference, layers[0]), source_of(query, layers[1]), genes, rows, unscaled)
+        if self._total is None and self._factor == 1:
+            return values * (self._unit / self._recipe.log_unit)
+        linear = values if self.from_counts else np.expm1(np.maximum(values, 0) * self._unit)
+        factor = self._factor if self._total is None else self._total / linear.sum(axis=1, keepdims=True).clip(1e-12)
+        return np.log1p(linear * factor) / self._recipe.log_unit

@@ -21,7 +21,7 @@ from ..keys import COLUMNS, UMAP_KEY, entry
 from ..results.reading import has_posterior, read_novel, read_posterior
 from ..results.records import new_record, read_record, used_embedding
 from ..results.writing import Changes, Result
-from .mapped import read_mapping
+from .mapped import groups_of, read_mapping
 from .reference import read_umap
 from .stacking import stack_expression
 
@@ -31,7 +31,8 @@ def combine(reference: Handle, query: Handle, key: str, *, sparse: bool) -> tupl
     ours, theirs = reference.target, query.target
     params, corrected = read_mapping(query, reference, key)
     rep, cautions = str(params["use_rep"]), []
-    obs = _stack_frames([part.target.obs.assign(**{key: part.labels(key)}) for part in (reference, query)])
+    own = {reference: groups_of(read_record(query, key), key), query: key}
+    obs = _stack_frames([part.target.obs.assign(**{key: part.labels(name)}) for part, name in own.items()])
     if not obs.index.is_unique:
         cautions.append(
             f"{obs.index.duplicated().sum():,} cell names were taken already, and have been given a suffix."

@@ -14,28 +14,24 @@ from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.arrays import as_points
 from ..inputs.columns import read_batches
-from ..keys import CORRECTED_KEY, check_key, entry
+from ..keys import CORRECTED_KEY, DEFAULT_KEY, entry
 from ..results.reading import absent_name
 from ..results.records import is_record, new_record, read_record
 from ..results.writing import Changes, Result
+from .prepared import Prepared
 from .reference import fingerprint
 
 _UNSEEN = "unseen"  # The posterior's column for a type that the reference lacks, and that forms no cluster.
 
 
-class Annotations:
-    """Columns of the reference: labels to vote on, and numbers to average."""
-
-    def __init__(self, reference: Handle, names: Iterable[str], key: str) -> None:
-        self.columns = {name: reference.column(name) for name in names if name != key}
-        self.labels = {
-            name: reference.groups(name) for name, column in self.columns.items() if column.dtype.kind != "f"
-        }
-        for name in self.columns:
-            check_key("obs", name)
-            parts = {entry(owner, part) for owner in (key, *self.labels) for part in ("pep", "entropy")}
-            if name in parts | {entry(key, "novel")}:
-                raise ValueError(f"obs names {name!r}, which ingest writes itself. Leave it out.")
+def carried_names(prepared: Prepared, key: str, names: list[str] | None) -> list[str]:
+    """Check that a prepared reference has the clusters `key` and the columns `names`, which default to all."""
+    columns, clusters = prepared.columns.columns.to_list(), prepared.fitted.voted[0]
+    if key not in (clusters, DEFAULT_KEY):
+        raise KeyError(f"The reference was prepared for the clusters {clusters!r}, so key cannot be {key!r}.")
+    if absent := [name for name in names or () if name not in columns]:
+        raise KeyError(f"The prepared reference has {columns}, and not {absent}. Run ffc.tl.reference with those.")
+    return [name for name in columns if name != key] if names is None else names
 
 
 def batch_rows(query: Handle, batch_key: str | None) -> dict[str, Array]:
@@ -48,31 +44,29 @@ def batch_rows(query: Handle, batch_key: str | None) -> dict[str, Array]:
 
 def mapped_changes(
     changes: Changes,
-    reference: Handle,
+    prepared: Prepared,
     key: str,
-    annotations: Annotations,
+    names: list[str],
     mapped: MappedQuery,
     record: Mapping[str, Any],
     coordinates: Mapping[str, Array],
 ) -> Changes:
     """Add all that a mapping stores."""
-    known, rep = reference.labels(key).categories, record["params"]["use_rep"]
-    fresh = _new_names(n_groups(mapped.new), [known, *(labels.categories for labels in annotations.labels.values())])
-    record = {**record, "n_reference": reference.target.n_obs, "reference": fingerprint(reference, key, rep)}
-    result = _result(key, mapped.clusters, known, fresh, record)
-    changes.labels(
-        result._replace(obs={"novel": mapped.new >= 0}, obsm={"mnn": coordinates[CORRECTED_KEY].copy()}), coordinates
-    )
-    voted = dict(zip(annotations.labels, mapped.annotations, strict=True))
-    for name, column in annotations.columns.items():
+    fitted, columns = prepared.fitted, prepared.columns
+    known = [pd.Categorical(columns[name]).categories.astype(str) for name in fitted.voted]
+    fresh = _new_names(n_groups(mapped.new), known)
+    record = {**record, "n_reference": fitted.n_cells, "reference": fitted.fingerprints[0], "groups": fitted.voted[0]}
+    result = _result(key, mapped.labellings[0], known[0], fresh, record)
+    obs, obsm = {"novel": mapped.new >= 0, **result.obs}, {"mnn": coordinates[CORRECTED_KEY].copy()}
+    changes.labels(result._replace(obs=obs, obsm=obsm), coordinates)
+    for name in names:
         own = new_record("transfer", {"key": key})
-        if name in voted:
-            own["reference"] = fingerprint(reference, name, rep)
-            result = _result(name, voted[name], annotations.labels[name].categories, fresh, own)
-            values, result = _in_own_type(result, column)
-            changes.transfer(name, values, result, own)
+        if name in fitted.voted:
+            own["reference"] = fitted.fingerprints[voter := fitted.voted.index(name)]
+            result = _result(name, mapped.labellings[voter], known[voter], fresh, own)
+            changes.transfer(name, *_in_own_type(result, columns[name]), own)
         else:
-            changes.transfer(name, _averaged(column.to_numpy(np.float64, na_value=np.nan), mapped), None, own)
+            changes.transfer(name, _averaged(columns[name].to_numpy(), mapped), None, own)
     return changes
 
 
@@ -92,7 +86,8 @@ def _result(key: str, labelling: Labelling, known: pd.Index, fresh: list[str], r
     if len(names) > len(known) + len(fresh) and not posterior.getnnz(axis=0)[-1]:
         order = order[:-1]
     confidence = labelling.confidence._replace(posterior=posterior[:, order].sorted_indices())
-    return Result(key, labels, confidence, record, clusters=names[order].to_list())
+    nearest = pd.Categorical.from_codes(labelling.nearest, known).remove_unused_categories()
+    return Result(key, labels, confidence, record, {"nearest": nearest}, clusters=names[order].to_list())
 
 
 def _in_own_type(result: Result, column: pd.Series) -> tuple[Any, Result]:
@@ -120,6 +115,11 @@ def _averaged(values: Array, mapped: MappedQuery) -> Array:
     return mapped.votes @ np.where(present, values, 0) / np.where(weight > 0, weight, np.nan)
 
 
+def groups_of(record: Mapping[str, Any], key: str) -> str:
+    """Name the reference's column that a query's `key` came from: an annotation, if it had no clusters."""
+    return str(record.get("groups", key))
+
+
 def read_mapping(query: Handle, reference: Handle, key: str) -> tuple[Mapping[str, Any], Array]:
     """Return the parameters and coordinates of a query's mapping, unless it was not onto this reference as it is."""
     record, target = read_record(query, key), query.target
@@ -134,7 +134,7 @@ def read_mapping(query: Handle, reference: Handle, key: str) -> tuple[Mapping[st
             column
             for column, own in {key: record, **tied}.items()
             if (column == key or column in reference.target.obs)
-            and own["reference"] != fingerprint(reference, column, rep)
+            and own["reference"] != fingerprint(reference, groups_of(record, key) if column == key else column, rep)
         ]
     else:  # Format 1 recorded the reference's size and labels, and shared one X_mnn among all keys.
         if sum(is_record(other) and "n_reference" in other for other in target.uns.values()) > 1:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..._core.mapping.reference import PaperRule, Reference
+from ..._core.mapping.paper_rule import PaperRule
 from ..._core.runtime.checks import is_whole
 from ..._core.runtime.compiling import Array
 from ..handle import Data, Handle, is_mudata
@@ -54,17 +54,16 @@ def graph_record(reference: Handle, key: str) -> FoundGraph:
     return FoundGraph(target.obsp.get(name) if name else None, {}, next(own, neighbors_record(target, "neighbors")))
 
 
-def read_reference(handle: Handle, key: str, points: Array) -> tuple[Reference, list[str]]:
-    """Gather what the kernels need of a reference, and what the user should be warned of."""
-    labels, params = handle.groups(key), read_record(handle, key).get("params", {})
-    reference = Reference(points, labels.codes.astype(np.int64), len(labels.categories))
+def read_paper_rule(handle: Handle, key: str) -> tuple[PaperRule | None, list[str]]:
+    """Gather what the paper's rule needs, if the reference has that flavor, and what to warn of."""
+    params = read_record(handle, key).get("params", {})
     if params.get("flavor") != "paper" or "fire_temp" not in params:
-        return reference, []
+        return None, []
     graph = graph_record(handle, key)
     n_neighbors = max(int(count), 2) if is_whole(count := graph.param("n_neighbors")) else _USUAL_NEIGHBORS
     scale, cautions = 1.0, []
     if graph.matrix is not None:
-        scale = float(in_memory(graph.matrix).sum()) / len(points) / (_UMAP_DEGREE * np.log2(n_neighbors))
+        scale = float(in_memory(graph.matrix).sum()) / handle.target.n_obs / (_UMAP_DEGREE * np.log2(n_neighbors))
     if graph.param("method") in ("umap", None) and _UMAP_RANGE[0] < scale < _UMAP_RANGE[1]:
         scale = 1.0
     else:
@@ -72,7 +71,7 @@ def read_reference(handle: Handle, key: str, points: Array) -> tuple[Reference, 
             "The reference's graph does not have UMAP's weights, which the paper's rule gives to new cells. They were "
             f"multiplied by {scale:.3g} to match it, so which cells are novel is approximate."
         )
-    return reference._replace(paper=PaperRule(float(params["fire_temp"]), n_neighbors, scale)), cautions
+    return PaperRule(float(params["fire_temp"]), n_neighbors, float(scale)), cautions
 
 
 def read_umap(handle: Handle) -> Array | None:

@@ -1,13 +1,14 @@
 """Notice two embeddings of one name that were fitted apart, and so have unrelated axes."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._core.graph.labels import spaced
 from ..._core.graph.search import unit_rows
 from ..._core.runtime.compiling import Array
-from ..inputs.expression import Expression, Source, source_of
+from ..inputs.expression import Expression, Source
 
 _CELLS, _GENES = 1000, 2000  # Sampled from each object.
 _LEAST_CELLS, _LEAST_GENES = 50, 20
@@ -18,49 +19,64 @@ _ALIGNED = {True: 0.8, False: 0.6}
 _OWN_PCA = 0.3  # Means and correlations under this many standard errors are no chance.
 
 
-def separate_fit_cautions(
-    reference: Any, query: Any, rep: str, points: tuple[Array, Array], layer: str | None
-) -> list[str]:
-    """Check that an embedding is shared: by the genes if both have them, and by the marks of a PCA."""
-    if min(map(len, points)) < _LEAST_CELLS or np.array_equal(*points):
+class Bearings(NamedTuple):
+    """How the reference's embedding lies, for a query's to be compared with."""
+
+    own_pca: bool
+    mean: Array
+    spread: Array
+    genes: Array  # Their names, and how each goes with the leading axes.
+    loadings: Array
+
+
+def take_bearings(source: Source | None, points: Array) -> Bearings | None:
+    """Describe the embedding of a reference that has enough cells."""
+    if len(points) < _LEAST_CELLS:
+        return None
+    spread, genes, loadings = points.std(axis=0), np.array([], object), np.empty((0, 0))
+    if source is not None and source.var.index.is_unique:
+        flags = source.var.get("highly_variable", pd.Series(True, source.var.index))
+        if len(columns := spaced(np.flatnonzero(flags.to_numpy(bool, na_value=False)), _GENES)):
+            genes, loadings = np.asarray(source.var.index[columns], object), _loadings(source, columns, points, spread)
+    return Bearings(_is_own_pca(points), points.mean(axis=0), spread, genes, loadings)
+
+
+def separate_fit_cautions(bearings: Bearings | None, source: Source | None, rep: str, points: Array) -> list[str]:
+    """Check that a query's embedding is the reference's: by the genes if both have them, and by the marks of a PCA."""
+    if bearings is None or len(points) < _LEAST_CELLS:
         return []
-    agreement = _gene_agreement((source_of(reference), source_of(query, layer)), points)
-    centred = np.linalg.norm(points[0].mean(axis=0) - points[1].mean(axis=0)) < _CENTRED * np.linalg.norm(
-        points[0].std(axis=0)
-    )
+    agreement = _gene_agreement(bearings, source, points)
+    centred = np.linalg.norm(bearings.mean - points.mean(axis=0)) < _CENTRED * np.linalg.norm(bearings.spread)
     if agreement is not None and agreement < _ALIGNED[bool(centred)]:
         reason = "its axes follow other genes in the query than in the reference"
-    elif all(map(_is_own_pca, points)) and not np.allclose(points[0].std(axis=0), points[1].std(axis=0), rtol=1e-3):
+    elif bearings.own_pca and _is_own_pca(points) and not np.allclose(bearings.spread, points.std(axis=0), rtol=1e-3):
         reason = "each object's is centred and uncorrelated on its own, as a PCA of that object alone is"
     else:
         return []
     return [
         f"{rep!r} seems to come from two separate fits: {reason}. The labels then mean nothing. Embed both "
-        "objects with one model, or project the query's genes on a PCA of the reference by leaving out use_rep."
+        "objects with one model, or map the query's genes by leaving out use_rep."
     ]
 
 
-def _gene_agreement(sources: tuple[Source | None, Source | None], points: tuple[Array, Array]) -> float | None:
-    first, second = sources
-    if first is None or second is None or not (first.var.index.is_unique and second.var.index.is_unique):
+def _loadings(source: Source, columns: Array, points: Array, spread: Array) -> Array:
+    """Relate genes to the axes of the highest `spread`."""
+    expression = Expression(source.matrix, source.var, columns).thinned(_CELLS)
+    values, own = expression.load(), points[expression.rows][:, np.argsort(-spread)[:_AXES]]
+    scale = values.std(axis=0)
+    return np.nan_to_num(values / np.where(scale > 0, scale, np.inf)).T @ (own - own.mean(axis=0))
+
+
+def _gene_agreement(bearings: Bearings, source: Source | None, points: Array) -> float | None:
+    if source is None or not source.var.index.is_unique:
         return None
-    shared = first.var.index.intersection(second.var.index)
-    if "highly_variable" in first.var:
-        shared = shared[first.var["highly_variable"][shared].to_numpy(bool, na_value=False)]
-    if len(shared) < _LEAST_GENES:
+    columns = source.var.index.get_indexer(pd.Index(bearings.genes))
+    if (shared := columns >= 0).sum() < _LEAST_GENES:
         return None
-    shared, loadings = shared[spaced(np.arange(len(shared)), _GENES)], []
-    for source, own in zip((first, second), points, strict=True):
-        rows = spaced(np.arange(len(own)), _CELLS)
-        values = np.concatenate(
-            list(Expression(source.matrix, source.var, source.var.index.get_indexer(shared), rows).chunks())
-        )
-        spread = values.std(axis=0)
-        loadings.append(
-            np.nan_to_num(values / np.where(spread > 0, spread, np.inf)).T @ (own[rows] - own[rows].mean(axis=0))
-        )
-    leading = np.argsort(-points[0].var(axis=0))[:_AXES]
-    overlap = unit_rows(loadings[0].T[leading]) @ unit_rows(loadings[1].T[leading]).T
+    overlap = (
+        unit_rows(bearings.loadings[shared].T)
+        @ unit_rows(_loadings(source, columns[shared], points, bearings.spread).T).T
+    )
     best = np.linalg.norm(overlap, "nuc")
     return float(np.trace(overlap) / best) if best else None
 

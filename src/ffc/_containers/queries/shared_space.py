@@ -1,128 +1,117 @@
-"""Read a reference and a query into one space."""
+"""Bring a query into the space of a prepared reference."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scanpy import logging as logg
 
-from ..._core.graph.search import unit_rows
+from ..._core.mapping.genes import GeneModel, own_axes
+from ..._core.mapping.query import QueryGenes
 from ..._core.runtime.compiling import Array
+from ..._core.runtime.work import Work
 from ..handle import Handle
-from ..inputs.arrays import as_points, embedding_key, in_memory, is_wide_sparse, pca_key, principal_axes, read_embedding
-from ..inputs.embedding import Choice, recall
-from ..inputs.expression import source_of
-from ..inputs.graph import scalar
-from ..keys import entry
-from ..results.records import read_record, used_embedding
-from .alignment import Alignment, MismatchError, align
-from .projection import loadings_key, project
-from .reference import graph_record, original_rows
+from ..inputs.arrays import as_points, read_embedding, stem
+from ..inputs.expression import Source, source_of
+from .alignment import Alignment
+from .prepared import Fitted
+from .projection import Projection, is_pca
+from .recipe import LOGS, MismatchError
 from .shared_axes import separate_fit_cautions
 
-_ANGULAR = ("cosine", "correlation")
+_SAMPLE = 3000  # Query cells that its own axes come from.
 
 
-class SharedSpace(NamedTuple):
-    """Both objects' cells, in coordinates whose Euclidean neighbours are those of the reference's graph."""
+class Query(NamedTuple):
+    """New cells, in the whole of the reference's embedding."""
 
-    rep: str
-    reference: Array
-    query: Array
-    restore: Callable[[Array], Array]  # From moved `query` to the whole of `rep`.
-    genes: dict[str, int]
+    points: Array
+    genes: QueryGenes | None
+    counts: dict[str, int]
     cautions: list[str]
 
 
-def shared_space(query: Handle, reference: Handle, key: str, use_rep: str | None, layer: str | None) -> SharedSpace:
-    """Read the embedding `use_rep` from both, or carry the query into the space of the reference's graph."""
-    graph, ours = graph_record(reference, key), reference.target
-    own = recall(reference, graph, used_embedding(reference, key)) or Choice(pca_key(ours) or "X")
-    rep = own.name if use_rep is None else use_rep
-    if rep == "X" and (reference.modalities or source_of(ours) is None):
+def read_query(handle: Handle, fitted: Fitted, use_rep: str | None, layer: str | None, work: Work) -> Query:
+    """Read the embedding that the query shares with the reference, or else carry its genes into that."""
+    space, source = fitted.space, None if handle.modalities else source_of(handle.target, layer)
+    if use_rep is not None and stem(use_rep) != stem(space.rep):
+        raise MismatchError(f"The reference was prepared on {space.rep!r}, so use_rep cannot be {use_rep!r}.")
+    named = use_rep is not None and space.rep != "X"
+    points = _stored(handle, fitted, required=named) if named or not (space.exact or is_pca(space.rep)) else None
+    if points is not None:
+        cautions = separate_fit_cautions(fitted.bearings, source, space.rep, points)
+        if named or not cautions or fitted.projection is None or source is None:
+            return Query(points, _helping_genes(fitted, source, work), {}, cautions)
+        logg.warning(f"The query's {space.rep!r} seems to come from a fit of its own, so its genes are mapped.")
+    if handle.modalities:
+        raise MismatchError(f"The query is a MuData. Name the modality to map with mod=: {list(handle.modalities)}.")
+    if fitted.projection is None:
         raise MismatchError(
-            f"The reference has no X or PCA to map onto. Pass as use_rep an embedding that both share (it has "
-            f"{list(ours.obsm)}), or name a modality with mod=."
+            f"Genes cannot be mapped onto {space.rep!r}. {fitted.no_projection} For a shared embedding with no "
+            f"loadings (two separate PCAs are not one), pass use_rep={space.rep!r}."
         )
-    rep = rep if rep == "X" else _embedding_key(reference, rep, "reference")
-    own = own if rep == own.name else Choice(rep)
-    from_genes = rep == "X" or (use_rep is None and loadings_key(ours, rep) is not None)
-    if from_genes and query.modalities:
-        raise MismatchError(f"The query is a MuData. Name the modality to map with mod=: {list(query.modalities)}.")
-    if rep == "X":
-        space = _on_x(query, reference, key, layer)
-    else:
-        points = as_points(read_embedding(reference, rep), f"The reference's {rep!r}")
-        if from_genes:
-            new, alignment = project(ours, query.target, rep, points, layer, original_rows(reference))
-            genes, cautions = _gene_counts(alignment), alignment.cautions
-        else:
-            new, genes = _stored(query, rep, points, named=use_rep is not None), {}
-            plain = not (query.modalities or reference.modalities)
-            cautions = separate_fit_cautions(ours, query.target, rep, (points, new), layer) if plain else []
-        width, new = own.n_dims or points.shape[1], new.astype(points.dtype)
-        rest = new[:, width:]
-        space = SharedSpace(
-            rep, points[:, :width], new[:, :width], lambda moved: np.hstack([moved, rest]), genes, cautions
-        )
-    return _in_metric(space, own.metric)
+    return _from_genes(fitted.projection, source, fitted.reference.points.dtype, work)
 
 
-def _gene_counts(alignment: Alignment) -> dict[str, int]:
-    return {"n_genes": len(alignment.present), "n_shared_genes": int(alignment.present.sum())}
-
-
-def _on_x(query: Handle, reference: Handle, key: str, layer: str | None) -> SharedSpace:
-    ours = reference.target
-    alignment = align(ours, query.target, np.arange(ours.n_vars), (None, layer), original_rows(reference))
-    alignment.require_genes()
-    extended = scalar(read_record(reference, key).get("tool")) == "extend" and entry(key, "mnn") in ours.obsm
-    matrix = in_memory(ours.obsm[entry(key, "mnn")] if extended else ours.X[:])
-    dtype = np.result_type(matrix.dtype, np.float32)
-    new = np.concatenate([chunk.astype(dtype) for chunk in alignment.chunks(impute=True)])
-    about = _gene_counts(alignment), alignment.cautions
-    if not is_wide_sparse(matrix):
-        return SharedSpace("X", as_points(matrix, "The reference's X").astype(dtype, copy=False), new, np.array, *about)
-    axes = principal_axes(matrix)
-    reduced = new @ axes.T
-    return SharedSpace("X", matrix @ axes.T, reduced, lambda moved: new + (moved - reduced) @ axes, *about)
-
-
-def _stored(query: Handle, rep: str, points: Array, *, named: bool) -> Array:
-    if not named and rep.lower() in ("x_pca", "pca"):
-        raise MismatchError(
-            f"The reference has no loadings for obsm[{rep!r}], so genes cannot be projected. If both objects "
-            f"share that embedding (two separate PCAs do not), pass use_rep={rep!r}."
-        )
-    new = as_points(read_embedding(query, _embedding_key(query, rep, "query")), f"The query's {rep!r}")
-    if new.shape[1] != points.shape[1]:
-        raise MismatchError(
-            f"{rep!r} has {points.shape[1]} dimensions in the reference, but {new.shape[1]} in the query."
-        )
-    return new
-
-
-def _in_metric(space: SharedSpace, metric: Any) -> SharedSpace:
-    """Put both on the unit sphere, if the reference's neighbours were found by angle."""
-    if metric in (None, "euclidean", "l2", "sqeuclidean"):
-        return space
-    if metric not in _ANGULAR:
-        caution = f"The reference's graph has the metric {metric!r}, but new cells are mapped by Euclidean distance."
-        return space._replace(cautions=[*space.cautions, caution])
-    middles = [part.mean(axis=1, keepdims=True) * (metric == "correlation") for part in (space.reference, space.query)]
-    lengths = np.linalg.norm(space.query - middles[1], axis=1, keepdims=True)
-    return space._replace(
-        reference=unit_rows(space.reference - middles[0]),
-        query=unit_rows(space.query - middles[1]),
-        restore=lambda moved: space.restore(moved * lengths + middles[1]),
-    )
-
-
-def _embedding_key(handle: Handle, rep: str, name: str) -> str:
+def _stored(handle: Handle, fitted: Fitted, *, required: bool) -> Array | None:
+    rep, width = fitted.space[:2]
     try:
-        read_embedding(handle, rep)
+        points = as_points(read_embedding(handle, rep), f"The query's {rep!r}")
     except KeyError:
+        if not required:
+            return None
         raise MismatchError(
-            f"The {name} has no obsm[{rep!r}]; it has {list(handle.target.obsm)}. Genes cannot stand in for it: "
-            "embed both objects with one model, and pass that shared embedding as use_rep."
+            f"The query has no obsm[{rep!r}]; it has {list(handle.target.obsm)}. Embed both objects with one model, "
+            "or leave out use_rep to map the query's genes."
         ) from None
-    return embedding_key(handle.target, rep) or rep
+    if points.shape[1] != width:
+        raise MismatchError(f"{rep!r} has {width} dimensions in the reference, but {points.shape[1]} in the query.")
+    return points.astype(fitted.reference.points.dtype)
+
+
+def _helping_genes(fitted: Fitted, source: Source | None, work: Work) -> QueryGenes | None:
+    """Beside a shared embedding, let the genes vote too, if nothing speaks against them."""
+    if fitted.projection is None or fitted.projection.model is None or source is None:
+        return None
+    try:
+        query = _from_genes(fitted.projection, source, np.dtype(np.float32), work)
+    except MismatchError as error:
+        logg.info(f"    the genes have no vote: {error}")
+        return None
+    return None if query.cautions else query.genes
+
+
+def _from_genes(projection: Projection, source: Source | None, dtype: np.dtype, work: Work) -> Query:
+    recipe, factors, linear, model = projection
+    alignment = Alignment(recipe, source)
+    alignment.require_genes()
+    present, model = alignment.present, model if alignment.kind == LOGS else None
+    reader = model and _GeneReader(model, present, alignment.clipped(alignment.sample(_SAMPLE)))
+    points: list[Array] = []
+    for chunk in alignment.chunks():
+        work.report("reading the query's genes", sum(len(part) for part in points) / alignment.n_cells)
+        if alignment.kind == recipe.kind:
+            chunk = factors.complete(chunk, present)
+        if reader:
+            reader.add(alignment.clipped(chunk))
+        points.append((linear(alignment.scaled(chunk)) if linear else alignment.scaled(chunk)).astype(dtype))
+    counts = {"n_genes": len(present), "n_shared_genes": int(present.sum())}
+    return Query(np.concatenate(points), reader.result() if reader else None, counts, alignment.cautions)
+
+
+class _GeneReader:
+    """Keeps, of each block of cells, the little that the reference's model needs."""
+
+    def __init__(self, model: GeneModel, present: Array, sample: Array) -> None:
+        self._model, self._telling, self._own = model, model.telling(present), model.columns[present[model.columns]]
+        self._axes = own_axes(sample[:, self._own])
+        self._parts: list[list[Array]] = []
+
+    def add(self, chunk: Array) -> None:
+        values = chunk[:, self._model.columns].astype(np.float32)
+        own = self._axes(chunk[:, self._own]).astype(np.float32)
+        self._parts.append([own, values[:, self._telling], *(voter(values) for voter in self._model.voters)])
+
+    def result(self) -> QueryGenes:
+        own, telling, *odds = map(np.concatenate, zip(*self._parts, strict=True))
+        return QueryGenes(odds, own, telling, partial(self._model.likeness, telling=self._telling))

@@ -1,5 +1,6 @@
 """The expression values of an extended reference. Each matrix keeps its meaning, or is left out."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from anndata import AnnData
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.arrays import in_memory
-from ..inputs.expression import Source, source_of
-from .alignment import Alignment, MismatchError, align
-from .projection import pca_layer
+from ..inputs.expression import Expression, Source, source_of
+from .alignment import Alignment
+from .projection import pca_layer, recipe_for
+from .recipe import MismatchError, fit_recipe, unique_genes
 from .reference import original_rows
 
 
@@ -24,7 +26,8 @@ def stack_expression(combined: AnnData, reference: Handle, query: Handle, rep: s
             continue
         name = "X" if own is None else f"layers[{own!r}]"
         try:
-            matrix = _stacked(source, align(ours, theirs, np.arange(ours.n_vars), (own, layer), rows), name, cautions)
+            recipe, _ = recipe_for(ours, unique_genes(source, "reference"), own, np.arange(ours.n_vars), rows)
+            matrix = _stacked(source, Alignment(recipe, source_of(theirs, layer)), name, cautions)
         except MismatchError as error:
             cautions.append(f"The result has no {name}, so later queries may need use_rep={rep!r}. {error}")
             continue
@@ -47,13 +50,11 @@ def stack_expression(combined: AnnData, reference: Handle, query: Handle, rep: s
 
 def _of_same_kind(raw: Source, offered: list[Source | None], rows: Array) -> Alignment | None:
     """Align the first of the query's matrices that holds what `raw` holds. A scaled one lost its largest values."""
+    recipe = fit_recipe(raw, Expression(raw.matrix, raw.var[[]], np.arange(len(raw.var)), rows))
     for source in filter(None, offered):
-        try:
-            return Alignment(
-                raw._replace(var=raw.var[[]]), source._replace(var=source.var[[]]), np.arange(len(raw.var)), rows
-            )
-        except MismatchError:
-            continue
+        with suppress(MismatchError):
+            if not (alignment := Alignment(recipe, source._replace(var=source.var[[]]))).from_counts:
+                return alignment
     return None
 
 
@@ -71,6 +72,6 @@ def _stacked(source: Source, alignment: Alignment, name: str, cautions: list[str
     dtype = np.result_type(matrix.dtype, np.float32)
     if sp.issparse(matrix):
         return sp.vstack(
-            [matrix, *(sp.csr_matrix(chunk, dtype=dtype) for chunk in alignment.chunks(impute=False))], "csr"
+            [matrix, *(sp.csr_matrix(chunk, dtype=dtype) for chunk in map(alignment.scaled, alignment.chunks()))], "csr"
         )
-    return np.concatenate([matrix[:], *(chunk.astype(dtype) for chunk in alignment.chunks(impute=False))])
+    return np.concatenate([matrix[:], *(chunk.astype(dtype) for chunk in map(alignment.scaled, alignment.chunks()))])

@@ -19,7 +19,13 @@ from ..keys import COLUMNS, CONFIDENCE, CORRECTED_KEY, MATRICES, UMAP_KEY, entry
 from .records import FORMAT_VERSION, checksum, is_record, marks, read_record
 
 _SLOTS = ("obs", "obsm")
-_BESIDE_LABELS = ("validate", "transfer", "tree", "explain")  # Tools whose record is not `uns[key]` of some labels.
+_BESIDE_LABELS = (
+    "validate",
+    "transfer",
+    "tree",
+    "explain",
+    "reference",
+)  # Tools whose record is not `uns[key]` of some labels.
 _SCANPY_RECORDS = ("neighbors", "pca", "umap", "tsne", "log1p", "hvg", "draw_graph", "spatial")
 
 
@@ -114,6 +120,7 @@ class Changes:
         self._put("obs", name, values, transferred and not read_record(self._handle, name))
         if result is not None:
             self._confidence(result, record)
+            self._put_parts("obs", name, result.obs)
         self._stale["uns"] += [*_caches(name), *([name] if read_record(self._handle, name) else [])]
         self._drop_attached(name)
         return self._record(entry(name, "validation"), name, record)

@@ -70,8 +70,7 @@ def explain(
     tables = [(column, column.table(groups, n_rows)) for column in columns]
     if profiles is not None:
         tables = [(column, table) for column, table in tables if not column.names_types(by_cluster(table), profiles)]
-    known = profiles is not None and count > 1
-    nearest = squared_distances(profiles).argmin(axis=1) if known else np.full(count, NO_LABEL)
+    nearest = np.full(count, NO_LABEL) if profiles is None or count == 1 else squared_distances(profiles).argmin(axis=1)
 
     scores, markers, measures = _clusters(clusters, nearest, contrast, work)
     follows: list[list[Column]] = [[] for _ in range(count)]

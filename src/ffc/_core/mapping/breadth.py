@@ -23,7 +23,7 @@ def is_broad(reference: Reference, batch: Batch, landing: Array) -> bool:
     Mutual pairs always exist, so a batch of one type would be moved onto whatever is nearest. Only a shift that
     several separate types share is a batch effect. `landing` is each cell's nearest reference cell.
     """
-    labels = (reference.labels + 1).astype(np.uint32)
+    labels = (reference.voters[0].labels + 1).astype(np.uint32)
     centres = group_means(reference.points, labels)
     own = _spread(group_means(batch.points, batch.clusters), batch.clusters)
     whole = _spread(centres, labels)
@@ -38,7 +38,10 @@ def _spread(centres: Array, labels: Array) -> float:
 def has_twins(reference: Reference, batch: Batch, landing: Array) -> bool:
     """Test for several batches in one: types that each come as two clusters, apart by the same offset."""
     centres, sizes = group_means(batch.points, batch.clusters), np.bincount(batch.clusters)
-    homes = hottest(one_hot(batch.clusters, len(sizes)).T @ one_hot(reference.labels[landing], reference.n_labels))
+    homes = hottest(
+        one_hot(batch.clusters, len(sizes)).T
+        @ one_hot(reference.voters[0].labels[landing], len(reference.voters[0].discriminant.centres))
+    )
     large = np.flatnonzero((sizes >= _LEAST_CLUSTER) & (homes >= 0))[:_MOST_TWINS]
     first, second = large[np.array(np.nonzero(np.triu(homes[large, None] == homes[large], 1)))]
     offsets = centres[first] - centres[second]

@@ -8,18 +8,15 @@ from ..graph.labels import compact, group_means
 from ..graph.search import Index, Neighbors
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .reference import sampled
 
 MNN_NEIGHBORS = 20
 _SAMPLE = 5000  # Query cells. A batch effect is smooth, and more of them tell it no better.
-_ANCHORS, _ANCHORS_PER_CELL = 10_000, 5  # Reference cells: the larger of these.
 _SMOOTH = 60  # Paired cells whose vectors are averaged for each query cell.
 _CLOSEST = 5  # Reference cells by which a query cell's match is judged.
 _ROUNDS = (3, 2, 2)  # Shifts of all cells; the same without suspects; local shifts without them.
 # A patch is a suspect with under this share of a well-paired patch's pairs, before and after the common shift.
-_TRUSTED = (0.55, 0.6)
+_TRUSTED = 0.6
 _WELL_PAIRED = 0.7  # The quantile of cells that stands for such a patch.
-_LEAST_RATE = 0.01  # Added to each rate, so that none is 0.
 
 
 class Correction(NamedTuple):
@@ -27,7 +24,6 @@ class Correction(NamedTuple):
 
     points: Array
     n_pairs: int
-    shifted: Array  # The query after the common shift alone.
 
 
 class Matching(NamedTuple):
@@ -39,19 +35,19 @@ class Matching(NamedTuple):
 
 def correct_on_sample(reference: Index, query: Array, patches: Array, k: int, seed: int, work: Work) -> Correction:
     """Find the shifts on samples of both sides, and give each other query cell those of the sampled cells around it."""
-    rows = sampled(len(query), _SAMPLE, seed)
-    anchors = sampled(len(reference.points), max(_ANCHORS, _ANCHORS_PER_CELL * len(rows)), seed)
+    rng = np.random.default_rng(seed)
+    rows, anchors = (
+        np.sort(rng.permutation(len(side))[:count])
+        for side, count in ((query, _SAMPLE), (reference.points, k * len(query) + _SAMPLE // 2))
+    )
     if len(anchors) < len(reference.points):
         reference = Index(reference.points[anchors], work)
     found = correct(reference, query[rows], compact(patches[rows]), k, work)
     if len(rows) == len(query):
         return found
-    shifted = query + (found.shifted - query[rows]).mean(axis=0)
     around = Index(query[rows], work).nearest(query, _CLOSEST)
     weights = np.full(around.indices.shape, 1 / _CLOSEST, query.dtype)
-    return Correction(
-        shifted + around.matrix(weights, len(rows)) @ (found.points - found.shifted), found.n_pairs, shifted
-    )
+    return Correction(query + around.matrix(weights, len(rows)) @ (found.points - query[rows]), found.n_pairs)
 
 
 def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) -> Correction:
@@ -61,26 +57,26 @@ def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) 
     cells of their own type. A patch of query cells with far fewer pairs than most is a suspect: its
     vectors are left out, and it moves only as the trusted cells around it do.
     """
-    points, shifted, trusted = query, query, np.ones(len(query), bool)
+    points, trusted = query, np.ones(len(query), bool)
     for step in range(sum(_ROUNDS)):
         work.report("correcting the batch effect", step / sum(_ROUNDS))
         _, mutual = matching = match(reference, points, k, k, work)
         if step == _ROUNDS[0]:
-            trusted = _trust(mutual, patches, _TRUSTED[0])
+            trusted = _trust(mutual, patches)
         elif step == _ROUNDS[0] + _ROUNDS[1]:
-            trusted = _trust(mutual[:, :_CLOSEST], patches, _TRUSTED[1])
+            trusted = _trust(mutual[:, :_CLOSEST], patches)
         mutual &= trusted[:, None]
         paired, counts, vectors = _vectors(reference, points, matching)
         if not len(paired):
             break
         if step < _ROUNDS[0] + _ROUNDS[1]:
-            points = shifted = points + np.average(vectors, axis=0, weights=counts).astype(points.dtype)
+            points = points + np.average(vectors, axis=0, weights=counts).astype(points.dtype)
         else:
             around = Index(query[paired], work).nearest(query, _SMOOTH)
             weights = counts[around.indices]
             shift = around.matrix(weights / weights.sum(axis=1, keepdims=True), len(paired)) @ vectors
             points = points + shift.astype(points.dtype)
-    return Correction(points, int(mutual.sum()), shifted)
+    return Correction(points, int(mutual.sum()))
 
 
 def match(reference: Index, points: Array, k: int, k_back: int, work: Work) -> Matching:
@@ -100,7 +96,7 @@ def _vectors(reference: Index, points: Array, matching: Matching) -> tuple[Array
     return paired, counts[paired], links @ reference.points / counts[paired, None] - points[paired]
 
 
-def _trust(mutual: Array, patches: Array, share: float) -> Array:
-    """Mark the cells of patches whose rate of pairs is at least `share` of a well-paired patch's."""
-    rate = group_means(mutual.mean(axis=1), patches)[patches] + _LEAST_RATE
-    return rate > share * np.quantile(rate, _WELL_PAIRED)
+def _trust(mutual: Array, patches: Array) -> Array:
+    """Mark the cells of patches whose rate of pairs is near a well-paired patch's."""
+    rate = group_means(mutual.mean(axis=1), patches)[patches]
+    return rate >= _TRUSTED * np.quantile(rate, _WELL_PAIRED)

@@ -10,7 +10,6 @@ from ..runtime.compiling import Array
 from .query import MappedQuery
 from .reference import Reference
 
-_SAMPLE = 20_000  # Cells that stand for the room that the reference takes.
 _GRID = 60  # Spots along each axis, at which a new cluster may be put.
 _SHARPNESS = 3  # Votes are raised to this power, which keeps cells from crowding the middle of their cluster.
 _OTHER_CLUSTER = 1e-9  # The weight of a neighbour in another cluster. A mean over two would fall between them.
@@ -21,14 +20,16 @@ _MARGIN = 0.04  # Between a new cluster and the rest, in spans.
 def place(layout: Array, reference: Reference, mapped: MappedQuery) -> Array:
     """Put a known cell among its neighbours of the same cluster, and a new cluster in the nearest gap."""
     links, drawn = mapped.votes.tocoo(), np.isfinite(layout.sum(axis=1))
-    same = reference.labels[links.col] == mapped.clusters.labels[links.row]
+    same = reference.voters[0].labels[links.col] == mapped.labellings[0].nearest[links.row]
     weights = links.data**_SHARPNESS * np.where(same, 1, _OTHER_CLUSTER) * drawn[links.col]
     links = rows_to_one(sp.csr_matrix((weights, (links.row, links.col)), links.shape))
     placed = links @ np.where(drawn[:, None], layout, 0)
     placed[(links @ drawn == 0) & (mapped.new < 0)] = np.nan
 
-    layout = layout[drawn]
-    taken = layout[:: max(len(layout) // _SAMPLE, 1), :2]
+    if (mapped.new < 0).all():
+        return placed.astype(np.float32)
+
+    taken = layout[drawn, :2]
     span = float(np.ptp(taken, axis=0).max()) or 1.0
     axes = [
         np.linspace(low - span / 2, high + span / 2, _GRID)
@@ -38,7 +39,7 @@ def place(layout: Array, reference: Reference, mapped: MappedQuery) -> Array:
     room = KDTree(taken).query(spots)[0]
     for label in range(n_groups(mapped.new)):
         cells = np.flatnonzero(mapped.new == label)
-        radius = span * np.clip(_RADIUS * np.sqrt(len(cells) / len(layout)), *_RADII)
+        radius = span * np.clip(_RADIUS * np.sqrt(len(cells) / len(taken)), *_RADII)
         free = room >= min(radius + _MARGIN * span, room.max())
         spot = spots[free][np.linalg.norm(spots[free] - placed[cells, :2].mean(axis=0), axis=1).argmin()]
         placed[cells, :2] = spot + radius * _flattened(mapped.points[cells])

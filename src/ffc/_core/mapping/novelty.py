@@ -12,10 +12,9 @@ from ..graph.weights import rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .batch import Batch, K
-from .correction import match
+from .correction import MNN_NEIGHBORS, match
 
 _STEPS, _STAY = 3, 0.2  # One cell's numbers are mostly noise, so they are smoothed over the batch's graph.
-_BACK = 20  # Query cells that a reference cell may pair with, when the two are as many.
 _LEAST_PAIRED, _TYPICAL = 0.02, 0.4  # Added to a share of pairs; and the quantile that stands for known cells.
 # Log odds of novelty from the log offset, the log share of pairs, and 1. Fitted on types left out of 22 sets,
 # most with simulated batch effects, and on none of the sets that score mapping.
@@ -24,9 +23,10 @@ _DOUBT_SLOPE = 5  # Those odds hold where one type in a few is new. Most queries
 # In a batch of one type, a batch effect and a new type look alike. Offsets of known types rarely pass the
 # first of these, which gives even doubt, and hardly ever the second, which makes a cell novel.
 _EVEN_OFFSET, _FAR_OFFSET = 1.2, 2.5
-_NARROW_SLOPE = 3
-_STRANDED = 5.0  # A cell this many of the reference's spacings away is novel alone; more in a noisy query,
-_NOISIEST = 2.5  # by up to this factor.
+# A known type's profile correlates above the first of these, unless its batch is very odd, and then above the second.
+_ALIKE, UNLIKE = 0.7, 0.5
+_GENE_WEIGHT = 3  # Log odds of novelty for each unit of correlation.
+_STRANDED = 5.0  # A cell this many of the reference's spacings away is novel alone; more in a noisy query.
 _LEAST_SPACING = 0.25  # Of the median. Among identical cells it is 0, and any distance would be infinitely far.
 _TINY = 1e-30
 
@@ -38,19 +38,21 @@ class Novelty(NamedTuple):
     doubt: Array
 
 
-def judge(reference: Index, batch: Batch, moved: Array, *, broad: bool, work: Work) -> Novelty:
-    """Judge a batch at its corrected coordinates, `moved`.
+def judge(
+    reference: Index, spacing: Array, batch: Batch, moved: Array, likeness: Array | None, *, broad: bool, work: Work
+) -> Novelty:
+    """Judge a batch at its corrected coordinates, `moved`. `spacing` is that of the reference's cells.
 
     An unseen type is offset from the reference cells nearest to it, all its cells in one direction. And it
     finds few mutual pairs, because those reference cells have nearer query cells of their own type.
+    Genes must confirm that: `likeness` is how well each cell's own group correlates with a known one.
     """
     n, ratio = len(moved), len(moved) / len(reference.points)
-    near, mutual = match(reference, moved, K, max(round(_BACK * np.sqrt(ratio)), 3), work)
-    nearest, place = np.unique(near.indices[:, 0], return_inverse=True)
-    spacing = reference.nearest_others(nearest, K).distances.mean(axis=1)[place]
+    near, mutual = match(reference, moved, K, max(round(MNN_NEIGHBORS * np.sqrt(ratio)), 3), work)
+    spacing = spacing[near.indices[:, 0]].astype(np.float64)
     spacing = np.maximum(spacing, _LEAST_SPACING * np.median(spacing)) + _TINY
     far = near.distances.mean(axis=1) / spacing
-    stranded = far > _STRANDED * np.clip(np.median(far), 1, _NOISIEST)
+    stranded = far > _STRANDED * np.clip(np.median(far), 1, _FAR_OFFSET)
     if n <= K:
         return Novelty(stranded, stranded.astype(np.float64))
 
@@ -70,9 +72,12 @@ def judge(reference: Index, batch: Batch, moved: Array, *, broad: bool, work: Wo
     if broad:
         paired = np.log(smoothed(mutual.mean(axis=1)) + _LEAST_PAIRED)
         odds = _WEIGHTS[0] * offset + _WEIGHTS[1] * (paired - np.quantile(paired, _TYPICAL)) + _WEIGHTS[2]
-        odds = (odds + group_means(odds, batch.patches)[batch.patches]) / 2
-        novel, doubt = odds > 0, expit(_DOUBT_SLOPE * odds)
     else:
-        offset = (offset + group_means(offset, batch.patches)[batch.patches]) / 2
-        novel, doubt = offset > np.log(_FAR_OFFSET), expit(_NARROW_SLOPE * (offset - np.log(_EVEN_OFFSET)))
-    return Novelty(novel | stranded, np.where(stranded, 1.0, doubt))
+        odds = offset - np.log(_EVEN_OFFSET)
+    odds = (odds + group_means(odds, batch.patches)[batch.patches]) / 2
+    novel = stranded | (odds > (0 if broad else np.log(_FAR_OFFSET / _EVEN_OFFSET)))
+    if likeness is not None:
+        odds += _GENE_WEIGHT * (_ALIKE - likeness)
+        novel = (likeness < _ALIKE) & (novel | (odds > 0 if broad else likeness < UNLIKE))
+    doubt = expit(_DOUBT_SLOPE * odds)
+    return Novelty(novel, np.where(novel, np.maximum(doubt, np.where(stranded, 1, 0.5)), doubt))

@@ -1,5 +1,7 @@
 """The paper's rule for new cells."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,8 +13,15 @@ from ..graph.weights import adaptive_weights, fuzzy_union
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .batch import K
-from .reference import PaperRule, Reference
 from .votes import hottest
+
+
+class PaperRule(NamedTuple):
+    """What the paper's rule needs to know of the reference's graph."""
+
+    temperature: float
+    n_neighbors: int
+    scale: float  # Its weights over UMAP's.
 
 
 def paper_rule(
@@ -54,12 +63,12 @@ def mean_heat(affinities: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr
 
 
 def paper_labels(
-    reference: Reference, rule: PaperRule, index: Index, points: Array, seed: int, work: Work
+    index: Index, labels: Array, rule: PaperRule, points: Array, seed: int, work: Work
 ) -> tuple[Array, sp.csr_matrix]:
     """Build the new cells' rows of the joint graph, searching back only from reference cells near them."""
-    n, near = len(reference.points), index.nearest(points, max(K, 2 * rule.n_neighbors))
+    n, near = len(index.points), index.nearest(points, max(K, 2 * rule.n_neighbors))
     rows = np.concatenate([np.unique(near.indices), n + np.arange(len(points))])
-    joint = Index(np.concatenate([reference.points, points]), work).nearest_others(rows, rule.n_neighbors - 1)
+    joint = Index(np.concatenate([index.points, points]), work).nearest_others(rows, rule.n_neighbors - 1)
     directed = one_hot(rows, n + len(points)).T @ joint.matrix(adaptive_weights(joint.distances), n + len(points))
     graph = rule.scale * fuzzy_union(directed)[n:]
-    return paper_rule(graph[:, :n], graph[:, n:], reference.labels, reference.n_labels, rule.temperature, seed, work)
+    return paper_rule(graph[:, :n], graph[:, n:], labels, n_groups(labels), rule.temperature, seed, work)

@@ -1,6 +1,7 @@
 """Labels from the reference, with probabilities that its own held-out cells bear out."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,80 +9,69 @@ from scipy.special import log_softmax, softmax
 
 from ..confidence.discriminant import Discriminant
 from ..graph.labels import one_hot, spaced
-from ..graph.search import Index, Neighbors, unit_rows
+from ..graph.search import Neighbors
 from ..graph.weights import adaptive_weights, rows_to_one
 from ..runtime.compiling import Array
-from ..runtime.work import Work
-from .reference import sampled
 
-_VOTERS = 20
-_MANY_DIMENSIONS = 15  # From here on, neighbours by angle share the vote,
-_BY_ANGLE = 1 / 3  # and get this much of it.
 _HELD_OUT = 3000  # Reference cells that the pooling is fitted on.
 _NO_VOTE = 0.01  # Added to each label's share of the vote.
 _START = (1.0, 0.1, 0.0)  # The powers of the vote, the discriminant and a label's size, before any fitting,
 _FIRMNESS = 5.0  # which count for about as much as this many cells.
 _UNANNOTATED = 0.4  # No label where annotated cells have under this much of their usual share of the vote.
 FAINT = 1e-4  # Less of a posterior than this is not stored.
-_BLOCK_VALUES = 2_000_000
 _HANDICAP = 0.25  # See `heat_shares`.
 
 
-class Voters:
-    """Finds the reference cells that vote on a cell.
+class Voter(NamedTuple):
+    """One labelling of the reference's cells.
 
-    In many dimensions a few central cells are near to everything, and a projected query is drawn toward them.
-    Neighbours by angle are free of that.
-    """
-
-    def __init__(self, reference: Index, seed: int, work: Work) -> None:
-        self.points, self._by_distance = reference.points, reference
-        self._centre = self.points.mean(axis=0)
-        wide = self.points.shape[1] >= _MANY_DIMENSIONS
-        self._by_angle = Index(unit_rows(self.points - self._centre), work) if wide else None
-        self.held_out = sampled(len(self.points), _HELD_OUT, seed)
-        self.held_out_votes = self._pooled(lambda index, _: index.nearest_others(self.held_out, _VOTERS))
-
-    def votes(self, points: Array) -> sp.csr_matrix:
-        """Weigh each new cell's neighbours in the reference. Rows sum to 1."""
-        return self._pooled(
-            lambda index, angle: index.nearest(unit_rows(points - self._centre) if angle else points, _VOTERS)
-        )
-
-    def _pooled(self, search: Callable[[Index, bool], Neighbors]) -> sp.csr_matrix:
-        def weights(near: Neighbors) -> sp.csr_matrix:
-            return rows_to_one(near.matrix(adaptive_weights(near.distances), len(self.points)))
-
-        votes = weights(search(self._by_distance, False))
-        if self._by_angle is None:
-            return votes
-        return (1 - _BY_ANGLE) * votes + _BY_ANGLE * weights(search(self._by_angle, True))
-
-
-def classify(voters: Voters, labels: Array, n_labels: int, points: Array, votes: sp.csr_matrix) -> sp.csr_matrix:
-    """Give each cell a probability for each label. One that lands among unlabelled cells gets an empty row.
-
-    The vote sees any shape, and a linear discriminant sees through noise. Each is raised to the power that
+    Their vote sees any shape, and a linear discriminant sees through noise. Each is raised to the power that
     best predicts the reference's held-out cells, and they are multiplied.
     """
-    member = one_hot(labels, n_labels)
-    discriminant, sizes = Discriminant.fit(voters.points, labels), np.log(member.getnnz(axis=0))
 
-    def evidence(points: Array, votes: sp.csr_matrix) -> Array:
-        shares = rows_to_one(votes @ member).toarray()
-        near = -points.shape[1] * np.log1p(discriminant.squares(points) / points.shape[1])
-        return np.stack([np.log(shares + _NO_VOTE), near, np.broadcast_to(sizes, shares.shape)])
+    labels: Array
+    discriminant: Discriminant
+    powers: Array
 
-    step = max(_BLOCK_VALUES // n_labels, 1)
-    known = spaced(np.flatnonzero(labels[voters.held_out] >= 0), step)
-    held_out = voters.held_out[known]
-    powers = _fit_powers(evidence(voters.points[held_out], voters.held_out_votes[known]), labels[held_out])
-    placed, blocks = among_annotated(votes, labels >= 0), []
-    for rows in (slice(start, start + step) for start in range(0, len(points), step)):
-        chances = softmax(np.tensordot(powers, evidence(points[rows], votes[rows]), 1), axis=1)
-        kept = (chances >= np.minimum(chances.max(axis=1, keepdims=True), FAINT)) & placed[rows, None]
-        blocks.append(sp.csr_matrix(chances * kept))
-    return rows_to_one(sp.vstack(blocks, "csr"))
+    def classify(self, points: Array, votes: sp.csr_matrix, second: Callable[[slice], Array] | None) -> sp.csr_matrix:
+        """Give cells a probability for each label, averaged with a `second` voter's for the same rows.
+
+        A cell that lands among unlabelled cells gets an empty row.
+        """
+        placed, blocks = among_annotated(votes, self.labels >= 0), []
+        for rows in (slice(start, start + _HELD_OUT) for start in range(0, len(points), _HELD_OUT)):
+            chances = softmax(np.tensordot(self.powers, self.evidence(points[rows], votes[rows]), 1), axis=1)
+            chances = chances if second is None else (chances + second(rows)) / 2
+            kept = (chances >= np.minimum(chances.max(axis=1, keepdims=True), FAINT)) & placed[rows, None]
+            chances *= kept / (chances * kept).sum(axis=1, keepdims=True).clip(FAINT)
+            blocks.append(sp.csr_matrix(chances))
+        return sp.vstack(blocks, "csr")
+
+    def evidence(self, points: Array, votes: sp.csr_matrix) -> Array:
+        """Stack the three logarithms. The discriminant's has heavy tails, so a cell far from all is sure of none."""
+        member, n_dims = one_hot(self.labels, len(self.discriminant.centres)), points.shape[1]
+        shares = (votes @ member).toarray()
+        shares /= shares.sum(axis=1, keepdims=True).clip(1e-30)
+        near = -n_dims * np.log1p(self.discriminant.squares(points) / n_dims)
+        return np.stack([np.log(shares + _NO_VOTE), near, np.broadcast_to(np.log(member.getnnz(axis=0)), near.shape)])
+
+
+def fit_voters(points: Array, labellings: list[Array], near: Neighbors) -> list[Voter]:
+    """Fit a voter to each labelling, given the reference's neighbours among itself."""
+    votes, voters = weigh(near, len(points)), []
+    for labels in labellings:
+        voter, rows = (
+            Voter(labels, Discriminant.fit(points, labels), np.zeros(3)),
+            spaced(np.flatnonzero(labels >= 0), _HELD_OUT),
+        )
+        voters.append(voter._replace(powers=_fit_powers(voter.evidence(points[rows], votes[rows]), labels[rows])))
+    return voters
+
+
+def weigh(near: Neighbors, n_reference: int) -> sp.csr_matrix:
+    """Share each cell's vote among its neighbours in the reference."""
+    weights = adaptive_weights(near.distances)
+    return near.matrix(weights / weights.sum(axis=1, keepdims=True), n_reference)
 
 
 def among_annotated(votes: sp.csr_matrix, annotated: Array) -> Array:

@@ -1,0 +1,72 @@
+"""Prepare a reference once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+from scanpy import logging as logg
+
+from .._calls import run_shown, warn, work_for
+from .._containers.handle import Data, Handle
+from .._containers.keys import DEFAULT_KEY, check_key
+from .._containers.queries.prepared import is_prepared, to_anndata
+from .._containers.queries.preparing import annotation_names, prepare
+
+
+def reference(
+    data: Data,
+    key: str = DEFAULT_KEY,
+    *,
+    obs: str | Sequence[str] | None = None,
+    use_rep: str | None = None,
+    n_jobs: int | None = None,
+    mod: str | None = None,
+) -> AnnData:
+    """Fit all that :func:`ingest` needs of a reference, so that later calls only read it.
+
+    Parameters
+    ----------
+    data
+        Cells with clusters or annotations, and an embedding. It is not changed.
+    key
+        The clusters. If there are none of ours, the finest of `obs` stands in.
+    obs
+        The columns that queries are to get.
+    use_rep
+        The embedding to map into. By default that of the clusters or the graph: a PCA, Harmony's or scVI's.
+    n_jobs, mod
+        As in :func:`forest_fire`.
+
+    Returns
+    -------
+    AnnData
+        Numbers and text only, with no cell names and no matrix of cells by genes. Of a large reference it keeps
+        about 20,000 cells, with enough of each label. Save it with `write_h5ad`. An edited one is refused.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> cells = sc.datasets.pbmc68k_reduced()
+    >>> atlas = ffc.tl.reference(cells[::2], obs="bulk_labels")
+    >>> query = cells[1::2].raw.to_adata()
+    >>> ffc.tl.ingest(query, atlas)
+    >>> "bulk_labels_pep" in query.obs
+    True
+    """
+    handle, work = Handle(data, mod), work_for(n_jobs)
+    check_key("key", key)
+    if is_prepared(handle):
+        raise ValueError("This reference is prepared already. Pass it to ffc.tl.ingest.")
+    if handle.target.n_obs < 2:
+        raise ValueError(f"A reference needs at least two cells, but there are {handle.target.n_obs}.")
+    names, start = annotation_names(obs, key), logg.info("preparing a reference")
+    prepared = run_shown(work, lambda: prepare(handle, key, names, use_rep, work, genes=True))
+    fitted = prepared.fitted
+    warn(fitted.cautions)
+    if fitted.projection is None:
+        logg.warning(f"Queries will need {fitted.space.rep!r}: genes cannot be mapped. {fitted.no_projection}")
+    params = {"key": key, "use_rep": fitted.space.rep, "columns": np.array(prepared.columns.columns, object)}
+    logg.info(f"    kept {len(prepared.columns):,} of {fitted.n_cells:,} cells in {fitted.space.rep!r}", time=start)
+    return to_anndata(prepared, params)
