@@ -116,3 +116,15 @@ def test_format_2_opens():
     ffc.tl.cut(stored, 3, key_added="three")
     assert adjusted_rand_score(stored.obs["three"], stored.obs[KEY]) == 1
     assert ffc.tl.extend(stored, query).obs[f"{KEY}_novel"].sum() == 60
+
+
+def test_format_3_opens():
+    """The files were written by version 0.3.0, and are never to be written again."""
+    stored, key = frozen("format_3"), f"{KEY}_refined"
+    assert stored.uns[key]["format_version"] == 3
+    assert ffc.get.summary(stored, key)["own_genes"].all()
+    assert (ffc.get.markers(stored, key, 1)["gene"].str[1:].astype(int) // 20).to_list() == [0, 1, 2]
+    assert ffc.get.tree(stored, key)["left_markers"][0]
+    query = anndata.AnnData(stored.X, var=stored.var[[]])
+    ffc.tl.ingest(query, frozen("format_3_reference"))
+    assert query.obs["truth"].to_list() == stored.obs["truth"].to_list()

@@ -16,7 +16,7 @@ from ..inputs.embedding import Choice
 from ..inputs.graph import scalar
 from ..keys import entry
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def new_record(tool: str, params: Mapping[str, Any], used: Choice | bool | None = None, **more: Any) -> dict[str, Any]:
