@@ -119,7 +119,7 @@ def _peers(query: AnnData, reference: AnnData) -> dict[str, np.ndarray]:
         for part in (old, new):  # It requires this total.
             sc.pp.normalize_total(part, target_sum=1e4)
             sc.pp.log1p(part)
-        model = celltypist.train(old[:, genes].copy(), known.to_numpy(), check_expression=False, max_iter=200)
+        model = celltypist.train(old[:, genes].copy(), known.to_numpy(), check_expression=False, use_SGD=True)
         labels = celltypist.annotate(new, model).predicted_labels
         found["celltypist"] = labels["predicted_labels"].astype(str).to_numpy()
     return found

@@ -127,7 +127,8 @@ class ForestFire(ClusterMixin, BaseEstimator):
                 graph = near.matrix(gaussian_weights(near.distances, width), X.shape[0])
                 graph = graph.maximum(graph.T)
             own = Embedding("X", X, X.shape[1], certain=True)
-            return Pipeline(graph, options, work, embeddings=[own]).cluster(), width
+            result = Pipeline(graph, options, work, embeddings=[own]).cluster()
+            return result._replace(cautions=[*index.cautions(), *result.cautions]), width
 
         result, bandwidth = run_shown(work, compute)
         warn(result.cautions)

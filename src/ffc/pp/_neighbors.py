@@ -35,7 +35,7 @@ def neighbors(
     """Build the graph that `sc.pp.neighbors` builds, with the same weights, several times faster.
 
     The search is exact up to 22,000 cells. Beyond that it measures its own recall on a sample, and
-    searches until it finds about 97% of the true neighbours or more. The result is the same on every run.
+    searches until it finds about 97% of the true neighbours, or warns. The result is the same on every run.
 
     Parameters
     ----------
@@ -100,6 +100,7 @@ def neighbors(
             unit_rows(points) if metric == "cosine" else points, work, exact=exact, stage="finding neighbours"
         )
         near = index.nearest_others(None, n_neighbors - 1)
+        cautions.extend(index.cautions())
         del index
         work.report("weighing the edges", 0)
         if metric == "cosine":

@@ -9,8 +9,10 @@ from ..runtime.compiling import Array
 from .labels import spaced
 from .loading import Graph
 from .search import unit_rows
+from .tiles import REACH
 
 MOST_AXES = 100  # Twice as many as people keep of a PCA. A wider embedding is reduced to them.
+_WILD = 5  # Coordinates are cut off at this many times the range of nearly all of them.
 _EDGES = 150  # Sampled. They tell a share of 0.9 from one of 0.75.
 _REACH = 3  # An edge is near if, from one of its ends, under this many neighbourhoods of cells are nearer,
 _WIDEST = 0.1  # and, unless that is less than one neighbourhood, under this share of all cells.
@@ -35,14 +37,22 @@ class Embedding(NamedTuple):
         return unit_rows(points) if self.cosine else points
 
     def narrowed(self, rows: Array) -> Array:
-        """Return the `coordinates` of some rows, on their principal axes if they are very wide."""
-        if self.coordinates(rows[:1]).shape[1] <= MOST_AXES:
-            return self.coordinates(rows)
-        sample = self.coordinates(spaced(rows, 50 * MOST_AXES))
-        centre = sample.mean(axis=0)
+        """Return the `coordinates` of some rows, less extreme values, and on their principal axes if they are wide."""
+        sample = self.coordinates(spaced(rows, 20 * MOST_AXES))
+        low, high = np.quantile(sample[:: len(sample) // 500 + 1], [0.005, 0.995], method="nearest").astype(np.float64)
+        # One wild value would otherwise be all the variance that its cluster, or a discriminant, can see.
+        bounds = (low - _WILD * (high - low), high + _WILD * (high - low)) if high > low else (-np.inf, np.inf)
+
+        def tamed(points: Array) -> Array:
+            with np.errstate(over="ignore"):
+                return np.clip(points, *np.array(bounds).astype(points.dtype), out=points)
+
+        if sample.shape[1] <= MOST_AXES:
+            return tamed(self.coordinates(rows))
+        centre = tamed(sample).mean(axis=0)
         axes = np.linalg.svd(sample - centre, full_matrices=False)[2][:MOST_AXES].T
         blocks = np.array_split(rows, len(rows) // len(sample))
-        return np.concatenate([(self.coordinates(block) - centre) @ axes for block in blocks])
+        return np.concatenate([(tamed(self.coordinates(block)) - centre) @ axes for block in blocks])
 
 
 def explaining(graph: Graph, order: Array, candidates: Iterable[Embedding]) -> tuple[Embedding | None, bool]:
@@ -86,13 +96,13 @@ def _reaches(graph: Graph, order: Array, embedding: Embedding) -> Array:
     seconds = [near[np.argsort(graph.degree[near])[rng.integers(len(near))]] for near in around]
     cells, others = np.append(firsts, seconds), np.sort(spaced(order, graph.n * _HITS / allowed + 1))
     ends = embedding.coordinates(cells).astype(np.float64)
-    centre = ends.mean(axis=0)
-    unit = np.abs(ends - centre).max() or 1.0
-    ends = (ends - centre) / unit
+    centre = np.median(ends, axis=0)
+    unit = np.median(np.abs(ends - centre).max(axis=1)) or np.abs(ends - centre).max() or 1.0
+    ends = np.clip((ends - centre) / unit, -REACH, REACH)
     # |x - e|² < length² is -2 x·e + |x|² < length² - |e|². A tie counts as nearer, or a constant would pass.
     lengths = np.tile(np.square(ends[:_EDGES] - ends[_EDGES:]).sum(axis=1), 2)
     bounds, nearer = lengths - np.square(ends).sum(axis=1) + 1e-12, np.zeros(len(ends))
     for block in np.array_split(others, len(others) // 1000 + 1):
-        points = (embedding.coordinates(block) - centre) / unit
+        points = np.clip((embedding.coordinates(block) - centre) / unit, -REACH, REACH)
         nearer += np.count_nonzero(points @ (-2 * ends.T) + np.square(points).sum(axis=1)[:, None] < bounds, axis=0)
     return nearer.reshape(2, -1).min(axis=0) * graph.n / len(others) / allowed

@@ -3,6 +3,7 @@
 Each query is answered on its own, so neither threads nor Dask workers can change the result.
 """
 
+import math
 from functools import cached_property
 from itertools import count
 from typing import NamedTuple
@@ -13,15 +14,17 @@ import scipy.sparse as sp
 from ..runtime.compiling import Array, kernel
 from ..runtime.dask_pool import DaskPool
 from ..runtime.work import Work
-from .labels import compact, group_means, members
-from .tiles import Best, Panels, pack, scan
+from .labels import compact, group_means, members, spaced
+from .loading import MAX_EDGES
+from .tiles import REACH, Best, Panels, pack, scan
 
 EXACT_PAIRS = 500_000_000  # Up to this many distances take well under a second.
 _LISTS = 2  # Times the root of the number of points.
 _KMEANS_SAMPLE, _KMEANS_ROUNDS = 40, 4  # Points for each centre, and rounds. More leave the recall as it is.
 _TRIED = 400  # Queries whose exact neighbours show how many lists must be probed.
-_RECALL, _MOST_PROBES = 0.975, 128  # Probes are added until this share of those neighbours is found,
+_RECALL, _POOR_RECALL = 0.975, 0.95  # Probes are added until the first share of those is found,
 _FULL_RECALL, _CHEAP_PROBES = 0.999, 40  # and until this share while they are few.
+_MOST_COMPARED = 100_000  # Points for each query, whatever the recall. More would take hours for a million.
 _LEAST_PROBES = 8  # A rare type is in no sample, and may lie across a few lists.
 _BLOCK = 4096  # Queries in a task.
 _MOST_DASK_TASKS = 5000  # The scheduler spends a millisecond or so on each.
@@ -52,7 +55,7 @@ class _Search(NamedTuple):
 
     def framed(self, rows: Array) -> Array:
         # A query beyond the reach of float32 is equally far from every point.
-        return np.clip((self.queries[rows] - self.centre) * self.scale, -1e15, 1e15).astype(np.float32)
+        return np.clip((self.queries[rows] - self.centre) * self.scale, -REACH, REACH).astype(np.float32)
 
     def answer(self, rows: Array) -> tuple[Array, Best]:
         block = self.framed(rows)
@@ -81,32 +84,45 @@ class Index:
     def __init__(self, points: Array, work: Work, *, exact: bool = False, stage: str | None = None) -> None:
         self.points, self._work, self._exact, self._stage = np.ascontiguousarray(points), work, exact, stage
         self.n_distances = 0  # Roughly how many the searches have computed.
+        self.recall = 1.0  # The lowest share of true neighbours that a search has found, on a sample.
         # float32 data are used as they are. Others are centred first, or they could lose their differences.
-        self._centre = (
-            np.zeros(points.shape[1])
-            if points.dtype == np.float32
-            else np.median(points[:: len(points) // 1000 + 1], axis=0)
+        sample = spaced(self.points, _TRIED)
+        self._centre = np.zeros(points.shape[1]) if points.dtype == np.float32 else np.median(sample, axis=0)
+        # The scale keeps squares in range. It is a typical point's, so that an extreme one spoils no other.
+        sizes = np.abs(sample - self._centre).max(axis=1)
+        reach = np.median(sizes[sizes > 0]) if sizes.any() else np.abs(self.points - self._centre).max()
+        self._scale = 2.0 ** np.clip(-np.frexp(reach)[1], -1000, 1000)
+
+    def cautions(self) -> list[str]:
+        """Say if a search has missed many neighbours."""
+        caution = (
+            f"The search found about {self.recall:.0%} of the true neighbours, because the cells have little structure "
+            f"in so many dimensions ({self.points.shape[1]}). Use fewer, or pass exact=True to ffc.pp.neighbors."
         )
-        reach = max(float(points.max()) - self._centre.min(), self._centre.max() - float(points.min()))
-        self._scale = 2.0 ** np.clip(20 - np.frexp(reach)[1], -1000, 1000)  # So that squares stay in range.
+        return [caution] * bool(self.recall < _POOR_RECALL)
 
     def nearest(self, points: Array, k: int) -> Neighbors:
         """Find up to `k` neighbours of each of `points`."""
         points, k = np.ascontiguousarray(points), min(k, len(self.points))
+        if (n_edges := len(points) * (k - 1)) > MAX_EDGES:
+            raise ValueError(
+                f"{k:,} neighbours for each of {len(points):,} cells are {n_edges:,} edges, past the limit of "
+                f"{MAX_EDGES:,}. Ask for fewer."
+            )
         if self._exact or len(points) * len(self.points) <= EXACT_PAIRS or len(self.points) < _BLOCK:
-            search, order = self._search(points, self._all, k), np.arange(len(points))
-            self.n_distances += len(points) * len(self.points)
+            plan = None
         else:
-            search, order = self._through_lists(points, k)
+            plan = self._through_lists(points, k)
+        search, order = plan or (self._search(points, self._all, k), np.arange(len(points)))
+        self.n_distances += 0 if plan else len(points) * len(self.points)
         best = self._run(search, order, self._stage)
-        if self.points.dtype == points.dtype == np.float32:
+        if self.points.dtype == points.dtype == np.float32 and not (best.squares[:, -1] > REACH).any():
             return Neighbors(np.divide(np.sqrt(best.squares), self._scale, out=best.squares), best.names)
         distances = np.empty(best.names.shape)
         _measure(
             points.astype(np.float64, copy=False),
             self.points.astype(np.float64, copy=False),
             best.names,
-            self._scale,
             distances,
         )
         return Neighbors(distances, best.names)
@@ -146,17 +162,27 @@ class Index:
         centres, own = centres[np.unique(own)], compact(own)
         return self._pack(centres), own, self._pack(self.points, own)
 
-    def _through_lists(self, points: Array, k: int) -> tuple[_Search, Array]:
-        """Plan a search, and order the queries so that those of one task probe the same lists."""
+    def _through_lists(self, points: Array, k: int) -> tuple[_Search, Array] | None:
+        """Plan a search, unless lists would save little. Queries are ordered so that a task's probe the same lists."""
         centres, own, panels = self._lists
         search, sizes = self._search(points, panels, k), np.bincount(own)
         tried = search.framed(np.random.default_rng(0).choice(len(points), min(_TRIED, len(points)), replace=False))
-        probes = scan(tried, centres, min(_MOST_PROBES, len(sizes))).names
-        truth = self._work.map(lambda part: scan(part, panels, k).names, np.array_split(tried, self._work.n_jobs))
-        recall = np.cumsum((own[np.concatenate(truth)][:, :, None] == probes[:, None]).mean(axis=(0, 1)))
+
+        def ranks(part: Array) -> tuple[Array, Array]:
+            """Return the size of each list in the order of probing, and the place in it of each true neighbour."""
+            probes = scan(part, centres, len(sizes)).names
+            return sizes[probes], np.take_along_axis(np.argsort(probes, axis=1), own[scan(part, panels, k).names], 1)
+
+        probed, places = map(np.concatenate, zip(*self._work.map(ranks, np.array_split(tried, 2)), strict=True))
+        recall = np.cumsum(np.bincount(places.ravel(), minlength=len(sizes))) / places.size
+        compared = np.cumsum(probed.mean(axis=0))
         enough, full = np.searchsorted(recall, [_RECALL, _FULL_RECALL]) + 1
-        n_probes = int(min(max(enough, min(full, _CHEAP_PROBES), _LEAST_PROBES), probes.shape[1]))
-        self.n_distances += int(len(points) * (2 * len(sizes) + sizes[probes[:, :n_probes]].sum(axis=1).mean()))
+        affordable = np.searchsorted(compared, _MOST_COMPARED) + 1
+        n_probes = int(min(max(min(enough, affordable), min(full, _CHEAP_PROBES), _LEAST_PROBES), len(sizes)))
+        if compared[n_probes - 1] > len(self.points) / 2:
+            return None
+        self.n_distances += int(len(points) * (2 * len(sizes) + compared[n_probes - 1]))
+        self.recall = min(self.recall, float(recall[n_probes - 1]))
         order = members(own if points is self.points else self._closest(points, centres))[1]
         return search._replace(centres=centres, n_probes=n_probes), order
 
@@ -189,11 +215,14 @@ def unit_rows(points: Array) -> Array:
 
 
 @kernel
-def _measure(queries: Array, points: Array, names: Array, scale: float, distances: Array) -> None:
+def _measure(queries: Array, points: Array, names: Array, distances: Array) -> None:
     """Compute the kept distances again in float64, and mend their order where that changes it."""
     for row in range(len(names)):
         for column in range(names.shape[1]):
-            name, total = names[row, column], 0.0
+            name, total, unit = names[row, column], 0.0, 1e-300
+            for axis in range(points.shape[1]):
+                unit = max(unit, abs(queries[row, axis] - points[name, axis]))
+            scale = math.ldexp(1.0, -math.frexp(unit)[1])
             for axis in range(points.shape[1]):
                 total += ((queries[row, axis] - points[name, axis]) * scale) ** 2
             distance, place = np.sqrt(total) / scale, column

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
@@ -18,24 +18,30 @@ from .labels import members
 
 PANEL = 32  # Points that lie side by side in memory, one dimension after another.
 _CACHED_PANELS = 16  # An exhaustive search goes through this many at a time, which fit the cache.
+_MOST_ROWS = 8  # Scratch arrays have room for this many rows of a tile, on any processor.
+_SORTED = 32  # Up to this many neighbours are kept in order as they are found. More are kept in a heap.
+REACH = 1e15  # Coordinates are cut off here, so that their squares stay finite.
 
 
-def _tile_rows() -> int:
-    """Choose as many rows as keep a tile's sums in registers. The distances do not depend on it."""
-    try:
-        return 8 if binding.get_host_cpu_features().get("avx512f") else 3
-    except RuntimeError:
-        return 3
+def _rows_for(context: Any) -> int:
+    """Choose as many rows as keep a tile's sums in registers. The distances do not depend on it.
+
+    This asks the processor that numba compiles for, which its cache is keyed by. The host may be another.
+    """
+    return _MOST_ROWS if "+avx512f" in context.codegen().magic_tuple()[2] else 3
 
 
-ROWS = _tile_rows()
+@intrinsic
+def _rows(_: Any) -> Any:
+    """Return the rows of a tile."""
+    return numba.int64(), lambda context, *_: ir.IntType(64)(_rows_for(context))
 
 
 @intrinsic
 def _tile(_: Any, points: Any, panel: Any, limits: Any, distances: Any, hits: Any) -> Any:
     """Fill `distances[r, p]`, and set bit p of `hits[r]` if it is under `limits[r]`. Return all hits, or-ed.
 
-    `points` is dimensions x ROWS, and `panel` is dimensions x PANEL. All arrays are contiguous.
+    `points` is dimensions x _MOST_ROWS, and `panel` is dimensions x PANEL. All arrays are contiguous.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -55,11 +61,13 @@ def _tile(_: Any, points: Any, panel: Any, limits: Any, distances: Any, hits: An
             one = builder.insert_element(vector(None), builder.load(builder.gep(start, [place])), word(0))
             return builder.shuffle_vector(one, one, ir.VectorType(word, PANEL)(None))
 
-        sums = [numba.core.cgutils.alloca_once_value(builder, vector(None)) for _ in range(ROWS)]
+        sums = [numba.core.cgutils.alloca_once_value(builder, vector(None)) for _ in range(_rows_for(context))]
         with numba.core.cgutils.for_range(builder, builder.extract_value(arrays[1].shape, 0)) as loop:
             theirs = builder.load(vector_at(other, loop.index), align=4)
             for row, total in enumerate(sums):
-                gap = builder.fsub(theirs, spread(own, builder.add(builder.mul(loop.index, index(ROWS)), index(row))))
+                gap = builder.fsub(
+                    theirs, spread(own, builder.add(builder.mul(loop.index, index(_MOST_ROWS)), index(row)))
+                )
                 builder.store(builder.call(multiply_add, [gap, gap, builder.load(total)]), total)
         any_hit = word(0)
         for row, total in enumerate(sums):
@@ -112,18 +120,27 @@ def scan(queries: Array, panels: Panels, k: int, probes: Array | None = None) ->
     """Find each query's `k` nearest points, in all lists or in those that its row of `probes` names."""
     n, n_lists = len(queries), len(panels.bounds) - 1
     best = Best(np.full((n, k), np.inf, np.float32), np.full((n, k), -1, np.int32))
-    floats = (np.empty(shape, np.float32) for shape in ((queries.shape[1], ROWS), ROWS, (ROWS, PANEL)))
-    scratch = _Scratch(next(floats), next(floats), next(floats), np.empty(ROWS, np.uint32))
+    floats = (
+        np.empty(shape, np.float32) for shape in ((queries.shape[1], _MOST_ROWS), _MOST_ROWS, (_MOST_ROWS, PANEL))
+    )
+    scratch = _Scratch(next(floats), next(floats), next(floats), np.empty(_MOST_ROWS, np.uint32))
     if probes is None:
         spans = np.tile(np.array([0, n], np.int64), (n_lists, 1))
         _scan(queries, np.arange(n, dtype=np.uint32), spans, panels, best, scratch)
-        return best
+        return _in_order(best)
     # The nearest list goes first, and sets a limit that few points of the others pass.
     for chosen in (probes[:, :1], probes[:, 1:]) if probes.shape[1] > 1 else (probes,):
         bounds, places = members(chosen.ravel().view(np.uint32))
         spans = np.column_stack([bounds[:-1], bounds[1:]]).astype(np.int64)
         _scan(queries, places // np.uint32(chosen.shape[1]), spans, panels, best, scratch)
-    return best
+    return _in_order(best)
+
+
+def _in_order(best: Best) -> Best:
+    if best.names.shape[1] <= _SORTED:
+        return best
+    order = np.argsort(best.squares, axis=1, kind="stable")
+    return Best(*(np.take_along_axis(part, order, axis=1) for part in best))
 
 
 @kernel
@@ -134,7 +151,7 @@ def _pack(points: Array, centre: Array, scale: float, starts: Array, order: Arra
             panel, slot = panels.bounds[group] + place // PANEL, place % PANEL
             panels.names[panel, slot] = row
             for axis in range(len(centre)):
-                panels.values[panel, axis, slot] = (points[row, axis] - centre[axis]) * scale
+                panels.values[panel, axis, slot] = min(max((points[row, axis] - centre[axis]) * scale, -REACH), REACH)
 
 
 @kernel
@@ -142,13 +159,14 @@ def _scan(queries: Array, rows: Array, spans: Array, panels: Panels, best: Best,
     """Compare each list with the queries `rows[spans[list, 0] : spans[list, 1]]`."""
     squares, names = best
     points, limits, distances, hits = scratch
-    last = squares.shape[1] - 1
+    k, n_rows = squares.shape[1], _rows()  # type: ignore[call-arg]
+    worst = k - 1 if k <= _SORTED else 0
     for group in range(len(spans)):
-        for start in range(spans[group, 0], spans[group, 1], ROWS):
-            count, widest = min(ROWS, spans[group, 1] - start), np.float32(0)
-            for member in range(ROWS):
+        for start in range(spans[group, 0], spans[group, 1], n_rows):
+            count, widest = min(n_rows, spans[group, 1] - start), np.float32(0)
+            for member in range(n_rows):
                 row = rows[start + min(member, count - 1)]
-                limits[member] = squares[row, last] if member < count else 0
+                limits[member] = squares[row, worst] if member < count else 0
                 widest = max(widest, limits[member])
                 for axis in range(queries.shape[1]):
                     points[axis, member] = queries[row, axis]
@@ -163,12 +181,30 @@ def _scan(queries: Array, rows: Array, spans: Array, panels: Panels, best: Best,
                     while left:
                         slot = trailing_zeros(left)
                         left &= left - np.uint32(1)
-                        square, place = distances[member, slot], np.uint64(last)
+                        square = distances[member, slot]
                         if square < limits[member]:
-                            while place and squares[row, place - np.uint64(1)] > square:
-                                above = place - np.uint64(1)
-                                squares[row, place], names[row, place] = squares[row, above], names[row, above]
-                                place = above
+                            if k <= _SORTED:
+                                place = np.uint64(k - 1)
+                                while place and squares[row, place - np.uint64(1)] > square:
+                                    above = place - np.uint64(1)
+                                    squares[row, place], names[row, place] = squares[row, above], names[row, above]
+                                    place = above
+                            else:
+                                place = np.uint64(_sift(squares[row], names[row], square))
                             squares[row, place], names[row, place] = square, panels.names[panel, slot]
-                            limits[member] = squares[row, last]
+                            limits[member] = squares[row, worst]
                     widest = max(widest, limits[member])
+
+
+@kernel
+def _sift(squares: Array, names: Array, square: float) -> int:
+    """Drop the top of a heap, which is its largest, and return the place for a new entry."""
+    place, child = 0, 1
+    while child < len(squares):
+        if child + 1 < len(squares) and squares[child + 1] > squares[child]:
+            child += 1
+        if squares[child] <= square:
+            break
+        squares[place], names[place] = squares[child], names[child]
+        place, child = child, 2 * child + 1
+    return place

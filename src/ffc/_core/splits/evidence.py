@@ -4,7 +4,7 @@ docs/method.md gives the reasons. Nothing else compares a valley, a dip or an ex
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _LEAK = 1.5  # No cluster is opened across a gap that leaks more.
 # Close types overlap, and leave a gradient with a shallow valley. It counts if modularity would cut there too.
 _SHALLOW, _CONTACT = 0.9, 0.75
 _LEAST_VALLEY = 0.03  # Added to a valley, so that the graph still ranks boundaries that are all empty.
+_MOST_SINGLES = 50  # Clusters that are each tried against the rest of a group. Each takes a pass over all of it.
 _CELLS_PER_DIMENSION = 2  # With fewer, a plane parts almost any two groups, and nothing can be told.
 
 
@@ -34,12 +35,12 @@ class Boundary(NamedTuple):
     @property
     def leak(self) -> float:
         """How weak the boundary is, by both measures. Clusters are opened and joined in this order."""
-        return float(leak(self.contact, self.separation.valley))
+        return leak(self.contact, self.separation.valley)
 
 
-def leak(contact: Array | float, valley: Array | float) -> Array:
+def leak(contact: Any, valley: Any) -> Any:
     """See `Boundary.leak`."""
-    return np.multiply(contact, valley + _LEAST_VALLEY)
+    return contact * (valley + _LEAST_VALLEY)
 
 
 def level(found: Separation, *, doubted: bool = False) -> int:
@@ -64,7 +65,7 @@ def is_one_population(sizes: Array, first: Array, n_dims: int, measure: Callable
     if sizes.sum() < _CELLS_PER_DIMENSION * n_dims:
         return False
     # Large clusters go first: they are thinned the most, and so are the quickest to try.
-    singles = (np.arange(len(sizes)) == one for one in np.argsort(-sizes, kind="stable") if len(sizes) > 2)
+    singles = (np.arange(len(sizes)) == one for one in np.argsort(-sizes, kind="stable")[:_MOST_SINGLES] if len(sizes) > 2)
     return level(measure(first)) == NONE and all(level(measure(single)) == NONE for single in singles)
 
 

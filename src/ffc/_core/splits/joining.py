@@ -54,10 +54,19 @@ def join_up(graph: Graph, labels: Array, points: Array | None, work: Work, *, is
     cells = dict(enumerate(np.split(ordered, bounds[1:-1])))
     queue: list[tuple[float, int, int, Boundary]] = []
     joins: list[Join] = []
+    waiting: dict[int, list[int]] = {}  # Each node's older neighbours that are still to be offered, the best last.
 
     def offer(first: int, second: int, separation: Separation = _UNMEASURED) -> None:
         boundary = Boundary(near[first][second] * total / (degree[first] * degree[second]), separation)
         heapq.heappush(queue, (-boundary.leak, first, second, boundary))
+
+    def offer_next(node: int) -> None:
+        own = near[node]
+        if node not in waiting:
+            waiting[node] = sorted((other for other in own if other < node), key=lambda o: own[o] / degree[o])
+        while waiting[node]:
+            if (other := waiting[node].pop()) in own:
+                return offer(other, node)
 
     def join(first: int, second: int, boundary: Boundary) -> int:
         node = len(near)
@@ -67,17 +76,19 @@ def join_up(graph: Graph, labels: Array, points: Array | None, work: Work, *, is
         near.append({})
         for child in (first, second):
             merge_neighbors(near, child, node)
-        for other in near[node]:
-            offer(other, node)
+            del waiting[child]
+        offer_next(node)
         return node
 
-    for first, second in [(a, b) for b, others in enumerate(near) for a in others if a < b]:
-        offer(first, second)
+    for node in range(between.n):
+        offer_next(node)
     while queue:
-        work.report("comparing clusters", len(joins) / between.n)
         _, first, second, boundary = heapq.heappop(queue)
+        if second in cells and boundary.separation is _UNMEASURED:
+            offer_next(second)
         if first not in cells or second not in cells:
             continue
+        work.report("comparing clusters", len(joins) / between.n)
         if boundary.separation is _UNMEASURED and points is not None:
             offer(first, second, separate(points, cells[first], cells[second]))
         else:
