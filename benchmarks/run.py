@@ -21,6 +21,7 @@ def main() -> None:
         "peers": lambda: speed.peers(args.data),
         "scale": lambda: speed.scale(args.sizes),
         "pipeline": pipeline.run,
+        "million": pipeline.with_genes,
         "evidence": trees.evidence,
         "paper": lambda: paper.run(args.data),
     }

@@ -1,7 +1,13 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+from helpers import KEY, blobs
 from scipy.spatial.distance import cdist
 
+import ffc
 from ffc._core.graph.search import Index
 from ffc._core.runtime.work import Work
 
@@ -50,3 +56,59 @@ def test_lists_save_work_and_can_fill_any_k():
     index.nearest(points, 15)
     assert index.n_distances < 0.2 * 6000**2
     assert (index.nearest(points[:50], 5900).indices >= 0).all()
+
+
+@pytest.mark.parametrize("k", [33, 400])
+def test_many_neighbours_come_in_order(k):
+    points = np.random.default_rng(0).normal(size=(600, 5)).astype(np.float32)
+    found = Index(points, Work()).nearest_others(None, k).distances
+    np.testing.assert_allclose(found, np.sort(cdist(points, points), axis=1)[:, 1 : k + 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "extreme"), [(np.float32, 1e36), (np.float64, 1e36), (np.float64, 1e250)])
+def test_one_extreme_value_spoils_no_other_cell(dtype, extreme):
+    adata = blobs([200, 200], 3.0, graph=False)
+    adata.obsm["X_pca"] = adata.obsm["X_pca"].astype(dtype)
+    results = []
+    for value in (30, extreme):
+        adata.obsm["X_pca"][0, 3] = value
+        ffc.pp.neighbors(adata)
+        results.append((adata.obsp["distances"][1:].indices, ffc.tl.forest_fire(adata, copy=True).obs[f"{KEY}_pep"]))
+    np.testing.assert_array_equal(results[0][0], results[1][0])
+    assert results[1][1].mean() == pytest.approx(results[0][1].mean(), abs=0.01)
+    assert adata.obsp["distances"][0].data.max() == pytest.approx(extreme)
+
+
+@pytest.mark.usefixtures("_approximate")
+def test_a_low_recall_is_mended_or_warned_of(monkeypatch):
+    adata = blobs([6000], dims=100, graph=False)
+    found = ffc.pp.neighbors(adata, copy=True).obsp["distances"][:50].indices.reshape(50, 14)
+    assert np.mean(found == cdist(adata.obsm["X_pca"][:50], adata.obsm["X_pca"]).argsort(axis=1)[:, 1:15]) > 0.99
+    for name in ("_MOST_COMPARED", "_CHEAP_PROBES"):
+        monkeypatch.setattr(f"ffc._core.graph.search.{name}", 10)
+    with pytest.warns(UserWarning, match="% of the true neighbours"):
+        ffc.pp.neighbors(adata)
+
+
+def test_a_graph_past_the_limit_is_refused_before_the_search():
+    with pytest.raises(ValueError, match="past the limit"):
+        ffc.pp.neighbors(blobs([100_000], dims=2, graph=False), 50_000)
+
+
+@pytest.mark.slow
+def test_a_portable_cache_serves_another_processor(tmp_path):
+    script = """
+import sys, numpy as np
+from llvmlite import binding
+features = binding.get_host_cpu_features()
+features["avx512f"] = sys.argv[1] == "wide"
+binding.get_host_cpu_features = lambda: features
+from scipy.spatial.distance import cdist
+from ffc._core.graph.search import Index
+from ffc._core.runtime.work import Work
+points = np.random.default_rng(0).normal(size=(300, 9))
+assert (Index(points, Work()).nearest(points, 5).indices == cdist(points, points).argsort(1)[:, :5]).all()
+"""
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    for node in ("wide", "narrow"):
+        assert subprocess.run([sys.executable, "-c", script, node], env=environment).returncode == 0

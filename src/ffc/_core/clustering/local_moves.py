@@ -41,12 +41,15 @@ def move_nodes(
     fires = np.zeros((n_groups(labels), 2))
     fires[:, _VOLUME] = np.bincount(labels, graph.degree)
     blocks = row_blocks(graph.indptr, _BLOCKS if len(fires) * _BLOCKS < graph.n else 1, least=LARGE)
-    restless = np.ones(graph.n, np.bool_)
+    labels, restless, seen = labels.copy(), np.ones(graph.n, np.bool_), np.empty(len(fires) + 1, np.uint32)
     for _ in range(1 if len(graph.indices) >= LARGE else _SWEEPS):
         disturbed = np.zeros(graph.n, np.bool_)
-        swept = work.map(partial(_sweep_block, graph, labels, fires, restless, disturbed, rule), blocks)
-        labels = np.concatenate([block_labels for block_labels, _ in swept])
-        fires[:, _VOLUME] += sum(change for _, change in swept)
+        if len(blocks) == 1:  # Most graphs are small, and are swept in place.
+            _sweep(graph, labels, fires, restless, disturbed, seen, rule, 0, graph.n)
+        else:
+            swept = work.map(partial(_sweep_block, graph, labels, fires, restless, disturbed, rule), blocks)
+            labels = np.concatenate([block_labels for block_labels, _ in swept])
+            fires[:, _VOLUME] += sum(change for _, change in swept)
         restless = disturbed
         if not restless.any():
             break

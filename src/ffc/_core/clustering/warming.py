@@ -19,6 +19,7 @@ _PATCH_PRICE = 0.3  # Share of its degree that a cell pays to be in a patch of t
 _FIRST = 0.08  # The first strictness, over the cube root of the number of patches.
 _FINE = 0.25  # Strictness at which patches have grown into fine clusters. Up to there the temperature doubles,
 _STEP = 1.25  # and then it rises by this factor.
+_FEW = 2000  # Patches. So few are not worth contracting further.
 _AUTO = 0.205  # The last strictness, times the fourth root of the number of fine clusters.
 _CROWDED = 14  # Where one neighbourhood holds a cell in this many of a graph, even a true boundary leaks.
 _PRICE = 2.5  # Price of a local move, over the strictness.
@@ -37,7 +38,11 @@ def warm(kindling: Kindling, work: Work) -> tuple[Array, float]:
     patches = move_nodes(graph, kindling.patches, price, work, keep_alone=False)
     coarse = contract(graph, patches, work)
     crowding = max(_CROWDED * effective_neighbors(graph) / graph.n, 1) ** 0.5
-    labels = _rise(coarse, None, max(_FIRST * np.cbrt(coarse.n), 2 * _FINE), _FINE, 2, work)
+    first = max(_FIRST * np.cbrt(coarse.n), 2 * _FINE)
+    while coarse.n > _FEW and first > 2 * _FINE:  # Many patches are first made fewer, for the later steps' sake.
+        groups = _step(coarse, None, first, work, exhaust=False)
+        patches, coarse, first = groups[patches], contract(coarse, groups, work), first / 2
+    labels = _rise(coarse, None, first, _FINE, 2, work)
 
     work.report("growing clusters", 0.6)
     labels = move_nodes(graph, labels[patches], _PRICE * _FINE, work, keep_alone=False)

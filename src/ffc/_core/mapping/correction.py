@@ -24,6 +24,7 @@ class Correction(NamedTuple):
 
     points: Array
     n_pairs: int
+    shifted: Array  # The query after the common shift alone.
 
 
 class Matching(NamedTuple):
@@ -47,7 +48,8 @@ def correct_on_sample(reference: Index, query: Array, patches: Array, k: int, se
         return found
     around = Index(query[rows], work).nearest(query, _CLOSEST)
     weights = np.full(around.indices.shape, 1 / _CLOSEST, query.dtype)
-    return Correction(query + around.matrix(weights, len(rows)) @ (found.points - query[rows]), found.n_pairs)
+    moved = query + around.matrix(weights, len(rows)) @ (found.points - query[rows])
+    return Correction(moved, found.n_pairs, query + (found.shifted - query[rows]).mean(axis=0))
 
 
 def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) -> Correction:
@@ -57,7 +59,7 @@ def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) 
     cells of their own type. A patch of query cells with far fewer pairs than most is a suspect: its
     vectors are left out, and it moves only as the trusted cells around it do.
     """
-    points, trusted = query, np.ones(len(query), bool)
+    points, shifted, trusted = query, query, np.ones(len(query), bool)
     for step in range(sum(_ROUNDS)):
         work.report("correcting the batch effect", step / sum(_ROUNDS))
         _, mutual = matching = match(reference, points, k, k, work)
@@ -70,13 +72,13 @@ def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) 
         if not len(paired):
             break
         if step < _ROUNDS[0] + _ROUNDS[1]:
-            points = points + np.average(vectors, axis=0, weights=counts).astype(points.dtype)
+            points = shifted = points + np.average(vectors, axis=0, weights=counts).astype(points.dtype)
         else:
             around = Index(query[paired], work).nearest(query, _SMOOTH)
             weights = counts[around.indices]
             shift = around.matrix(weights / weights.sum(axis=1, keepdims=True), len(paired)) @ vectors
             points = points + shift.astype(points.dtype)
-    return Correction(points, int(mutual.sum()))
+    return Correction(points, int(mutual.sum()), shifted)
 
 
 def match(reference: Index, points: Array, k: int, k_back: int, work: Work) -> Matching:

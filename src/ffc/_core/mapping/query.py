@@ -83,11 +83,13 @@ def map_query(
     points = joined(lambda part: part.correction.points)
     novel, doubt = joined(lambda part: part.novelty.novel), joined(lambda part: part.novelty.doubt)
     work.report("labelling", 0)
-    votes = weigh(index.nearest(points, K), len(reference.points))
+    # Local shifts also pull cells toward hubs, which blurs close types, so the vote is taken halfway.
+    voted = (points + joined(lambda part: part.correction.shifted)) / 2
+    votes = weigh(index.nearest(voted, K), len(reference.points))
     known = _nested(
         reference,
         [
-            voter.classify(points, votes, genes and partial(_chances, genes.odds[number]))
+            voter.classify(voted, votes, genes and partial(_chances, genes.odds[number]))
             for number, voter in enumerate(reference.voters)
         ],
     )
@@ -135,7 +137,7 @@ def _place(
     points, n = query[rows], len(rows)
     batch, landing = cluster_alone(points, seed, work), index.nearest(points, 1).indices[:, 0]
     broad = is_broad(reference, batch, landing)
-    correction, cautions = Correction(points, 0), []
+    correction, cautions = Correction(points, 0, points), []
     if k is not None and n <= k:
         cautions.append(
             f"{name} has {n} cells, too few to estimate a batch effect from {k} mutual neighbours, so no batch "

@@ -13,9 +13,8 @@ from ..graph.spectral import spectral_coordinates
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
 from .evidence import Boundary, leak
-from .separation import Axes, separate, valleys
+from .separation import FITTED, Axes, measured, separate, valleys
 
-_SAMPLE = 3000  # Cells that proposals are made on.
 _AXES = 6  # Proposals use these leading axes. The rest are mostly noise for one lineage.
 _PIECES, _KMEANS_ROUNDS = 6, 3  # Each piece of k-means proposes itself against the rest.
 _ROUNDS = (_AXES, _AXES, None, None)  # The axes of each round of fitting a proposal. More rounds fit noise.
@@ -46,17 +45,21 @@ class Splitter:
         graph, n = part.graph, len(part.cells)
         if n < 2 * self.min_size:
             return None
-        points = spectral_coordinates(as_matrix(graph)) if self.points is None else self.points[part.cells]
-        for side in self._proposals(graph, points):
+        points = spectral_coordinates(as_matrix(graph)) if self.points is None else self.points.take(part.cells, axis=0)
+        axes, spectral = Axes(spaced(points, 2 * FITTED)), self.points is None
+        for side in self._proposals(graph, points, axes):
             if self.min_size <= np.count_nonzero(side := _connected(graph, side)) <= n - self.min_size:
-                sides = np.flatnonzero(side == 0), np.flatnonzero(side)
-                separation = separate(points, *sides, spectral=self.points is None)
+                if n <= FITTED:  # The axes are those of all cells already.
+                    separation = measured(
+                        axes.discriminate(side[None] > 0)[0][0], side > 0, points.shape[1], spectral=spectral
+                    )
+                else:
+                    separation = separate(points, np.flatnonzero(side == 0), np.flatnonzero(side), spectral=spectral)
                 return Split(part, side, Boundary(float(self._contacts(graph, side, 1)[0]), separation))
         return None
 
-    def _proposals(self, graph: Graph, points: Array) -> Iterator[Array]:
+    def _proposals(self, graph: Graph, points: Array, axes: Axes) -> Iterator[Array]:
         """Yield sides, best first."""
-        axes = Axes(spaced(points, _SAMPLE))
         leading = np.ascontiguousarray(axes.whitened[:, :_AXES] * axes.spread[:_AXES])
         # Each eigenvector of a graph is a cut already.
         sides, least = (
@@ -76,10 +79,7 @@ class Splitter:
         if len(leading) == graph.n:
             masks[:] = bits @ sides
         else:
-            for start in range(0, graph.n, _SAMPLE):
-                masks[start : start + _SAMPLE] = (
-                    (points[start : start + _SAMPLE] - axes.centre) @ directions > place
-                ) @ bits
+            masks[:] = ((points - axes.centre.astype(points.dtype)) @ directions.astype(points.dtype) > place) @ bits
         for best in np.argsort(leak(self._contacts(graph, masks, len(bits)), valley), kind="stable"):
             side = (masks >> np.uint32(best)) & np.uint32(1)
             yield move_nodes(graph, side, _MOVE_PRICE, self.work)
@@ -109,51 +109,58 @@ def _connected(graph: Graph, side: Array) -> Array:
 
 def _pieces(points: Array) -> Array:
     """Return a mask for each piece of k-means. It starts from halvings, so nothing is random."""
-    labels = np.zeros(len(points), np.uint32)
-    for count in range(2, _PIECES + 1):
-        centres, squares = np.zeros((2, count, points.shape[1]))
-        _add_piece(points, labels, centres, squares, np.zeros(count))
+    labels, (centres, squares) = np.zeros(len(points), np.uint32), np.zeros((2, _PIECES, points.shape[1]))
+    _k_means(np.ascontiguousarray(points.T), labels, centres, squares, np.zeros(_PIECES), np.empty((2, len(points))))
     return labels == np.arange(_PIECES)[:, None]
 
 
 @kernel
-def _add_piece(points: Array, labels: Array, centres: Array, squares: Array, sizes: Array) -> None:
-    """Halve the widest piece along its widest axis, and run a few rounds of k-means."""
-    count, n_dims = centres.shape
-    for turn in range(_KMEANS_ROUNDS + 1):
-        for piece in range(count):
-            sizes[piece] = 1e-9
-            for axis in range(n_dims):
-                centres[piece, axis] = 0
-        for cell, piece in enumerate(labels):
-            sizes[piece] += 1
-            for axis in range(n_dims):
-                centres[piece, axis] += points[cell, axis]
-        for piece in range(count):
-            for axis in range(n_dims):
-                centres[piece, axis] /= sizes[piece]
-        if turn == 0:
-            widest, along = 0, 0
-            for cell, label in enumerate(labels):
-                for axis in range(n_dims):
-                    squares[label, axis] += (points[cell, axis] - centres[label, axis]) ** 2
+def _k_means(axes: Array, labels: Array, centres: Array, squares: Array, sizes: Array, scratch: Array) -> None:
+    """Halve the widest piece along its widest axis, run a few rounds of k-means, and repeat. `axes` is axes x cells."""
+    least, distances = scratch[0], scratch[1]
+    for count in range(2, len(centres) + 1):
+        for turn in range(_KMEANS_ROUNDS + 1):
             for piece in range(count):
-                for axis in range(n_dims):
-                    if squares[piece, axis] > squares[widest, along]:
-                        widest, along = piece, axis
-            for cell in range(len(labels)):
-                if labels[cell] == widest and points[cell, along] > centres[widest, along]:
-                    labels[cell] = count - 1
-            continue
-        for cell in range(len(labels)):
-            least, best = np.inf, 0
+                sizes[piece] = 1e-9
+                for axis in range(len(axes)):
+                    centres[piece, axis] = squares[piece, axis] = 0
+            for cell, piece in enumerate(labels):
+                sizes[piece] += 1
+                for axis in range(len(axes)):
+                    centres[piece, axis] += axes[axis, cell]
             for piece in range(count):
-                distance = 0.0
-                for axis in range(n_dims):
-                    distance += (points[cell, axis] - centres[piece, axis]) ** 2
-                best = piece if distance < least else best
-                least = min(distance, least)
-            labels[cell] = best
+                for axis in range(len(axes)):
+                    centres[piece, axis] /= sizes[piece]
+            if turn == 0:
+                _halve_widest(axes, labels, centres, squares, count - 1)
+                continue
+            for piece in range(count):
+                for cell in range(len(labels)):
+                    distances[cell] = 0
+                for axis in range(len(axes)):
+                    centre = centres[piece, axis]
+                    for cell in range(len(labels)):
+                        distances[cell] += (axes[axis, cell] - centre) ** 2
+                for cell in range(len(labels)):
+                    nearer = (distances[cell] < least[cell]) | (piece == 0)
+                    least[cell] = distances[cell] if nearer else least[cell]
+                    labels[cell] = piece if nearer else labels[cell]
+
+
+@kernel
+def _halve_widest(axes: Array, labels: Array, centres: Array, squares: Array, new: int) -> None:
+    """Give the upper half of the widest piece the label `new`."""
+    widest, along = 0, 0
+    for cell, label in enumerate(labels):
+        for axis in range(len(axes)):
+            squares[label, axis] += (axes[axis, cell] - centres[label, axis]) ** 2
+    for piece in range(new):
+        for axis in range(len(axes)):
+            if squares[piece, axis] > squares[widest, along]:
+                widest, along = piece, axis
+    for cell in range(len(labels)):
+        if labels[cell] == widest and axes[along, cell] > centres[widest, along]:
+            labels[cell] = new
 
 
 @kernel

@@ -65,7 +65,9 @@ def is_one_population(sizes: Array, first: Array, n_dims: int, measure: Callable
     if sizes.sum() < _CELLS_PER_DIMENSION * n_dims:
         return False
     # Large clusters go first: they are thinned the most, and so are the quickest to try.
-    singles = (np.arange(len(sizes)) == one for one in np.argsort(-sizes, kind="stable")[:_MOST_SINGLES] if len(sizes) > 2)
+    singles = (
+        np.arange(len(sizes)) == one for one in np.argsort(-sizes, kind="stable")[:_MOST_SINGLES] if len(sizes) > 2
+    )
     return level(measure(first)) == NONE and all(level(measure(single)) == NONE for single in singles)
 
 

@@ -36,10 +36,11 @@ def neighbor_weights(between: Graph) -> list[dict[int, float]]:
 
 def merge_neighbors(near: list[dict[int, float]], source: int, target: int) -> None:
     """Give the edges of `source` to `target`."""
+    own = near[target]
     for other, weight in near[source].items():
-        del near[other][source]
+        del (theirs := near[other])[source]
         if other != target:
-            near[other][target] = near[target][other] = near[target].get(other, 0.0) + weight
+            theirs[target] = own[other] = own.get(other, 0.0) + weight
     near[source] = {}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..graph.labels import spaced
-from ..runtime.compiling import Array, kernel
+from ..runtime.compiling import Array, kernel, prefetch
 
 FITTED = 1500  # Cells of each side that a discriminant is fitted on.
 _BANDWIDTH = 0.9  # Silverman's rule, applied to the spread within a side.
@@ -28,8 +28,9 @@ class Axes:
     """Points on their own principal axes, largest first."""
 
     def __init__(self, points: Array) -> None:
-        self.centre = points.mean(axis=0, dtype=np.float64)
-        centred = points - self.centre
+        centred = points.astype(np.float64)
+        self.centre = np.full(len(centred), 1 / len(centred)) @ centred
+        centred -= self.centre
         n, n_dims = centred.shape
         variances, rotation = np.linalg.eigh(centred.T @ centred / n)
         variances, rotation = np.maximum(variances[::-1], 0), rotation[:, ::-1]
@@ -38,6 +39,7 @@ class Axes:
         self.spread = np.sqrt(variances + floor) if floor else np.ones(n_dims)
         self._whitening = rotation / self.spread
         self.whitened = centred @ self._whitening
+        self._leverages: dict[int | None, Array] = {}
 
     def discriminate(self, sides: Array, n_axes: int | None = None) -> tuple[Array, Array]:
         """Fit a shrunken linear discriminant to each row of `sides`, a mask of the points.
@@ -47,7 +49,9 @@ class Axes:
         whitened, n = self.whitened[:, :n_axes], sides.shape[1]
         wanted = sides - sides.mean(axis=1, keepdims=True)
         weights = wanted @ whitened / n
-        leverage = np.minimum((np.einsum("ij,ij->i", whitened, whitened) + 1) / n, 0.9)
+        if n_axes not in self._leverages:
+            self._leverages[n_axes] = np.minimum((np.einsum("ij,ij->i", whitened, whitened) + 1) / n, 0.9)
+        leverage = self._leverages[n_axes]
         scores = (weights @ whitened.T - leverage * wanted) / (1 - leverage)
         return scores, self._whitening[:, :n_axes] @ weights.T
 
@@ -59,16 +63,30 @@ def separate(points: Array, first: Array, second: Array, *, spectral: bool = Fal
     fitted = [spaced(np.arange(len(side)), FITTED) for side in sides]
     rows, side = np.concatenate(sides), np.repeat([False, True], [len(side) for side in sides])
     known = np.concatenate([fitted[0], len(sides[0]) + fitted[1]])
-    axes = Axes(points[rows[known]])
+    axes = Axes(points.take(rows[known], axis=0))
     [scores], directions = axes.discriminate(side[None, known])
     if len(known) < len(rows):
         held_out, scores = scores, np.empty(len(rows))
-        for start in range(0, len(rows), 4 * FITTED):
-            block = slice(start, start + 4 * FITTED)
-            scores[block] = (points[rows[block]] - axes.centre) @ directions[:, 0]
+        _project(points, rows.astype(np.intp, copy=False), axes.centre, directions[:, 0].copy(), scores)
         scores[known] = held_out
-    valley, dip = valleys(scores[None], side[None])[0]
-    return Separation(valley, dip, None if spectral else _excess(scores, len(sides[0])), len(rows), points.shape[1])
+    return measured(scores, side, points.shape[1], spectral=spectral)
+
+
+def measured(scores: Array, side: Array, n_dims: int, *, spectral: bool) -> Separation:
+    """Measure two sides, given each cell's score."""
+    (valley, dip), n_low = valleys(scores[None], side[None])[0], len(side) - np.count_nonzero(side)
+    return Separation(valley, dip, None if spectral else _excess(scores, n_low), len(side), n_dims)
+
+
+@kernel
+def _project(points: Array, rows: Array, centre: Array, direction: Array, scores: Array) -> None:
+    """Score some rows along a direction."""
+    for place, row in enumerate(rows):
+        prefetch(points, rows[min(place + 8, len(rows) - 1)])
+        total = 0.0
+        for axis in range(len(direction)):
+            total += (points[row, axis] - centre[axis]) * direction[axis]
+        scores[place] = total
 
 
 def _excess(scores: Array, n_low: int) -> float:
