@@ -10,8 +10,8 @@ import pytest
 import ffc
 
 LAYERS = [
-    *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets", "_calls"),
-    *(f"_containers.{name}" for name in ("queries", "results", "inputs", "handle", "keys")),
+    *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets", "_calls", "_files"),
+    *(f"_containers.{name}" for name in ("queries", "results", "inputs", "scratch", "handle", "keys")),
     *("_core.sweep", "_core.refinement", "_core.pipeline", "_core.options"),
     *(f"_core.{name}" for name in ("mapping", "genes", "confidence", "splits", "clustering", "graph", "runtime")),
     "_version",

@@ -69,9 +69,10 @@ def test_ingest_to_a_csv_whose_text_stays_text(clustered, tmp_path, capsys):
     clustered.write_h5ad("query.h5ad")
     assert main(["ingest", "query.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "type", "--use-rep", "X_pca"]) == 0
     header, *body = rows(tmp_path / "out.csv")
-    assert header == ["cell", KEY, f"{KEY}_novel", f"{KEY}_pep", f"{KEY}_entropy", "type", "type_pep"]
+    assert header[:7] == ["cell", KEY, f"{KEY}_novel", f"{KEY}_pep", f"{KEY}_entropy", "type", "type_pep"]
+    assert header[7:] == [f"{KEY}_nearest", "type_nearest"]
     assert [row[0] for row in body] == clustered.obs_names.to_list()
-    assert [row[-2] for row in body] == clustered.obs["type"].to_list()
+    assert [row[5] for row in body] == clustered.obs["type"].to_list()
     assert (
         (tmp_path / "out.csv").read_text("utf-8").splitlines()[1].startswith(f'"007","{codes(clustered)[0]}",FALSE,0.')
     )
@@ -113,6 +114,7 @@ def test_demo(tmp_path, capsys):
     assert main(["demo"]) == 0
     assert "confused_with" in capsys.readouterr().out
     assert (tmp_path / "forest_fire.png").read_bytes().startswith(b"\x89PNG")
+    assert "MS4A1" in (tmp_path / "forest_fire.html").read_text("utf-8")
     assert_refused("demo", "--overwrite", capsys, tmp_path)
     with pytest.raises(SystemExit):
         main(["--version"])

@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgba_array
 import ffc
 from ffc.pl._common import visible
 
-PLOTS = {name: getattr(ffc.pl, name) for name in ffc.pl.__all__}
+PLOTS = {name: getattr(ffc.pl, name) for name in ffc.pl.__all__ if name != "report"}
 PLOTS |= {
     "sankey": partial(ffc.pl.sankey, left="type"),
     "trajectory": partial(ffc.pl.trajectory, pseudotime="time"),

@@ -42,6 +42,8 @@ class Handle:
     @classmethod
     def of_key(cls, data: Data, key: str, mod: str | None) -> tuple[Handle, str]:
         """Open a stored result, whose key may be a MuData's `"mod:key"`."""
+        if isinstance(data, Handle):
+            return data, key
         prefix, _, rest = str(key).partition(":")
         mirrored = mod is None and is_mudata(data) and prefix in data.mod and rest in data.mod[prefix].obs
         if mirrored and f"{key}_posterior" not in data.obsm:

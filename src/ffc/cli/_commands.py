@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from .._containers.results.reading import result_table
 from .._core.options import Options
 from .._core.runtime.checks import check_count
 from ._inputs import quietly, read
-from ._outputs import check_free, check_output, check_spared, replacing, write
+from ._outputs import check_free, check_output, check_spared, replacing_if_free, write
 
 
 def cluster(args: argparse.Namespace) -> None:
@@ -31,8 +32,14 @@ def cluster(args: argparse.Namespace) -> None:
     Options(**options)
     if args.posterior and args.n_trials == 0:
         raise ValueError("--posterior needs trials, so it does not go with --n-trials 0.")
-    if not args.refine and (args.batch_key or args.layer):
+    if not args.refine and (args.layer or (args.batch_key and not args.report)):
         raise ValueError("--batch-key and --layer go with --refine. Clustering alone reads no genes.")
+    if args.report:
+        if args.report.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"{args.report}: the page must end in .html.")
+        for other, role in ((args.input, "input"), (args.output, "output")):
+            check_spared(args.report, other, role, in_place=False)
+        check_free(args.report, overwrite=args.overwrite)
     data = _read_input(args.input, args)
     handle, graph, common = Handle(data, args.mod), _pick(args, "neighbors_key", "obsp"), _pick(args, "n_jobs", "mod")
     fire = partial(tl.forest_fire, data, key_added=args.key, rng=args.rng, **options, **common)
@@ -62,7 +69,14 @@ def cluster(args: argparse.Namespace) -> None:
     refined = [entry(args.key, "refined")] if args.refine else []
     if refined:
         tl.refine(data, args.key, **_pick(args, "batch_key", "layer", "n_trials", "rng"), **common)
-    _write_output(handle, args, [*levels, *refined])
+    with replacing_if_free(args.report, overwrite=args.overwrite) if args.report else nullcontext() as draft:
+        if draft:
+            pl.report(
+                data, draft, (refined or [args.key])[0], batch_key=args.batch_key, title=args.input.name, **common
+            )
+        _write_output(handle, args, [*levels, *refined])
+    if args.report:
+        print(f"Open {args.report} in a browser to review and name them")
 
 
 def ingest(args: argparse.Namespace) -> None:
@@ -95,19 +109,24 @@ def demo(args: argparse.Namespace) -> None:
     path: Path = args.output if args.output.suffix else args.output.with_suffix(".png")
     if (kind := path.suffix[1:].lower()) not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"{path}: the figure must end in .png, .pdf, .svg or another format of matplotlib's.")
-    check_free(path, overwrite=args.overwrite)
+    for own in (path, page := path.with_suffix(".html")):
+        check_free(own, overwrite=args.overwrite)
     with quietly():
         adata = sc.datasets.pbmc68k_reduced()
+    pp.neighbors(adata)
     tl.forest_fire(adata)
-    tl.tree(adata)
-    print(get.summary(adata).round(2).to_string())
+    tl.refine(adata)
+    key = "forest_fire_refined"
+    print(get.summary(adata, key)[["size", "pep", "confused_with", "markers"]].round(2).to_string())
     figure, axes = plt.subplots(1, 2, figsize=(13, 4.8), width_ratios=(1, 1.3), layout="constrained")
-    pl.pep(adata, ax=axes[0])
-    pl.tree(adata, ax=axes[1], depth=2, title="The tree, with the evidence for each split")
-    with replacing(path, overwrite=args.overwrite) as draft:
+    pl.pep(adata, key=key, ax=axes[0])
+    pl.tree(adata, key, ax=axes[1], depth=0, title="The tree, with the evidence and a marker for each split")
+    with replacing_if_free(path, overwrite=args.overwrite) as draft:
         figure.savefig(draft, format=kind, dpi=110)
     plt.close(figure)
-    print(f"Clustered {adata.n_obs} blood cells, and saved {path}")
+    with replacing_if_free(page, overwrite=args.overwrite) as draft:
+        pl.report(adata, draft, key, title="700 blood cells")
+    print(f"Clustered {adata.n_obs} blood cells, and saved {path} and {page}")
 
 
 def _pick(args: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import os
-import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import pandas as pd
 
 from .._containers.handle import Data, is_mudata
+from .._files import replacing
 from ._csv import write_csv
 from ._inputs import quietly
 
@@ -52,7 +49,7 @@ def check_spared(output: Path, source: Path, role: str, *, in_place: bool) -> No
 
 def write(data: Data, table: pd.DataFrame, path: Path, *, overwrite: bool) -> None:
     """Write the container, or `table` for a CSV."""
-    with replacing(path, overwrite=overwrite) as draft:
+    with replacing_if_free(path, overwrite=overwrite) as draft:
         if (suffix := path.suffix.lower()) == ".csv":
             write_csv(table, draft)
             return
@@ -61,28 +58,9 @@ def write(data: Data, table: pd.DataFrame, path: Path, *, overwrite: bool) -> No
             getattr(data, f"write_{suffix[1:]}")(str(draft))
 
 
-@contextmanager
-def replacing(path: Path, *, overwrite: bool) -> Iterator[Path]:
-    """Yield a private path beside `path`, and move what was written there into place, with the old permissions."""
-    final = path.resolve()  # Through a link, so that the link stays one.
-    with tempfile.TemporaryDirectory(dir=final.parent, prefix=".ffc-") as folder:
-        yield (draft := Path(folder, "new"))
-        check_free(path, overwrite=overwrite)
-        if final.exists():
-            with suppress(OSError, AttributeError):  # Only a member may give a file to a group, and not on Windows.
-                os.chown(draft, -1, final.stat().st_gid)
-            shutil.copymode(final, draft)
-        if not (final.exists() and draft.is_dir()):
-            draft.replace(final)
-            return
-        previous = Path(folder, "old")
-        try:  # A folder cannot replace another in one step.
-            final.rename(previous)
-            draft.rename(final)
-        except BaseException:
-            if previous.exists() and not final.exists():
-                previous.rename(final)
-            raise
+def replacing_if_free(path: Path, *, overwrite: bool) -> AbstractContextManager[Path]:
+    """Write as `replacing` does, unless the path has been taken meanwhile."""
+    return replacing(path, lambda: check_free(path, overwrite=overwrite))
 
 
 def _make_writable(data: Data) -> None:

@@ -50,8 +50,13 @@ def new_parser() -> argparse.ArgumentParser:
         help="also write cuts of the tree, as KEY_LEVEL: a number of clusters, gap or gradient",
     )
     add("--refine", action="store_true", help="also refine the clusters on their own genes, as KEY_refined")
-    add("--batch-key", metavar="COLUMN", help="the samples, which --refine does not split by")
+    add(
+        "--batch-key",
+        metavar="COLUMN",
+        help="the samples: --refine does not split by them, and --report shows their mix",
+    )
     add("--layer", help="read the genes from this layer (default: counts or logs in X, raw or 'counts')")
+    add("--report", type=Path, metavar="PAGE", help="also write an .html page on which to review and name the clusters")
     add("--flavor", choices=("warming", "paper"), default="warming", help="default: %(default)s")
     add("--n-trials", type=int, metavar="N", help="Monte Carlo trials; 0 gives labels only")
     add("--obsp", metavar="KEY", help="use this graph")
@@ -82,7 +87,7 @@ def new_parser() -> argparse.ArgumentParser:
     add("--mod", help="the modality of an h5mu to use")
     add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
 
-    demo = commands.add_parser("demo", help="cluster the blood cells that scanpy ships, and save a figure")
+    demo = commands.add_parser("demo", help="cluster the blood cells that scanpy ships, and save a figure and a page")
     demo.set_defaults(command=_commands.demo)
     demo.add_argument(
         "-o",

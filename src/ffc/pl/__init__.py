@@ -1,6 +1,6 @@
 """Plots of stored results, drawn with matplotlib in scanpy's colours.
 
-Every plot takes these arguments:
+Every plot but the page of :func:`report` takes these arguments:
 
 `title`
     The title, in place of the default.
@@ -19,9 +19,10 @@ Every plot takes these arguments:
 from ._embedding import entropy, pep
 from ._heat_trace import heat_trace
 from ._posterior import posterior
+from ._report import report
 from ._sankey import sankey
 from ._sweep import sweep
 from ._trajectory import trajectory
 from ._tree import tree
 
-__all__ = ["entropy", "heat_trace", "pep", "posterior", "sankey", "sweep", "trajectory", "tree"]
+__all__ = ["entropy", "heat_trace", "pep", "posterior", "report", "sankey", "sweep", "trajectory", "tree"]

@@ -30,7 +30,9 @@ class Dots:
 
     def plain(self, colors: Array, cmap: str | None = None) -> Any:
         """Give each dot one colour."""
-        return self._ax.scatter(self._x, self._y, self._areas, colors, cmap=cmap, edgecolors="white", linewidths=0.4)
+        return self._ax.scatter(
+            self._x, self._y, self._areas, colors, cmap=cmap, edgecolors="white", linewidths=0.4, clip_on=False
+        )
 
     def means(self, values: Array, name: str, cmap: str | None, shrink: float) -> None:
         """Colour dots by a mean."""

@@ -103,7 +103,9 @@ def explain(
     logg.info(f"    took {found.description if found else 'no genes'}, and checked {result.checked}", time=start)
     if following := pd.Series([column.name for own in result.follows for column in own]).value_counts().to_dict():
         counts = ", ".join(f"{count} follow {name}" for name, count in following.items())
-        logg.warning(f"Of {len(result.follows)} clusters, {counts}. That may be biology too: see ffc.get.summary.")
+        logg.warning(
+            f"Of {len(result.follows)} clusters, {counts}. That may be biology too. The summary or the page says which."
+        )
     return handle.data if copy else None
 
 

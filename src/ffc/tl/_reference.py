@@ -48,9 +48,10 @@ def reference(
     Examples
     --------
     >>> import ffc, scanpy as sc
-    >>> cells = sc.datasets.pbmc68k_reduced()
-    >>> atlas = ffc.tl.reference(cells[::2], obs="bulk_labels")
-    >>> query = cells[1::2].raw.to_adata()
+    >>> cells = sc.datasets.pbmc68k_reduced().raw.to_adata()
+    >>> old, query = cells[::2].copy(), cells[1::2].copy()
+    >>> sc.pp.pca(old)
+    >>> atlas = ffc.tl.reference(old, obs="bulk_labels")
     >>> ffc.tl.ingest(query, atlas)
     >>> "bulk_labels_pep" in query.obs
     True

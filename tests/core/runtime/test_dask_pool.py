@@ -73,7 +73,7 @@ def test_workers_lost_mid_run(adata, client, n_lost, monkeypatch, tmp_path):
 
 
 def test_the_search_gives_the_same_bits(client, monkeypatch):
-    monkeypatch.setattr("ffc._core.graph.search._EXACT_PAIRS", 0)
+    monkeypatch.setattr("ffc._core.graph.search.EXACT_PAIRS", 0)
     client.wait_for_workers(2)
     adata, runs, run = blobs([3000, 2000], graph=False), [], DaskPool.run
     monkeypatch.setattr(DaskPool, "run", lambda *args: runs.append(run(*args)))

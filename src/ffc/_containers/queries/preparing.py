@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.mapping.reference import KEPT, fit_reference, sample_cells
+from ..._core.graph.labels import sample_cells
+from ..._core.mapping.reference import KEPT, fit_reference
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from ..inputs.arrays import as_points, embedding_key, in_memory, is_wide_sparse, pca_key, principal_axes, read_embedding

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.graph.labels import sample_cells
 from ..._core.mapping.genes import MOST_GENES, Factors, GeneModel, Linear, most_variable, regress
-from ..._core.mapping.reference import sample_cells
 from ..._core.runtime.compiling import Array
 from ..inputs.arrays import as_points
 from ..inputs.expression import Expression, Source, source_of, value_kind

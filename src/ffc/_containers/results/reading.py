@@ -91,8 +91,9 @@ def carried_columns(handle: Handle, key: str) -> dict[str, Any]:
 
 def result_table(handle: Handle, key: str, annotations: Iterable[str]) -> pd.DataFrame:
     """Gather the per-cell columns of a result."""
-    carried = (column for name in annotations for column in (name, entry(name, "pep"), entry(name, "nearest")))
-    names = [key, *(entry(key, part) for part in COLUMNS), *carried]
+    carried = [column for name in annotations for column in (name, entry(name, "pep"))]
+    names = [key, *(entry(key, part) for part in COLUMNS if part != "nearest"), *carried]
+    names += [entry(name, "nearest") for name in (key, *carried[::2])]  # Last, for scripts that count columns.
     return handle.target.obs[[name for name in dict.fromkeys(names) if name in handle.target.obs]]
 
 

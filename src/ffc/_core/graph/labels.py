@@ -7,6 +7,7 @@ from ..runtime.compiling import Array, kernel
 
 # Where labels are signed: a cell or a group without a label, a group without cells, and one with several labels.
 NO_LABEL, NO_CELLS, MIXED = -1, -2, -3
+_LEAST_SAMPLED = 100  # Cells of each label that a sample keeps.
 
 
 def relabel(labels: Array, table: Array, otherwise: float | str = NO_LABEL) -> Array:
@@ -24,6 +25,16 @@ def filled(values: Array, cells: Array, n: int, elsewhere: float) -> Array:
 def spaced(items: Array, count: float) -> Array:
     """Take up to `count` of some items, evenly."""
     return items if count >= len(items) else items[np.linspace(0, len(items) - 1, max(int(count), 1)).astype(np.intp)]
+
+
+def sample_cells(n: int, labellings: list[Array], count: int) -> Array:
+    """Choose about `count` of `n` cells in rising order, with enough of each label."""
+    order = np.random.default_rng(0).permutation(n)
+    chosen = [order[:count]]
+    for labels in labellings if count < n else ():
+        bounds, places = members((labels[order] + 1).astype(np.uint32))
+        chosen += [order[own[:_LEAST_SAMPLED]] for own in np.split(places, bounds[1:-1])[1:]]
+    return np.unique(np.concatenate(chosen))
 
 
 def group_means(values: Array, groups: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.labels import NO_LABEL, members, n_groups
+from ..graph.labels import NO_LABEL, n_groups
 from ..graph.search import Index
 from ..runtime.compiling import Array
 from ..runtime.work import Work
@@ -12,8 +12,7 @@ from .batch import K
 from .paper_rule import PaperRule
 from .votes import Voter, fit_voters
 
-KEPT = 20_000  # Cells that stand for a large reference,
-_LEAST = 100  # and how many of each label are kept beside those.
+KEPT = 20_000  # Cells that stand for a large reference.
 
 
 class Reference(NamedTuple):
@@ -30,16 +29,6 @@ def fit_reference(points: Array, labellings: list[Array], paper: PaperRule | Non
     work.report("preparing the reference", 0)
     near = Index(points, work).nearest_others(None, K)
     return Reference(points, near.distances.mean(axis=1), fit_voters(points, labellings, near), paper)
-
-
-def sample_cells(n: int, labellings: list[Array], count: int) -> Array:
-    """Choose about `count` of `n` cells in rising order, with enough of each label."""
-    order = np.random.default_rng(0).permutation(n)
-    chosen = [order[:count]]
-    for labels in labellings if count < n else ():
-        bounds, places = members((labels[order] + 1).astype(np.uint32))
-        chosen += [order[own[:_LEAST]] for own in np.split(places, bounds[1:-1])[1:]]
-    return np.unique(np.concatenate(chosen))
 
 
 def parents(fine: Array, coarse: Array) -> Array | None:

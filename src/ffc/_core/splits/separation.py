@@ -74,7 +74,7 @@ def separate(points: Array, first: Array, second: Array, *, spectral: bool = Fal
 
 def measured(scores: Array, side: Array, n_dims: int, *, spectral: bool) -> Separation:
     """Measure two sides, given each cell's score."""
-    (valley, dip), n_low = valleys(scores[None], side[None])[0], len(side) - np.count_nonzero(side)
+    (valley, dip), n_low = valleys(scores[None], side[None])[0], len(side) - int(side.sum())
     return Separation(valley, dip, None if spectral else _excess(scores, n_low), len(side), n_dims)
 
 

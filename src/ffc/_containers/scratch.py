@@ -1,0 +1,42 @@
+"""An object that takes a tree and markers without being changed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .handle import Handle
+
+
+class _Overlay:
+    """An object's entries, with an `obsm` and a `uns` of their own."""
+
+    def __init__(self, target: Any) -> None:
+        self._target, self.obsm, self.uns = target, dict(target.obsm), dict(target.uns)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._target, name)
+
+
+class Scratch(Handle):
+    """Stands in for the data in a call of `tree` or `explain`. It copies no matrix."""
+
+    def __init__(self, handle: Handle) -> None:
+        super().__init__(handle.data, handle.mod)
+        self._overlay, self._modalities = _Overlay(handle.target), handle.modalities
+
+    @property
+    def target(self) -> Any:
+        """The overlay."""
+        return self._overlay
+
+    @property
+    def modalities(self) -> Mapping[str, Any]:
+        """Those of the object."""
+        return self._modalities
+
+    def check_writable(self, *, copy: bool = False) -> None:
+        """Allow anything, a view of a backed object too."""
+
+    def write(self, **slots: Any) -> None:
+        """Set entries of the overlay."""
+        for slot in ("obsm", "uns"):
+            getattr(self._overlay, slot).update(slots.get(slot) or {})

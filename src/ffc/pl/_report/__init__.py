@@ -1,0 +1,75 @@
+"""One page on which clusters are reviewed and named."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from html import escape
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+
+from ..._containers.handle import Data, Handle
+from ..._containers.keys import DEFAULT_KEY
+from ..._files import replacing
+from ._content import content
+
+
+def report(
+    data: Data,
+    path: str | PathLike[str],
+    key: str = DEFAULT_KEY,
+    *,
+    basis: str | None = None,
+    obs: str | Sequence[str] | None = None,
+    batch_key: str | None = None,
+    title: str | None = None,
+    n_jobs: int | None = None,
+    mod: str | None = None,
+) -> None:
+    """Write one HTML file in which anyone can review the clusters and name them.
+
+    It links the embedding, the tree and a table of the clusters, and hands the names back as a call of
+    :func:`ffc.tl.annotate` and as a CSV. It needs no server, and makes no request. A missing tree or markers
+    are computed for the page alone, so `data` stays as it is.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData. Of a large one, about 30,000 cells are drawn, with every small cluster.
+    path
+        The file. One that exists is replaced whole, or not at all.
+    key
+        The column of `obs` that holds the clusters.
+    basis
+        The embedding. By default the UMAP, or else a t-SNE, or the first two PCs.
+    obs
+        The columns that the page holds, and that cells can be coloured by. By default up to 20 that are no identifiers.
+        It never holds the cells' names.
+    batch_key
+        The column whose mix is shown for each cluster. By default the first of `obs` that is named like a sample.
+    title
+        The page's title.
+    n_jobs, mod
+        As in :func:`ffc.tl.forest_fire`.
+    """
+    handle, key = Handle.of_key(data, key, mod)
+    if (path := Path(path)).is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name a file, such as cells.html.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
+    found = json.dumps(content(handle, key, basis, obs, batch_key, n_jobs), allow_nan=False, separators=(",", ":"))
+    parts = {
+        "title": escape(f"Clusters in {key}" if title is None else str(title)),
+        "style": _read("page.css"),
+        "content": found.replace("<", "\\u003c"),  # So that no name can end the element.
+        "script": "\n".join(map(_read, ("cells.js", "names.js", "page.js"))),
+    }
+    page = re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], _read("page.html"))
+    with replacing(path) as draft:
+        draft.write_text(page, "utf-8", "xmlcharrefreplace")
+
+
+def _read(name: str) -> str:
+    return files(__name__).joinpath(name).read_text("utf-8")
