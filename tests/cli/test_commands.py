@@ -107,7 +107,10 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, capsys, monkeypatch):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(anndata.AnnData, "write_h5ad", fail)
-    assert_refused("cluster in.h5ad -o in.h5ad --overwrite", "No space", capsys, tmp_path)
+    monkeypatch.setattr("ffc.cli._in_place.write_elem", lambda *_, **__: fail(None, os.devnull))
+    (tmp_path / "out.h5ad").write_text("mine")
+    for output in ("in.h5ad", "out.h5ad"):
+        assert_refused(f"cluster in.h5ad -o {output} --overwrite", "No space", capsys, tmp_path)
 
 
 def test_demo(tmp_path, capsys):
@@ -212,3 +215,23 @@ def test_refine(capsys, tmp_path):
     assert "2 clusters, refined to 3" in capsys.readouterr().out
     assert_refused("cluster in.h5ad --refine -o b.csv", "needs counts", capsys, tmp_path)
     assert_refused("cluster genes.h5ad --batch-key day -o b.csv", "with --refine", capsys, tmp_path)
+
+
+@pytest.mark.parametrize("prepared", [False, True])
+def test_a_tables_columns_are_matched_by_name(prepared, capsys, tmp_path):
+    markers = ["CD3", "CD19", "HLA-DR", "CD14"]
+    old, new = (blobs([100] * 3, dims=4, seed=seed) for seed in (0, 1))
+    pd.DataFrame(old.obsm["X_pca"], old.obs_names, markers).assign(kind="t" + old.obs["truth"].astype(str)).to_csv(
+        "old.csv"
+    )
+    table = pd.DataFrame(new.obsm["X_pca"], new.obs_names, markers).rename(columns={"HLA-DR": "HLA.DR"})
+    table.assign(CD8=0.5).iloc[:, ::-1].to_csv("new.csv")
+    table.iloc[:, 1:].assign(CD8=0.5).to_csv("other.csv")
+    assert (
+        main(("reference old.csv -o old.h5ad --obs kind" if prepared else "cluster old.csv -o old.h5ad").split()) == 0
+    )
+    assert "named by 'column 1'; 4 dimensions" in capsys.readouterr().out
+    assert main(["ingest", "new.csv", "old.h5ad", "--use-rep", "X_pca", "--obs", "kind", "-o", "a.csv"]) == 0
+    assert (pd.read_csv("a.csv")["kind"].str[1].to_numpy() == new.obs["truth"].to_numpy()).all()
+    assert_refused("ingest other.csv old.h5ad --use-rep X_pca --obs kind -o b.csv", "['CD3']", capsys, tmp_path)
+    assert_refused("cluster old.h5ad --header no -o b.csv", "is none", capsys, tmp_path)

@@ -6,11 +6,12 @@ DEFAULT_KEY = "forest_fire"
 SWEEP_KEY = "forest_fire_sweep"
 CUT_KEY = "forest_fire_cut"
 REFERENCE_KEY = "forest_fire_reference"
+DIMENSIONS_KEY = "forest_fire_dimensions"
 CORRECTED_KEY = "X_mnn"
 UMAP_KEY = "X_umap"
 CONFIDENCE = ("pep", "entropy", "visits")
 COLUMNS = ("novel", "nearest", *CONFIDENCE, "order", "heat")
-MATRICES = ("posterior", "origin", "mnn")
+MATRICES = ("posterior", "origin", "mnn", "named")
 
 
 def entry(key: str, part: str) -> str:

@@ -22,8 +22,10 @@ from .._containers.results.neighbors import spare_graph_key
 from .._containers.results.reading import result_table
 from .._core.options import Options
 from .._core.runtime.checks import check_count
-from ._inputs import quietly, read
+from ._in_place import Original
+from ._inputs import is_table, quietly, read
 from ._outputs import check_free, check_output, check_spared, replacing_if_free, write
+from ._tables import Form
 
 
 def cluster(args: argparse.Namespace) -> None:
@@ -40,7 +42,7 @@ def cluster(args: argparse.Namespace) -> None:
         for other, role in ((args.input, "input"), (args.output, "output")):
             check_spared(args.report, other, role, in_place=False)
         check_free(args.report, overwrite=args.overwrite)
-    data = _read_input(args.input, args)
+    data, original = _read_input(args.input, args)
     handle, graph, common = Handle(data, args.mod), _pick(args, "neighbors_key", "obsp"), _pick(args, "n_jobs", "mod")
     fire = partial(tl.forest_fire, data, key_added=args.key, rng=args.rng, **options, **common)
     rebuild = args.use_rep is not None or args.n_neighbors is not None
@@ -74,7 +76,7 @@ def cluster(args: argparse.Namespace) -> None:
             pl.report(
                 data, draft, (refined or [args.key])[0], batch_key=args.batch_key, title=args.input.name, **common
             )
-        _write_output(handle, args, [*levels, *refined])
+        _write_output(handle, args, [*levels, *refined], original)
     if args.report:
         print(f"Open {args.report} in a browser to review and name them")
 
@@ -82,12 +84,13 @@ def cluster(args: argparse.Namespace) -> None:
 def ingest(args: argparse.Namespace) -> None:
     """Label new cells."""
     check_spared(args.output, args.reference, "reference", in_place=False)
-    query, reference = _read_input(args.query, args), read(args.reference, args.encoding)
+    query, original = _read_input(args.query, args, args.reference)
+    reference = read(args.reference, _form(args, args.query, args.reference))
     correction = None if args.correction == "none" else args.correction
     options = _pick(args, "key", "use_rep", "batch_key", "layer", "rng", "n_jobs", "mod")
     tl.ingest(query, reference, obs=args.obs or None, correction=correction, **options)
     new, old = open_pair(query, reference, args.mod)
-    _write_output(new, args, args.obs or (list(old.target.obs) if is_prepared(old) else []))
+    _write_output(new, args, args.obs or (list(old.target.obs) if is_prepared(old) else []), original)
 
 
 def reference(args: argparse.Namespace) -> None:
@@ -96,7 +99,9 @@ def reference(args: argparse.Namespace) -> None:
         raise ValueError(f"{args.output}: a prepared reference must end in .h5ad or .zarr.")
     check_spared(args.output, args.input, "whole reference", in_place=False)
     check_free(args.output, overwrite=args.overwrite)
-    prepared = tl.reference(read(args.input), **_pick(args, "key", "obs", "use_rep", "n_jobs", "mod"))
+    prepared = tl.reference(
+        read(args.input, _form(args, args.input)), **_pick(args, "key", "obs", "use_rep", "n_jobs", "mod")
+    )
     write(prepared, prepared.obs, args.output, overwrite=args.overwrite)
     print(f"{prepared.n_obs:,} cells with {', '.join(prepared.obs)}, written to {args.output}")
 
@@ -133,22 +138,31 @@ def _pick(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names}
 
 
-def _read_input(path: Path, args: argparse.Namespace) -> Data:
+def _form(args: argparse.Namespace, *paths: Path) -> Form:
+    given = [name for name in Form._fields if getattr(args, name) and name != "encoding"]
+    if given and not any(map(is_table, paths)):
+        raise ValueError(f"--{given[0].replace('_', '-')} says how to read a table, and {paths[0]} is none.")
+    return Form(**_pick(args, *Form._fields))
+
+
+def _read_input(path: Path, args: argparse.Namespace, *others: Path) -> tuple[Data, Original | None]:
     check_spared(args.output, path, "input", in_place=True)
     check_output(args.output, overwrite=args.overwrite)
-    data = read(path, args.encoding)
+    data = read(path, _form(args, path, *others))
     check_output(args.output, overwrite=args.overwrite, data=data)
-    return data
+    return data, Original(path, data) if args.output.exists() and args.output.samefile(path) else None
 
 
-def _write_output(handle: Handle, args: argparse.Namespace, annotations: Sequence[str]) -> None:
+def _write_output(
+    handle: Handle, args: argparse.Namespace, annotations: Sequence[str], original: Original | None
+) -> None:
     table = result_table(handle, args.key, annotations)
     if args.posterior and args.output.suffix.lower() == ".csv":
         posterior = get.posterior(handle.data, args.key, mod=handle.mod)
         table = table.assign(
             **{entry(args.key, f"posterior_{name}"): column.to_numpy() for name, column in posterior.items()}
         )
-    write(handle.data, table, args.output, overwrite=args.overwrite)
+    write(handle.data, table, args.output, overwrite=args.overwrite, original=original)
     counts = f"{table[args.key].nunique():,} clusters"
     if (refined := entry(args.key, "refined")) in annotations:
         counts += f", refined to {table[refined].nunique():,}"

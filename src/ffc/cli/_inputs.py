@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,10 +10,9 @@ from pathlib import Path
 from types import ModuleType
 
 import anndata
-import pandas as pd
 
 from .._containers.handle import Data
-from ._table import read_table
+from ._tables import Form, read_table
 
 _STEPS = "normalise it, take logs and run sc.pp.pca, and save it with write_h5ad"
 _FROM_R = 'In R, save its embedding with write.csv(Embeddings(obj, "pca"), "pca.csv"), and pass that.'
@@ -60,15 +60,17 @@ def _other_format(path: Path) -> str | None:
         return _SIGNATURES.get(stream.read(4))
 
 
-def read(path: Path, encoding: str | None = None) -> Data:
+def read(path: Path, form: Form | None = None) -> Data:
     """Read a container or a table, or say in one line why it is none."""
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file.")
     if (other := _other_format(path)) is not None:
         raise ValueError(f"{path} is {_OTHER_FORMATS[other]}")
     if is_table(path):
-        names, points = read_table(path, encoding)
-        return anndata.AnnData(obs=pd.DataFrame(index=names), obsm={"X_pca": points})
+        cells, assumed = read_table(path, form or Form())
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # A pipe on Windows has no Greek for a marker.
+        print(assumed.encode(encoding, "backslashreplace").decode(encoding))
+        return cells
     try:
         with quietly():
             return _read_zarr(path) if path.is_dir() else _read_hdf5(path)

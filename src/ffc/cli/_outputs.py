@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pandas as pd
 from .._containers.handle import Data, is_mudata
 from .._files import replacing
 from ._csv import write_csv
+from ._in_place import Original
 from ._inputs import quietly
 
 _CONTAINERS = (".h5ad", ".h5mu", ".zarr")
@@ -47,15 +49,21 @@ def check_spared(output: Path, source: Path, role: str, *, in_place: bool) -> No
         raise ValueError(f"{output} and the {role}, {source}, lie one inside the other. Choose another output.")
 
 
-def write(data: Data, table: pd.DataFrame, path: Path, *, overwrite: bool) -> None:
-    """Write the container, or `table` for a CSV."""
+def write(data: Data, table: pd.DataFrame, path: Path, *, overwrite: bool, original: Original | None = None) -> None:
+    """Write the container, or `table` for a CSV. `original` is the file at `path`, if `data` was read from it."""
     with replacing_if_free(path, overwrite=overwrite) as draft:
         if (suffix := path.suffix.lower()) == ".csv":
             write_csv(table, draft)
             return
+        if original is not None and not original.can_be_amended():
+            warnings.warn(f"{path} has the layout of anndata 0.6, so it is written anew, in today's.", stacklevel=1)
+            original = None
         with quietly():
-            _make_writable(data)
-            getattr(data, f"write_{suffix[1:]}")(str(draft))
+            if original is not None:
+                original.amend(draft)
+            else:
+                _make_writable(data)
+                getattr(data, f"write_{suffix[1:]}")(str(draft))
 
 
 def replacing_if_free(path: Path, *, overwrite: bool) -> AbstractContextManager[Path]:

@@ -30,9 +30,22 @@ def new_parser() -> argparse.ArgumentParser:
     add("--seed", "--rng", dest="rng", type=int, default=0, metavar="N", help="default: %(default)s")
     add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
     add("--posterior", action="store_true", help="add a column for each cluster's posterior to a CSV")
-    add("--encoding", metavar="NAME", help="of a table that is neither UTF-8 nor UTF-16, such as cp1252")
 
-    cluster = commands.add_parser("cluster", parents=[shared], help="cluster cells, building a graph if there is none")
+    tables = argparse.ArgumentParser(add_help=False)
+    add = tables.add_argument_group(
+        "tables", "Each overrides a guess. A COLUMN is a name, or a number from 1."
+    ).add_argument
+    add("--cell-names", metavar="COLUMN", help="the column that names the cells, or none")
+    add("--dimensions", nargs="+", action="extend", metavar="COLUMN", help="use only these; the others go to obs")
+    add("--not-dimensions", nargs="+", action="extend", metavar="COLUMN", help="keep these in obs")
+    add("--header", choices=("yes", "no"), help="whether the first row names the columns")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark; the other may set thousands apart")
+    add("--delimiter", type=_delimiter, metavar="MARK", help="one character, or tab")
+    add("--encoding", metavar="NAME", help="of a table that is not UTF-8, UTF-16 or cp1252")
+
+    cluster = commands.add_parser(
+        "cluster", parents=[shared, tables], help="cluster cells, building a graph if there is none"
+    )
     cluster.set_defaults(command=_commands.cluster)
     add = cluster.add_argument
     add("input", type=Path, metavar="IN", help="an h5ad, h5mu or zarr, or a CSV or TSV of cells by dimensions")
@@ -64,7 +77,7 @@ def new_parser() -> argparse.ArgumentParser:
     add("--use-rep", metavar="KEY", help="build a graph on this embedding (default: the PCA)")
     add("--n-neighbors", type=int, metavar="N", help="build a graph with this many neighbours (default: 15)")
 
-    ingest = commands.add_parser("ingest", parents=[shared], help="label new cells by a reference")
+    ingest = commands.add_parser("ingest", parents=[shared, tables], help="label new cells by a reference")
     ingest.set_defaults(command=_commands.ingest)
     add = ingest.add_argument
     add("query", type=Path, metavar="QUERY", help="the new cells")
@@ -75,7 +88,7 @@ def new_parser() -> argparse.ArgumentParser:
     add("--batch-key", metavar="COLUMN", help="correct each batch of the query apart")
     add("--layer", help="read the query's genes from this layer")
 
-    reference = commands.add_parser("reference", help="prepare a reference once, for ingest")
+    reference = commands.add_parser("reference", parents=[tables], help="prepare a reference once, for ingest")
     reference.set_defaults(command=_commands.reference)
     add = reference.add_argument
     add("input", type=Path, metavar="IN", help="cells with clusters or annotations")
@@ -99,6 +112,12 @@ def new_parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
     return parser
+
+
+def _delimiter(text: str) -> str:
+    if text in ("tab", "\\t") or len(text) == 1:
+        return text if len(text) == 1 else "\t"
+    raise argparse.ArgumentTypeError(f"{text!r} is neither one character nor 'tab'")
 
 
 def _level(text: str) -> int | str:
