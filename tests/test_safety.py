@@ -36,13 +36,16 @@ def refuse(self):
     raise PermissionError
 
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
-import pytest
-
 import ffc
 from ffc._core.clustering.fire import _burn
 print(type(_burn._cache).__name__, ffc.ForestFire(flavor="paper", n_trials=0).fit(ffc.datasets.ring().X).labels_.size)
 """
     assert python("-c", script).split() == ["NullCache", "500"]
+
+
+def test_only_the_first_process_of_an_install_announces_compiling(tmp_path):
+    script = "from ffc._core.runtime.progress import _is_new_install; print(_is_new_install())"
+    assert [python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)).strip() for _ in range(2)] == ["True", "False"]
 
 
 def test_import_is_light_and_the_program_runs():

@@ -73,3 +73,10 @@ def test_refusals_change_nothing(adata, options, cause):
     with pytest.raises((KeyError, ValueError), match=cause):
         ffc.pp.neighbors(adata, **options)
     assert_same(snapshot(adata), before)
+
+
+@pytest.mark.parametrize("spelling", ["random_state", "rng"])
+def test_a_seed_is_recorded_and_changes_nothing(spelling):
+    plain, seeded = (ffc.pp.neighbors(blobs([80], graph=False), copy=True, **seed) for seed in ({}, {spelling: 42}))
+    assert seeded.uns["neighbors"]["params"]["random_state"] == 42
+    assert (plain.obsp["connectivities"] != seeded.obsp["connectivities"]).nnz == 0

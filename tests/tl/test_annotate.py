@@ -39,3 +39,54 @@ def test_in_place_refreshes_a_merge_by_hand_and_keeps_the_rest(clustered):
 def test_refusals(clustered, names, cause):
     with pytest.raises((KeyError, TypeError), match=cause):
         ffc.tl.annotate(clustered, names)
+
+
+@pytest.mark.parametrize("key", [KEY, "type"])
+@pytest.mark.parametrize("validated", [False, True])
+def test_naming_again_keeps_cells_marked_by_hand_and_colours(clustered, key, validated):
+    first, second, third = clustered.obs[key].cat.categories
+    ffc.tl.annotate(clustered, {first: "a", second: "b"}, key=key)
+    clustered.uns["cell_type_colors"] = ["#ff0000", "#00ff00", "#0000ff", "#000000"]
+    marked = clustered.obs["cell_type"].cat.add_categories("doublet")
+    moved = np.flatnonzero(marked == "a")[:30]
+    marked.iloc[moved] = ["doublet"] * 10 + ["b"] * 10 + [None] * 10
+    clustered.obs["cell_type"] = marked
+    if validated:
+        ffc.tl.validate(clustered, "cell_type")
+    for name in ("A", "Alpha"):
+        ffc.tl.annotate(clustered, {first: name, second: "b"}, key=key)
+        assert clustered.obs["cell_type"].equals(marked.cat.rename_categories({"a": name}))
+        assert clustered.uns["cell_type_colors"] == ["#ff0000", "#00ff00", "#0000ff", "#000000"]
+    if key == KEY:
+        assert ffc.get.summary(clustered, "cell_type").index.to_list() == ["Alpha", "b", third, "doublet"]
+        assert np.flatnonzero(clustered.obs["cell_type_pep"].isna()).tolist() == moved.tolist()
+    del clustered.obs["cell_type"]
+    ffc.tl.annotate(clustered, {}, key=key)
+    assert (clustered.obs["cell_type"] == clustered.obs[key]).all()
+
+
+def test_a_name_changed_by_hand_stays_until_a_new_one_is_given(clustered):
+    ffc.tl.annotate(clustered, {"0": "a"})
+    clustered.obs["cell_type"] = clustered.obs["cell_type"].cat.rename_categories({"a": "mine"})
+    ffc.tl.annotate(clustered, {"0": "a", "1": "b"})
+    assert clustered.obs["cell_type"].value_counts().to_dict() == {"mine": 150, "b": 100, "2": 50}
+    np.testing.assert_allclose(clustered.obs["cell_type_pep"], clustered.obs[f"{KEY}_pep"], atol=1e-6)
+    ffc.tl.annotate(clustered, {"0": "new"})
+    assert clustered.obs["cell_type"].value_counts().to_dict() == {"new": 150, "1": 100, "2": 50}
+    assert (clustered.obs["cell_type_original"] == "mine").sum() == 150
+
+
+def test_edits_of_an_older_result_are_kept_beside_the_new_names(clustered):
+    ffc.tl.annotate(clustered, {"0": "a"})
+    del clustered.obsm["cell_type_named"]
+    clustered.obs.loc[clustered.obs_names[:5], "cell_type"] = None
+    ffc.tl.annotate(clustered, {"0": "b"})
+    assert clustered.obs["cell_type_original"].isna().sum() == 5
+
+
+@pytest.mark.parametrize("key", [KEY, "type"])
+def test_names_of_clusters_that_were_sliced_away_are_passed_over(clustered, key):
+    names = {cluster: f"type {cluster}" for cluster in clustered.obs[key].cat.categories}
+    rest = clustered[codes(clustered, key) != 1].copy()
+    ffc.tl.annotate(rest, names, key=key)
+    assert rest.obs["cell_type"].to_list() == [names[cluster] for cluster in rest.obs[key]]

@@ -175,7 +175,7 @@ def _put(slot: Any, key: str, value: Any) -> None:
     if value is not _ABSENT:
         slot[key] = value.array if isinstance(value, pd.Series) else value
     elif key in slot:
-        del slot[key]
+        del (slot if hasattr(slot, "__delitem__") else slot.ds)[key]  # A table from read_lazy has no `del` of its own.
 
 
 def _own(data: Data) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 import scanpy as sc
 
 from .._containers.handle import Handle
+from .._containers.inputs.arrays import in_memory
 from .._core.runtime.compiling import Array
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def colors(handle: Handle, key: str) -> Array:
     every = pd.Categorical(handle.column(key)).categories.astype(str)
     palettes = sc.pl.palettes
     choices = (
-        handle.target.uns.get(f"{key}_colors", ()),
+        in_memory(handle.target.uns.get(f"{key}_colors", ())),
         rcParams["axes.prop_cycle"].by_key().get("color", ()),
         palettes.default_20,
         palettes.default_28,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from .._containers.handle import Data, Handle
+from .._containers.inputs.arrays import in_memory
 from .._containers.keys import SWEEP_KEY
 from .._containers.results.sweeps import is_sweep
 from ._common import Canvas, Drawn, Save
@@ -43,7 +44,7 @@ def sweep(
     """
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-    table = data if isinstance(data, pd.DataFrame) else Handle(data, mod).target.uns.get(key)
+    table = data if isinstance(data, pd.DataFrame) else in_memory(Handle(data, mod).target.uns.get(key))
     if table is None or not is_sweep(table):
         raise KeyError("There is no table of a sweep. Run ffc.tl.sweep(adata) first.")
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scanpy import logging as logg
 
-from .._calls import run_shown, warn, work_for
+from .._calls import recorded, run_shown, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.embedding import for_new_graph, graph_entries
 from .._containers.keys import check_key
@@ -16,6 +16,7 @@ from .._containers.results.neighbors import check_graph_key, write_graph
 from .._core.graph.search import Index, unit_rows
 from .._core.graph.weights import adaptive_graph
 from .._core.runtime.checks import check_count
+from .._core.runtime.seeds import Seed, choose_rng
 
 
 def neighbors(
@@ -27,6 +28,8 @@ def neighbors(
     metric: Literal["euclidean", "cosine"] = "euclidean",
     key_added: str | None = None,
     exact: bool = False,
+    rng: Seed = 0,
+    random_state: Seed = None,
     n_jobs: int | None = None,
     client: Any = None,
     mod: str | None = None,
@@ -54,6 +57,8 @@ def neighbors(
         Store the graph as `uns[key_added]` and `obsp[f"{key_added}_connectivities"]`, not as the default.
     exact
         Compare every pair of cells, however many there are.
+    rng, random_state
+        Recorded, for scripts that seed every step. The graph is the same for every seed.
     client
         A `dask.distributed.Client` to search on. The result does not depend on it.
     n_jobs, mod, copy
@@ -80,7 +85,7 @@ def neighbors(
     n_pcs = None if n_pcs is None else check_count("n_pcs", n_pcs, least=0)
     if metric not in ("euclidean", "cosine"):
         raise ValueError(f"metric must be 'euclidean' or 'cosine', not {metric!r}. sc.pp.neighbors has others.")
-    work = work_for(n_jobs, client)
+    rng, work = choose_rng(rng, random_state), work_for(n_jobs, client)
     handle.check_writable(copy=copy)
     if (n_cells := handle.target.n_obs) < 2:
         raise ValueError(f"A graph needs at least two cells, but there are {n_cells}.")
@@ -112,7 +117,7 @@ def neighbors(
     params = {
         "n_neighbors": n_neighbors,
         "method": "umap",
-        "random_state": 0,
+        "random_state": recorded(rng) or 0,
         "metric": metric,
         **graph_entries(rep, use_rep),
         "n_pcs": n_pcs,

@@ -6,7 +6,8 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, assert_same, blobs, codes, snapshot
+import scanpy as sc
+from helpers import KEY, assert_same, blobs, codes, logged, snapshot, typed_counts
 
 import ffc
 
@@ -107,3 +108,29 @@ def test_a_lazy_object_works(clustered, tmp_path):
     assert_same(ffc.get.summary(lazy), ffc.get.summary(clustered))
     ffc.tl.validate(lazy, "type")
     assert_same(ffc.get.summary(lazy, "type"), ffc.get.summary(ffc.tl.validate(clustered, "type", copy=True), "type"))
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "h5ad"])
+def test_a_lazy_object_gives_its_tree_genes_and_colours(suffix, tmp_path):
+    pytest.importorskip("xarray")
+    adata, path = logged(typed_counts([100, 60, 40])), tmp_path / f"a.{suffix}"
+    sc.pp.pca(adata)
+    for tool in (ffc.pp.neighbors, ffc.tl.forest_fire, ffc.tl.tree, ffc.tl.explain):
+        tool(adata)
+    adata.uns[f"{KEY}_colors"] = ["#ff0000", "#00ff00", "#0000ff"]
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        getattr(adata, f"write_{suffix}")(path)
+    lazy = anndata.experimental.read_lazy(path)
+    for table in (ffc.get.summary, ffc.get.tree, ffc.get.markers):
+        assert_same(table(lazy), table(adata))
+    ffc.pl.report(lazy, tmp_path / "a.html")
+    assert "#00ff00" in (tmp_path / "a.html").read_text("utf-8")
+    for data in (lazy, adata):
+        ffc.tl.cut(data, 4)
+        ffc.tl.forest_fire(data)
+        ffc.tl.refine(data)
+    for key in (f"{KEY}_cut", f"{KEY}_refined"):
+        assert_same(ffc.get.summary(lazy, key), ffc.get.summary(adata, key))
+    assert list(lazy.obs) == list(adata.obs)
+    ffc.tl.forest_fire(lazy, n_trials=0)
+    assert f"{KEY}_pep" not in lazy.obs

@@ -38,6 +38,7 @@ def test_compiling_is_announced_once(capsys, monkeypatch):
         return 1
 
     monkeypatch.setattr(progress._COMPILES, "announced", False)
+    monkeypatch.setattr(progress, "_is_new_install", lambda: True)
     fresh.__module__ = None  # As for some of numba's own
     numba.njit(fresh)()
     assert "compiling" not in shown(capsys, shown=True)

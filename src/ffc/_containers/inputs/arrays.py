@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ..._core.graph.embedding import MOST_AXES
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
+from ..keys import DIMENSIONS_KEY
 
 NARROW = 2 * MOST_AXES  # Columns. A sparse matrix with more is never made dense.
 
@@ -46,8 +47,10 @@ def as_points(value: Any, name: str, *, finite: bool = True) -> Array:
 
 
 def in_memory(value: Any) -> Any:
-    """Load a Dask array or a backed sparse matrix."""
-    for method in ("compute", "to_memory"):
+    """Load a Dask array, a backed sparse matrix, or what `read_lazy` has left on disk of a table or a record."""
+    if isinstance(value, dict):
+        return {name: in_memory(part) for name, part in value.items()}
+    for method in ("to_memory", "compute"):
         if hasattr(type(value), method):
             return getattr(value, method)()
     return value
@@ -77,6 +80,15 @@ def read_embedding(handle: Handle, basis: str) -> Array:
     maker = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}.get(stem(basis))
     advice = f"Run {maker}({handle.spelling}), or name" if maker else "Name"
     raise KeyError(f"There is no embedding {basis!r}. {advice} one of {others}.")
+
+
+def dimension_names(handle: Handle, basis: str) -> Array | None:
+    """Name an embedding's columns, if it is a DataFrame or was read from a table."""
+    if (key := embedding_key(handle.target, basis)) is None:
+        return None
+    value = handle.target.obsm[key]
+    names = getattr(value, "columns", in_memory(handle.target.uns.get(DIMENSIONS_KEY, {}).get(key, ())))
+    return np.array(list(map(str, names)), object) if len(names) == value.shape[1] else None
 
 
 def is_wide_sparse(matrix: Any) -> bool:

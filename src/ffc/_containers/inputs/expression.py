@@ -51,14 +51,19 @@ def source_of(target: Any, layer: str | None = None, *, raw: bool = False) -> So
     record = target.uns.get("log1p")
     unit = float(np.log(scalar(record.get("base")) or np.e)) if isinstance(record, Mapping) else None
     if raw:
-        return None if getattr(target, "raw", None) is None else Source(target.raw.X, target.raw.var, unit)
+        return None if getattr(target, "raw", None) is None else Source(target.raw.X, in_memory(target.raw.var), unit)
     if layer is not None and layer not in target.layers:
         raise KeyError(f"The query has no layer {layer!r}. Its layers are {list(target.layers)}.")
     try:
         matrix = target.layers[layer] if layer is not None else target.X if target.n_vars else None
     except KeyError:  # A backed file without X
         return None
-    return None if matrix is None else Source(matrix, target.var, unit)
+    return None if matrix is None else Source(matrix, _table(target), unit)
+
+
+def _table(target: Any) -> pd.DataFrame:
+    """Read `var`. From `read_lazy`, one without columns would lose its rows."""
+    return in_memory(target.var) if len(target.var.columns) else pd.DataFrame(index=target.var_names)
 
 
 class Expression:

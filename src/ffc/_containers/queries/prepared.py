@@ -13,6 +13,7 @@ from ..._core.graph.search import unit_rows
 from ..._core.mapping.reference import Reference
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
+from ..inputs.arrays import in_memory
 from ..inputs.graph import scalar
 from ..keys import REFERENCE_KEY, UMAP_KEY
 from ..results.records import new_record, read_record
@@ -31,6 +32,7 @@ class Space(NamedTuple):
     metric: str
     exact: bool  # Whether genes give its coordinates exactly, as they do for a PCA with loadings.
     axes: Array | None = None  # The principal axes of a wide, sparse X.
+    names: Array | None = None  # Of its columns, if they have any.
 
     def reduce(self, points: Array) -> Array:
         """Give coordinates whose Euclidean neighbours are those of the reference's graph."""
@@ -99,7 +101,7 @@ def from_anndata(handle: Handle) -> Prepared:
     """Read it, after checking that it is as it was written. Kernels trust its arrays."""
     record, target = read_record(handle, REFERENCE_KEY), handle.target
     try:
-        model, columns = record["model"], target.obs[list(record["params"]["columns"])]
+        model, columns = record["model"], in_memory(target.obs)[list(record["params"]["columns"])]
         obsm = {name: np.asarray(target.obsm[name]) for name in (_POINTS, UMAP_KEY) if name in target.obsm}
         if _stamp(model, obsm, columns) != scalar(record["stamp"]):
             raise ValueError("its checksum differs")

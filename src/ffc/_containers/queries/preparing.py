@@ -10,7 +10,16 @@ from ..._core.graph.labels import sample_cells
 from ..._core.mapping.reference import KEPT, fit_reference
 from ..._core.runtime.work import Work
 from ..handle import Handle
-from ..inputs.arrays import as_points, embedding_key, in_memory, is_wide_sparse, pca_key, principal_axes, read_embedding
+from ..inputs.arrays import (
+    as_points,
+    dimension_names,
+    embedding_key,
+    in_memory,
+    is_wide_sparse,
+    pca_key,
+    principal_axes,
+    read_embedding,
+)
 from ..inputs.embedding import Choice, recall
 from ..inputs.expression import source_of
 from ..inputs.graph import scalar
@@ -109,4 +118,5 @@ def _space(handle: Handle, key: str, use_rep: str | None) -> tuple[Space, Any]:
         points = as_points(points, "The reference's X") if axes is None else points
     own, width = own if rep == own.name else Choice(rep), points.shape[1]
     exact = rep == "X" or loadings_key(target, rep) is not None
-    return Space(rep, width, min(own.n_dims or width, width), own.metric or "euclidean", exact, axes), points
+    n_dims, metric = min(own.n_dims or width, width), own.metric or "euclidean"
+    return Space(rep, width, n_dims, metric, exact, axes, dimension_names(handle, rep)), points

@@ -38,12 +38,12 @@ def open_pair(query: Data, reference: Data, mod: str | None) -> tuple[Handle, Ha
 
 def original_rows(reference: Handle) -> Array:
     """List the reference's cells that did not come from `extend`, wherever they now stand."""
-    obs = reference.target.obs
-    for key in reference.target.uns:
-        batch = obs.get(entry(key, "batch")) if is_record(reference.target.uns[key]) else None
-        if batch is not None and batch.dtype.kind == "i" and (batch == 0).any():
-            return np.flatnonzero(batch == 0)
-    return np.arange(len(obs))
+    for key, record in reference.target.uns.items():
+        if is_record(record) and entry(key, "batch") in reference.target.obs:
+            batch = reference.column(entry(key, "batch"))
+            if batch.dtype.kind == "i" and (batch == 0).any():
+                return np.flatnonzero(batch == 0)
+    return np.arange(reference.target.n_obs)
 
 
 def graph_record(reference: Handle, key: str) -> FoundGraph:

@@ -1,5 +1,6 @@
-"""Notice two embeddings of one name that were fitted apart, and so have unrelated axes."""
+"""Whether two embeddings of one name share their axes: they may be in another order, or fitted apart."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..._core.graph.labels import spaced
 from ..._core.graph.search import unit_rows
 from ..._core.runtime.compiling import Array
 from ..inputs.expression import Expression, Source
+from .recipe import MismatchError
 
 _CELLS, _GENES = 1000, 2000  # Sampled from each object.
 _LEAST_CELLS, _LEAST_GENES = 50, 20
@@ -88,3 +90,31 @@ def _is_own_pca(points: Array) -> bool:
     scaled = points / spread
     moments = np.concatenate([scaled.mean(axis=0), (scaled.T @ scaled)[np.triu_indices(len(spread), 1)] / len(points)])
     return bool(np.sqrt(np.mean(np.square(moments)) * len(points)) < _OWN_PCA)
+
+
+def matched_dimensions(theirs: Array | None, own: Array | None) -> tuple[Array | slice, list[str]]:
+    """Find the reference's dimensions among the query's: by name, or else by place, with a warning if names differ."""
+    if theirs is None or own is None or (_are_numbered(theirs) and _are_numbered(own)):
+        return slice(None), []
+    places = {spelling: place for spell in (_plain, str) for place, spelling in enumerate(map(spell, own))}
+    found = np.array([places.get(name, places.get(_plain(name), -1)) for name in theirs])
+    if (found >= 0).all() and len(set(found)) == len(found):
+        return found, []
+    lacking = f"The query lacks the reference's dimensions {theirs[found < 0][:5].tolist()}"
+    if len(own) != len(theirs) or ((found >= 0) & (found != np.arange(len(found)))).any():
+        raise MismatchError(f"{lacking}. It has {own[:20].tolist()}. Give both the same columns.")
+    return slice(None), [f"{lacking}, so {own[found < 0][:5].tolist()} are taken in their places."] * (
+        found < 0
+    ).any().item()
+
+
+def _plain(name: str) -> str:
+    """Reduce HLA-DR, and HLA.DR as R spells it, to one."""
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+def _are_numbered(names: Array) -> bool:
+    """Test for names such as PC_1, PC_2 or 0, 1, which only count."""
+    stems = {re.sub(r"\d+$", "", name) for name in names}
+    counts = [int(match[0]) if (match := re.search(r"\d+$", name)) else -1 for name in names]
+    return len(stems) == 1 and counts[0] in (0, 1, 2) and bool((np.diff(counts) == 1).all())

@@ -11,13 +11,13 @@ from ..._core.mapping.query import QueryGenes
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
-from ..inputs.arrays import as_points, read_embedding, stem
+from ..inputs.arrays import as_points, dimension_names, read_embedding, stem
 from ..inputs.expression import Source, source_of
 from .alignment import Alignment
 from .prepared import Fitted
 from .projection import Projection, is_pca
 from .recipe import LOGS, MismatchError
-from .shared_axes import separate_fit_cautions
+from .shared_axes import matched_dimensions, separate_fit_cautions
 
 _SAMPLE = 3000  # Query cells that its own axes come from.
 
@@ -37,11 +37,12 @@ def read_query(handle: Handle, fitted: Fitted, use_rep: str | None, layer: str |
     if use_rep is not None and stem(use_rep) != stem(space.rep):
         raise MismatchError(f"The reference was prepared on {space.rep!r}, so use_rep cannot be {use_rep!r}.")
     named = use_rep is not None and space.rep != "X"
-    points = _stored(handle, fitted, required=named) if named or not (space.exact or is_pca(space.rep)) else None
-    if points is not None:
+    stored = _stored(handle, fitted, required=named) if named or not (space.exact or is_pca(space.rep)) else None
+    if stored is not None:
+        points, doubts = stored
         cautions = separate_fit_cautions(fitted.bearings, source, space.rep, points)
         if named or not cautions or fitted.projection is None or source is None:
-            return Query(points, _helping_genes(fitted, source, work), {}, cautions)
+            return Query(points, _helping_genes(fitted, source, work), {}, doubts + cautions)
         logg.warning(f"The query's {space.rep!r} seems to come from a fit of its own, so its genes are mapped.")
     if handle.modalities:
         raise MismatchError(f"The query is a MuData. Name the modality to map with mod=: {list(handle.modalities)}.")
@@ -53,7 +54,7 @@ def read_query(handle: Handle, fitted: Fitted, use_rep: str | None, layer: str |
     return _from_genes(fitted.projection, source, fitted.reference.points.dtype, work)
 
 
-def _stored(handle: Handle, fitted: Fitted, *, required: bool) -> Array | None:
+def _stored(handle: Handle, fitted: Fitted, *, required: bool) -> tuple[Array, list[str]] | None:
     rep, width = fitted.space[:2]
     try:
         points = as_points(read_embedding(handle, rep), f"The query's {rep!r}")
@@ -64,9 +65,10 @@ def _stored(handle: Handle, fitted: Fitted, *, required: bool) -> Array | None:
             f"The query has no obsm[{rep!r}]; it has {list(handle.target.obsm)}. Embed both objects with one model, "
             "or leave out use_rep to map the query's genes."
         ) from None
-    if points.shape[1] != width:
+    columns, cautions = matched_dimensions(fitted.space.names, dimension_names(handle, rep))
+    if (points := points[:, columns]).shape[1] != width:
         raise MismatchError(f"{rep!r} has {width} dimensions in the reference, but {points.shape[1]} in the query.")
-    return points.astype(fitted.reference.points.dtype)
+    return points.astype(fitted.reference.points.dtype), cautions
 
 
 def _helping_genes(fitted: Fitted, source: Source | None, work: Work) -> QueryGenes | None:

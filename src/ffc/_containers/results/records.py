@@ -44,7 +44,7 @@ def read_record(handle: Handle, name: str) -> Mapping[str, Any]:
         return {}
     if (version := int(scalar(record["format_version"]))) > FORMAT_VERSION:
         raise ValueError(f"uns[{name!r}] has format version {version}, from a later release. Upgrade scanpy-ffc.")
-    return record
+    return in_memory(record)
 
 
 def posterior_record(handle: Handle, key: str) -> Mapping[str, Any]:

@@ -72,11 +72,14 @@ class Changes:
         self._stale: dict[str, list[str]] = {slot: [] for slot in self._new}
         self._notes: list[str] = []
 
-    def labels(self, result: Result, shared: Mapping[str, Any] = MappingProxyType({})) -> Self:
-        """Replace all that is stored under a key. `shared` entries of `obsm` have names that any key may use."""
+    def labels(self, result: Result, shared: Mapping[str, Any] = MappingProxyType({}), *, spare: bool = False) -> Self:
+        """Replace all that is stored under a key, but with `spare` keep the old labels beside the new.
+
+        `shared` entries of `obsm` have names that any key may use.
+        """
         key, record = result.key, dict(result.record)
         self._clear(key, COLUMNS, MATRICES)
-        self._put("obs", key, result.labels, key in self._owned(key, "obs"))
+        self._put("obs", key, result.labels, key in self._owned(key, "obs") and not spare)
         self._confidence(result, record)
         for slot in _SLOTS:
             self._put_parts(slot, key, getattr(result, slot))
@@ -132,6 +135,11 @@ class Changes:
         self._new["uns"][name] = record
         return self
 
+    def colors(self, key: str, colors: list[str] | None) -> Self:
+        """Keep these colours for new labels."""
+        self._new["uns"] |= {} if colors is None else {entry(key, "colors"): colors}
+        return self
+
     def write(self) -> None:
         """Make the changes."""
         self._handle.write(**self._new, stale=self._stale)
@@ -143,7 +151,7 @@ class Changes:
         target, owned = self._handle.target, set()
         usual = {entry(key, part) for part in (COLUMNS if slot == "obs" else MATRICES)}
         for name in (key, entry(key, "validation")):
-            if not is_record(record := target.uns.get(name)):
+            if not (record := read_record(self._handle, name)):
                 continue
             if f"{slot}_keys" in record:
                 owned |= set(map(str, record[f"{slot}_keys"]))
@@ -161,7 +169,7 @@ class Changes:
         if name in present and not ours:
             spares = (entry(name, "original" if number == 1 else f"original_{number}") for number in count(1))
             spare = next(spare for spare in spares if spare not in present and spare not in self._new[slot])
-            self._new[slot][spare] = present[name]
+            self._new[slot][spare] = self._handle.column(name) if slot == "obs" else present[name]
             self._notes.append(f"{slot}[{name!r}] was there already, and is kept as {slot}[{spare!r}].")
         self._new[slot][name] = value
 

@@ -127,9 +127,11 @@ def _logistic(values: Array, labels: Array) -> Linear:
     weights, offset = np.zeros((values.shape[1], n_groups(labels)), np.float32), np.zeros(n_groups(labels), np.float32)
     if len(offset) > 1:
         scaled, mean, spread = _standardised(values[labels >= 0])
+        model = LogisticRegression(tol=1e-3)
+        model.set_params(**({"alpha": _PENALTY} if "alpha" in model.get_params() else {"C": 1 / _PENALTY}))  # From 1.10
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # A rough fit serves.
-            model = LogisticRegression(C=1 / _PENALTY, tol=1e-3).fit(scaled, labels[labels >= 0])
+            model.fit(scaled, labels[labels >= 0])
         fitted = slice(-len(model.coef_), None)  # Of two labels, only the second has weights.
         weights[:, fitted] = model.coef_.T / spread[:, None]
         offset[fitted] = model.intercept_ - mean @ weights[:, fitted]

@@ -6,8 +6,11 @@ from typing import Any, Self
 
 from numba.core import event
 
+from .compiling import kernel
+
 _QUIET_SECONDS = 2.0  # A call that ends sooner shows nothing.
 _LOG_SECONDS = 60.0  # A log gets a line for each stage, and another this often while one lasts.
+_COMPILING = "ffc: compiling for this machine. The first use of each tool takes some seconds more, once per install."
 
 
 class _Compiles(event.Listener):
@@ -51,9 +54,10 @@ class Progress:
             return
         if _COMPILES.seen and not _COMPILES.announced:
             _COMPILES.announced = True
-            if self._bar is not None:
-                self._bar.clear()
-            print("ffc: compiling for this machine. Later calls will not wait for this.", file=sys.stderr, flush=True)
+            if _is_new_install():
+                if self._bar is not None:
+                    self._bar.clear()
+                print(_COMPILING, file=sys.stderr, flush=True)
         elapsed = time.monotonic() - self._started
         if elapsed <= _QUIET_SECONDS:
             return
@@ -72,6 +76,17 @@ class Progress:
         if self._drawn != (stage, int(elapsed)):
             self._drawn, self._bar.desc, self._bar.n = (stage, int(elapsed)), stage, done
             self._bar.refresh()
+
+
+@kernel
+def _witness() -> None:
+    """Do nothing, but leave a trace in numba's cache."""
+
+
+def _is_new_install() -> bool:
+    """Say whether no earlier process has asked this, of this install on this kind of processor."""
+    _witness()
+    return not getattr(_witness, "stats").cache_hits  # noqa: B009
 
 
 def _is_watched() -> bool:
