@@ -163,7 +163,7 @@ class Handle:
         undo = []
         try:
             for slot, key, value in edits:
-                undo.append((slot, key, slot.get(key, _ABSENT)))
+                undo.append((slot, key, slot[key] if key in slot else _ABSENT))  # noqa: SIM401  A lazy table may lack `get`.
                 _put(slot, key, value)
         except BaseException:
             for edit in reversed(undo):

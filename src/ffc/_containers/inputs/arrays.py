@@ -48,7 +48,7 @@ def as_points(value: Any, name: str, *, finite: bool = True) -> Array:
 
 def in_memory(value: Any) -> Any:
     """Load a Dask array, a backed sparse matrix, or what `read_lazy` has left on disk of a table or a record."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) and not sp.issparse(value):
         return {name: in_memory(part) for name, part in value.items()}
     for method in ("to_memory", "compute"):
         if hasattr(type(value), method):
