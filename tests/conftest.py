@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -14,6 +16,14 @@ plt.switch_backend("agg")
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def _interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture

@@ -175,6 +175,7 @@ def test_isolated_cells_have_no_certainty(adata, flavor):
         (sp.block_diag([np.ones((2, 2))] * 200, "csr"), {}, "tiny components", 200),
         (typed_graph([500])[1], {"fire_temp": 1e-6}, "too cool", 500),
         (typed_graph([500])[1], {"fire_temp": 1e-6, "flavor": "paper"}, "too cool", 500),
+        (typed_graph([500])[1], {"n_clusters": 500}, "a lower n_clusters", 500),
     ],
 )
 def test_degenerate_graphs(graph, options, message, n_clusters):

@@ -1,5 +1,5 @@
 import _thread
-import time
+import threading
 
 import anndata
 import numpy as np
@@ -149,13 +149,20 @@ def test_refusals_change_nothing(mixed, change, options, cause):
     assert_same(snapshot(adata), before)
 
 
+@pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_leaves_the_object_as_it_was(mixed, monkeypatch):
-    def interrupt(*_):
+    released, grow = threading.Event(), ffc._core.refinement._tree
+
+    def interrupt(*arguments):
         _thread.interrupt_main()
-        time.sleep(1)
+        released.wait(60)
+        return grow(*arguments)
 
     monkeypatch.setattr("ffc._core.refinement._tree", interrupt)
     adata = mixed.copy()
     with pytest.raises(KeyboardInterrupt):
         ffc.tl.refine(adata)
+    [abandoned] = [thread for thread in threading.enumerate() if thread.name == "ffc"]
+    released.set()
+    abandoned.join()
     assert_same(snapshot(adata), snapshot(mixed))

@@ -14,7 +14,7 @@ from .graph.embedding import Embedding, explaining
 from .graph.labels import n_groups
 from .graph.loading import Graph, load_graph
 from .graph.ordering import content_order
-from .graph.parts import as_matrix
+from .graph.parts import as_matrix, components
 from .options import Options
 from .runtime.compiling import Array
 from .runtime.work import Work
@@ -172,10 +172,15 @@ class Pipeline:
             meant = f" The argument after the data is fire_temp: did you mean resolution={options.fire_temp:g}?"
         chosen = (options.fire_temp, options.resolution, wanted) != (None, None, None)
         if crumbs > _MANY_CRUMBS * self.graph.n:
+            islands = np.bincount(components(self.graph, np.zeros(self.graph.n, np.uint32)))
+            if islands[(islands > 1) & (islands <= TINY_ISLAND)].sum() > crumbs / 2:
+                cause = "The graph is in tiny components. Build it with more neighbours."
+            elif wanted is not None or options.resolution is not None:
+                cause = f"Ask for fewer, by a lower {'resolution' if wanted is None else 'n_clusters'}."
+            else:
+                cause = f"The fire is too cool to spread. Raise fire_temp.{meant}"
             cautions.append(
-                f"{crumbs:,} of {self.graph.n:,} cells are in clusters of {TINY_ISLAND} cells or fewer. Either "
-                "the fire is too cool to spread (raise fire_temp), or the graph is in tiny components (run "
-                f"sc.pp.neighbors with more neighbors).{meant}"
+                f"{crumbs:,} of {self.graph.n:,} cells are in clusters of {TINY_ISLAND} cells or fewer. {cause}"
             )
         elif unmet:
             cautions.append(f"The fire is so cool that every cluster was cut down to min_size.{meant}")

@@ -114,6 +114,12 @@ def test_cells_subset_after_neighbors():
     assert ffc.tl.forest_fire(whole_types, copy=True).obs[KEY].nunique() == 2
 
 
+def test_a_few_extreme_cells_do_not_make_the_others_identical():
+    adata = cells(640, obsm={"X_pca": POINTS * np.where(np.arange(640) % 40, 1, 1e8)[:, None]})
+    ffc.pp.neighbors(adata)
+    assert ffc.tl.forest_fire(adata, copy=True).obs[KEY].nunique() > 1
+
+
 def test_identical_cells():
     adata = cells(200, obsm={"X_pca": np.repeat(POINTS[:4], 50, axis=0)})
     sc.pp.neighbors(adata, use_rep="X_pca")

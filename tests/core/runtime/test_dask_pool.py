@@ -12,11 +12,15 @@ from ffc._core.runtime.dask_pool import DaskPool
 from ffc._core.runtime.work import Work
 
 
-@pytest.fixture(scope="module")
-def client():
+def two_workers():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 100}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, cluster.get_client() as client:
+        client.wait_for_workers(2, timeout=120)
         yield client
+
+
+client = pytest.fixture(two_workers, scope="module", name="client")
+own_client = pytest.fixture(two_workers, name="own_client")  # Dask does not always replace a worker that a test kills.
 
 
 @pytest.mark.parametrize("flavor", ["warming", "paper"])
@@ -53,9 +57,8 @@ def test_an_adaptive_cluster_starts_from_no_worker(clustered):
 
 
 @pytest.mark.parametrize("n_lost", [1, 2])
-def test_workers_lost_mid_run(adata, client, n_lost, monkeypatch, tmp_path):
-    client.wait_for_workers(2)
-    doomed, run = list(client.run(os.getpid).values())[:n_lost], DaskPool.run
+def test_workers_lost_mid_run(adata, own_client, n_lost, monkeypatch, tmp_path):
+    doomed, run = list(own_client.run(os.getpid).values())[:n_lost], DaskPool.run
 
     def dying(cluster, function, tasks, take):
         def task(shared, seeds):
@@ -67,14 +70,13 @@ def test_workers_lost_mid_run(adata, client, n_lost, monkeypatch, tmp_path):
         run(cluster, task, tasks, take)
 
     monkeypatch.setattr(DaskPool, "run", dying)
-    remote = ffc.tl.forest_fire(adata, client=client, copy=True)
+    remote = ffc.tl.forest_fire(adata, client=own_client, copy=True)
     assert list(tmp_path.iterdir())
     assert_same(snapshot(remote), snapshot(ffc.tl.forest_fire(adata, copy=True)))
 
 
 def test_the_search_gives_the_same_bits(client, monkeypatch):
     monkeypatch.setattr("ffc._core.graph.search.EXACT_PAIRS", 0)
-    client.wait_for_workers(2)
     adata, runs, run = blobs([3000, 2000], graph=False), [], DaskPool.run
     monkeypatch.setattr(DaskPool, "run", lambda *args: runs.append(run(*args)))
     assert_same(*(snapshot(ffc.pp.neighbors(adata, client=where, copy=True)) for where in (client, None)))

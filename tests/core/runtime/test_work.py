@@ -1,5 +1,4 @@
 import _thread
-import signal
 import threading
 
 import pytest
@@ -10,14 +9,6 @@ import ffc
 from ffc._calls import work_for
 from ffc._core.confidence.trials import Fires
 from ffc._core.runtime.work import Work
-
-
-@pytest.fixture
-def _interruptible():
-    """A process that was started in the background ignores Ctrl-C."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.mark.usefixtures("_interruptible")

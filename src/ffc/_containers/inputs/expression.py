@@ -161,5 +161,5 @@ def counts_cautions(points: Any, name: str) -> list[str]:
         return []
     return [
         f"{name!r} looks like raw counts, whose clusters follow depth more than type. "
-        "Normalise, take logs and run a PCA first."
+        "Normalise, take logs and run a PCA, and name that as use_rep."
     ]

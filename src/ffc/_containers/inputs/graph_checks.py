@@ -30,7 +30,7 @@ def graph_cautions(handle: Handle, found: FoundGraph) -> list[str]:
         ]
     if _is_csr(distances) and distances.nnz and not short.any():
         sample = distances.data[:: max(distances.nnz // _SAMPLED_DISTANCES, 1) | 1]
-        apart = distances.nnz * np.mean(sample > 1e-6 * np.quantile(sample, 0.99))
+        apart = distances.nnz * np.mean(sample > 1e-6 * np.median(sample))
         if apart < _MOSTLY_APART * expected * handle.target.n_obs:
             return [
                 "Many cells are identical to their neighbours, and the graph links such cells arbitrarily, so "
