@@ -5,6 +5,7 @@ Here differences are squared directly, and compared with each point's limit befo
 numba cannot be made to vectorise that, so the tile is spelt in LLVM's own terms.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numba
@@ -23,18 +24,19 @@ _SORTED = 32  # Up to this many neighbours are kept in order as they are found. 
 REACH = 1e15  # Coordinates are cut off here, so that their squares stay finite.
 
 
-def _rows_for(context: Any) -> int:
-    """Choose as many rows as keep a tile's sums in registers. The distances do not depend on it.
+def _shape_for(context: Any) -> tuple[int, int]:
+    """Choose the rows, and the points of a panel, whose sums stay in registers. The distances do not depend on it.
 
-    This asks the processor that numba compiles for, which its cache is keyed by. The host may be another.
+    With AVX2, a shape that spills one register takes twice as long. This asks the processor that numba compiles
+    for, which its cache is keyed by. The host may be another.
     """
-    return _MOST_ROWS if "+avx512f" in context.codegen().magic_tuple()[2] else 3
+    return (_MOST_ROWS, PANEL) if "+avx512f" in context.codegen().magic_tuple()[2] else (6, PANEL // 2)
 
 
 @intrinsic
 def _rows(_: Any) -> Any:
     """Return the rows of a tile."""
-    return numba.int64(), lambda context, *_: ir.IntType(64)(_rows_for(context))
+    return numba.int64(), lambda context, *_: ir.IntType(64)(_shape_for(context)[0])
 
 
 @intrinsic
@@ -49,33 +51,38 @@ def _tile(_: Any, points: Any, panel: Any, limits: Any, distances: Any, hits: An
             context.make_array(kind)(context, builder, arg) for kind, arg in zip(signature.args, args, strict=True)
         ]
         own, other, limit, out, hit = (array.data for array in arrays)
-        word, vector = ir.IntType(32), ir.VectorType(ir.FloatType(), PANEL)
+        n_rows, width = _shape_for(context)
+        word, vector = ir.IntType(32), ir.VectorType(ir.FloatType(), width)
         index = context.get_value_type(numba.intp)
         kind = ir.FunctionType(vector, [vector] * 3)
-        multiply_add = numba.core.cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{PANEL}f32")
+        multiply_add = numba.core.cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{width}f32")
 
-        def vector_at(start: Any, place: Any) -> Any:
-            return builder.bitcast(builder.gep(start, [builder.mul(place, index(PANEL))]), vector.as_pointer())
+        def vector_at(start: Any, line: Any, slot: Any) -> Any:
+            place = builder.add(builder.mul(line, index(PANEL)), slot)
+            return builder.bitcast(builder.gep(start, [place]), vector.as_pointer())
 
         def spread(start: Any, place: Any) -> Any:
             one = builder.insert_element(vector(None), builder.load(builder.gep(start, [place])), word(0))
-            return builder.shuffle_vector(one, one, ir.VectorType(word, PANEL)(None))
+            return builder.shuffle_vector(one, one, ir.VectorType(word, width)(None))
 
-        sums = [numba.core.cgutils.alloca_once_value(builder, vector(None)) for _ in range(_rows_for(context))]
-        with numba.core.cgutils.for_range(builder, builder.extract_value(arrays[1].shape, 0)) as loop:
-            theirs = builder.load(vector_at(other, loop.index), align=4)
-            for row, total in enumerate(sums):
-                gap = builder.fsub(
-                    theirs, spread(own, builder.add(builder.mul(loop.index, index(_MOST_ROWS)), index(row)))
-                )
-                builder.store(builder.call(multiply_add, [gap, gap, builder.load(total)]), total)
-        any_hit = word(0)
-        for row, total in enumerate(sums):
-            builder.store(builder.load(total), vector_at(out, index(row)), align=4)
-            under = builder.bitcast(builder.fcmp_ordered("<", builder.load(total), spread(limit, index(row))), word)
-            builder.store(under, builder.gep(hit, [index(row)]))
-            any_hit = builder.or_(any_hit, under)
-        return any_hit
+        masks = [builder.gep(hit, [index(row)]) for row in range(n_rows)]
+        for mask in masks:
+            builder.store(word(0), mask)
+        with numba.core.cgutils.for_range(builder, index(PANEL // width)) as part:
+            slot = builder.mul(part.index, index(width))
+            sums = [numba.core.cgutils.alloca_once_value(builder, vector(None)) for _ in range(n_rows)]
+            with numba.core.cgutils.for_range(builder, builder.extract_value(arrays[1].shape, 0)) as loop:
+                theirs = builder.load(vector_at(other, loop.index, slot), align=4)
+                first = builder.mul(loop.index, index(_MOST_ROWS))
+                for row, total in enumerate(sums):
+                    gap = builder.fsub(theirs, spread(own, builder.add(first, index(row))))
+                    builder.store(builder.call(multiply_add, [gap, gap, builder.load(total)]), total)
+            for row, (total, mask) in enumerate(zip(sums, masks, strict=True)):
+                builder.store(builder.load(total), vector_at(out, index(row), slot), align=4)
+                under = builder.fcmp_ordered("<", builder.load(total), spread(limit, index(row)))
+                bits = builder.zext(builder.bitcast(under, ir.IntType(width)), word)
+                builder.store(builder.or_(builder.load(mask), builder.shl(bits, builder.trunc(slot, word))), mask)
+        return reduce(builder.or_, map(builder.load, masks))
 
     return numba.uint32(points, panel, limits, distances, hits), generate
 
