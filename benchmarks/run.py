@@ -7,6 +7,7 @@ import confidence
 import genes
 import mapping
 import paper
+import picture
 import pipeline
 import quality
 import speed
@@ -23,6 +24,7 @@ def main() -> None:
         "pipeline": pipeline.run,
         "million": pipeline.with_genes,
         "evidence": trees.evidence,
+        "picture": picture.run,
         "paper": lambda: paper.run(args.data),
     }
     real = {
