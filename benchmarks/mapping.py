@@ -8,6 +8,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from common import KEY, has_counts, labelled, report, with_mean
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -99,18 +100,21 @@ def _prepared(cells: AnnData) -> AnnData:
 
 
 def _peers(query: AnnData, reference: AnnData) -> dict[str, np.ndarray]:
-    """Label by a vote in the projected PCA, and by Symphony and CellTypist where those are installed."""
+    """Label by a vote in the PCA, by a regression on the genes, and by Symphony and CellTypist if installed."""
     known, genes = reference.obs["label"].astype(str), reference.var_names
     scaled = np.clip(
         (query[:, genes].X.toarray() - reference.var["mean"].to_numpy()) / reference.var["std"].to_numpy(), -10, 10
     )
     voter = KNeighborsClassifier(15).fit(reference.obsm["X_pca"], known)
     found = {"vote": voter.predict((scaled - reference.X.mean(axis=0)) @ reference.varm["PCs"])}
+    found["logistic"] = LogisticRegression(max_iter=300).fit(reference.X, known).predict(scaled)
     if find_spec("symphonypy"):
         import symphonypy
 
-        symphonypy.tl.map_embedding(mapped := query.copy(), atlas := reference.copy(), key=None)
-        symphonypy.tl.transfer_labels_kNN(mapped, atlas, "label", ref_basis="X_pca")
+        # Harmony runs even on one batch: without it, symphonypy 0.2.4 draws the query toward the origin.
+        symphonypy.pp.harmony_integrate(atlas := reference.copy(), key="batch")
+        symphonypy.tl.map_embedding(mapped := query.copy(), atlas, key=None)
+        symphonypy.tl.transfer_labels_kNN(mapped, atlas, "label", 15)
         found["symphony"] = mapped.obs["label"].astype(str).to_numpy()
     if find_spec("celltypist"):
         import celltypist
@@ -119,6 +123,7 @@ def _peers(query: AnnData, reference: AnnData) -> dict[str, np.ndarray]:
         for part in (old, new):  # It requires this total.
             sc.pp.normalize_total(part, target_sum=1e4)
             sc.pp.log1p(part)
+        # The default solver of CellTypist 1.7 passes `multi_class`, which scikit-learn has dropped.
         model = celltypist.train(old[:, genes].copy(), known.to_numpy(), check_expression=False, use_SGD=True)
         labels = celltypist.annotate(new, model).predicted_labels
         found["celltypist"] = labels["predicted_labels"].astype(str).to_numpy()
