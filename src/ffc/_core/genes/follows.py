@@ -34,9 +34,8 @@ class Column(NamedTuple):
     def table(self, groups: Array, count: int) -> Array:
         """Count the cells of each group by their value."""
         known, width = (groups >= 0) & (self.codes >= 0), max(n_groups(self.codes), 1)
-        return np.bincount(groups[known] * np.int64(width) + self.codes[known], minlength=count * width).reshape(
-            count, width
-        )
+        pairs = groups[known].astype(np.int64) * width + self.codes[known]
+        return np.bincount(pairs, minlength=count * width).reshape(count, width)
 
     def parts(self, first: Array, second: Array, own_genes: bool | None) -> bool:
         """Test whether it tells two rows of a `table` apart. A number does not, between types with own genes."""
