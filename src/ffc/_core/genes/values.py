@@ -38,12 +38,13 @@ class Scale(NamedTuple):
         data, depth = stored.data.astype(np.float32), np.zeros(stored.shape[0])
         with np.errstate(all="ignore"):
             if self.kind == "log values":
-                np.expm1(np.multiply(data, np.float32(self.log_unit), out=data), out=data)
+                data *= np.float32(self.log_unit)
+                _logarithms(data, data.view(np.uint32), True, np.zeros((256, 2), np.float32))
             if self.kind != "other values":
                 if data.min(initial=0) < 0:
                     raise ValueError(f"The matrix of genes holds negative values among its {self.kind}.")
                 _to_depth(stored.indptr.astype(np.int64), data, self.kind == "log values", self.depth, depth)
-                np.log1p(data, out=data)
+                _logarithms(data, data.view(np.uint32), False, np.zeros((256, 2), np.float32))
         if not np.isfinite(data).all():
             raise ValueError("The matrix of genes has NaN or infinite values.")
         return Block(sp.csr_matrix((data, stored.indices, stored.indptr), stored.shape), depth)
@@ -133,6 +134,16 @@ def _call(function: Callable[..., _T], scale: Any, stored: Any, *aligned: Array)
 
 def _whole(block: Block) -> Block:
     return block
+
+
+@kernel
+def _logarithms(data: Array, bits: Array, undo: bool, recent: Array) -> None:
+    """Apply log1p, or undo it. A cell has few distinct values, so most are found among 256 `recent` answers."""
+    for place, value in enumerate(data):
+        slot = np.uint32(bits[place] * np.uint32(2654435761)) >> np.uint32(24)  # Knuth's multiplicative hash
+        if recent[slot, 0] != value:
+            recent[slot, 0], recent[slot, 1] = value, np.expm1(value) if undo else np.log1p(value)
+        data[place] = recent[slot, 1]
 
 
 @kernel
