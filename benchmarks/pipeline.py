@@ -28,7 +28,7 @@ def atlas(n_cells: int, seed: int = 0) -> AnnData:
     return adata
 
 
-def run(sizes: tuple[int, ...] = (200_000,)) -> None:
+def run(sizes: tuple[int, ...] = (200_000, 1_000_000)) -> None:
     """Time each step, with all code compiled."""
     warm = atlas(30_000)
     sc.pp.neighbors(warm, use_rep="X_pca")

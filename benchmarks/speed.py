@@ -29,7 +29,8 @@ def peers(folder: Path | None) -> None:
     )
     report("authors", {"simulated 10,000": {"ffc_s": ours, "authors_s": theirs, "ratio": theirs / ours}})
 
-    graphs = {name: neighbors(adata.obsm["X_pca"]) for name, adata in labelled(folder, "speed")} if folder else {}
+    points = {name: adata.obsm["X_pca"] for name, adata in labelled(folder, "speed")} if folder else {}
+    graphs = {name: neighbors(own) for name, own in points.items()}
     rows = {}
     for name, graph in (graphs | {"simulated 1,000,000": simulated(1_000_000)}).items():
         half, adata = sp.triu(graph).tocoo(), bare(graph)
@@ -43,6 +44,8 @@ def peers(folder: Path | None) -> None:
             ),
             "leiden_s": seconds(leiden, graph),
         }
+        if name in points:
+            row["with_embedding_s"] = seconds(ffc.tl.forest_fire, bare(graph, points[name]), repeats=3)
         row["leiden/labels"], row["leiden/whole"] = row["leiden_s"] / row["labels_s"], row["leiden_s"] / row["whole_s"]
         row["networkit/labels"] = row["networkit_s"] / row["labels_s"]
     report("peers", rows)
