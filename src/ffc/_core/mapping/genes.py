@@ -71,7 +71,7 @@ class GeneModel(NamedTuple):
         for labels in labellings:
             groups = intersect(groups, (labels + 1).astype(np.uint32))
         sizes = np.bincount(groups)
-        profiles = group_means(values, groups)[sizes >= min(MIN_SIZE, sizes.max())]
+        profiles = group_means(values, groups)[sizes >= min(MIN_SIZE, int(sizes.max()))]
         return cls(columns, [_logistic(values, labels) for labels in labellings], profiles.astype(np.float32))
 
     def telling(self, present: Array) -> Array:
