@@ -18,7 +18,7 @@ from ..keys import CORRECTED_KEY, DEFAULT_KEY, entry
 from ..results.reading import absent_name
 from ..results.records import is_record, new_record, read_record
 from ..results.writing import Changes, Result
-from .prepared import Prepared
+from .model import Prepared
 from .reference import fingerprint
 
 _UNSEEN = "unseen"  # The posterior's column for a type that the reference lacks, and that forms no cluster.

@@ -26,7 +26,7 @@ from ..inputs.graph import scalar
 from ..keys import DEFAULT_KEY, check_key, entry
 from ..results.reading import read_labels
 from ..results.records import read_record, used_embedding
-from .prepared import Fitted, Prepared, Space
+from .model import Fitted, Prepared, Space
 from .projection import fit_projection, loadings_key
 from .recipe import MismatchError
 from .reference import fingerprint, graph_record, original_rows, read_paper_rule, read_umap

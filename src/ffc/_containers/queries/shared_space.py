@@ -14,7 +14,7 @@ from ..handle import Handle
 from ..inputs.arrays import as_points, dimension_names, read_embedding, stem
 from ..inputs.expression import Source, source_of
 from .alignment import Alignment
-from .prepared import Fitted
+from .model import Fitted
 from .projection import Projection, is_pca
 from .recipe import LOGS, MismatchError
 from .shared_axes import matched_dimensions, separate_fit_cautions

@@ -50,7 +50,15 @@ def tree_entries(
 ) -> tuple[Array, dict[str, Any]]:
     """Make the entries for `obsm` and `uns`."""
     stamp = checksum(tree.node, leaves)
-    return marks(stamp, leaves), new_record("tree", params, used, stamp=stamp, **tree._asdict())
+    # Users' files hold these names, so none may change.
+    arrays = {
+        "node": tree.node,
+        "valley": tree.valley,
+        "contact": tree.contact,
+        "evidence": tree.evidence,
+        "anchors": tree.anchors,
+    }
+    return marks(stamp, leaves), new_record("tree", params, used, stamp=stamp, **arrays)
 
 
 def tree_source(handle: Handle, key: str) -> str | None:
@@ -78,7 +86,13 @@ def read_tree(handle: Handle, key: str) -> StoredTree:
     if (source := tree_source(handle, key)) is None:
         raise KeyError(f"There is no tree for {key!r}. Run {grow} first.")
     record = read_record(handle, entry(source, "tree"))
-    tree = Tree(*(np.atleast_1d(record[name]) for name in Tree._fields))
+    tree = Tree(
+        node=np.atleast_1d(record["node"]),
+        valley=np.atleast_1d(record["valley"]),
+        contact=np.atleast_1d(record["contact"]),
+        evidence=np.atleast_1d(record["evidence"]),
+        anchors=np.atleast_1d(record["anchors"]),
+    )
     leaves = read_marks(handle, entry(source, "tree"), record)
     if leaves is None or tree_link(handle, key)["tree_stamp"] != record["stamp"]:
         raise StaleError(f"The stored tree of {source!r} was not grown on these cells and labels. Run {grow}.")

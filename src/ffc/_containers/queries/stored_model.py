@@ -1,0 +1,271 @@
+"""The names under which a prepared reference stores its model.
+
+Users' files hold these names, so none may change. The fields that they fill may be renamed freely.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._core.confidence.discriminant import Discriminant
+from ..._core.mapping.genes import Factors, GeneModel, Linear
+from ..._core.mapping.paper_rule import PaperRule
+from ..._core.mapping.reference import Reference
+from ..._core.mapping.votes import Voter
+from ..._core.runtime.compiling import Array
+from ..inputs.expression import Scaling
+from ..inputs.graph import scalar
+from .model import Fitted, Space
+from .projection import Projection
+from .recipe import Recipe
+from .shared_axes import Bearings
+
+Stored = Mapping[str, Any]
+
+
+def write_model(fitted: Fitted) -> dict[str, Any]:
+    """Turn a model into nested dicts. The reference's points are left out: they go to `obsm`."""
+    stored = {
+        "reference": _write_reference(fitted.reference),
+        "space": _write_space(fitted.space),
+        "voted": _write_list(fitted.voted),
+        "fingerprints": _write_list(fitted.fingerprints),
+        "n_cells": fitted.n_cells,
+        "no_projection": fitted.no_projection,
+        "cautions": _write_list(fitted.cautions),
+    }
+    if fitted.projection is not None:
+        stored["projection"] = _write_projection(fitted.projection)
+    if fitted.bearings is not None:
+        stored["bearings"] = _write_bearings(fitted.bearings)
+    return stored
+
+
+def read_model(stored: Stored, points: Array) -> Fitted:
+    """Rebuild the model that `write_model` stored."""
+    return Fitted(
+        reference=_read_reference(stored["reference"], points),
+        space=_read_space(stored["space"]),
+        voted=[str(scalar(name)) for name in _read_list(stored["voted"])],
+        fingerprints=[int(scalar(number)) for number in _read_list(stored["fingerprints"])],
+        n_cells=int(scalar(stored["n_cells"])),
+        projection=_read_projection(stored.get("projection")),
+        no_projection=str(scalar(stored["no_projection"])),
+        bearings=_read_bearings(stored.get("bearings")),
+        cautions=[str(scalar(text)) for text in _read_list(stored["cautions"])],
+    )
+
+
+def _write_list(items: Sequence[Any]) -> dict[str, Any]:
+    """Number the items, because h5ad cannot store a list of dicts."""
+    return {str(number): item for number, item in enumerate(items)}
+
+
+def _read_list(stored: Stored) -> list[Any]:
+    return [stored[str(number)] for number in range(len(stored))]
+
+
+def _write_reference(reference: Reference) -> dict[str, Any]:
+    stored: dict[str, Any] = {
+        "spacing": reference.spacing,
+        "voters": _write_list([_write_voter(voter) for voter in reference.voters]),
+    }
+    if reference.paper is not None:
+        stored["paper"] = {
+            "temperature": reference.paper.temperature,
+            "n_neighbors": reference.paper.n_neighbors,
+            "scale": reference.paper.scale,
+        }
+    return stored
+
+
+def _read_reference(stored: Stored, points: Array) -> Reference:
+    paper = None
+    if "paper" in stored:
+        paper = PaperRule(
+            temperature=float(scalar(stored["paper"]["temperature"])),
+            n_neighbors=int(scalar(stored["paper"]["n_neighbors"])),
+            scale=float(scalar(stored["paper"]["scale"])),
+        )
+    return Reference(
+        points=points,
+        spacing=np.asarray(stored["spacing"]),
+        voters=[_read_voter(voter) for voter in _read_list(stored["voters"])],
+        paper=paper,
+    )
+
+
+def _write_voter(voter: Voter) -> dict[str, Any]:
+    return {
+        "labels": voter.labels,
+        "discriminant": {
+            "origin": voter.discriminant.origin,
+            "whitening": voter.discriminant.whitening,
+            "centres": voter.discriminant.centres,
+        },
+        "powers": voter.powers,
+    }
+
+
+def _read_voter(stored: Stored) -> Voter:
+    discriminant = Discriminant(
+        origin=np.asarray(stored["discriminant"]["origin"]),
+        whitening=np.asarray(stored["discriminant"]["whitening"]),
+        centres=np.asarray(stored["discriminant"]["centres"]),
+    )
+    return Voter(
+        labels=np.asarray(stored["labels"]),
+        discriminant=discriminant,
+        powers=np.asarray(stored["powers"]),
+    )
+
+
+def _write_space(space: Space) -> dict[str, Any]:
+    stored = {
+        "rep": space.rep,
+        "width": space.width,
+        "n_dims": space.n_dims,
+        "metric": space.metric,
+        "exact": space.exact,
+    }
+    if space.axes is not None:
+        stored["axes"] = space.axes
+    if space.names is not None:
+        stored["names"] = space.names
+    return stored
+
+
+def _read_space(stored: Stored) -> Space:
+    return Space(
+        rep=str(scalar(stored["rep"])),
+        width=int(scalar(stored["width"])),
+        n_dims=int(scalar(stored["n_dims"])),
+        metric=str(scalar(stored["metric"])),
+        exact=bool(scalar(stored["exact"])),
+        axes=np.asarray(stored["axes"]) if "axes" in stored else None,
+        names=np.asarray(stored["names"]) if "names" in stored else None,
+    )
+
+
+def _write_projection(projection: Projection) -> dict[str, Any]:
+    stored = {
+        "recipe": _write_recipe(projection.recipe),
+        "factors": {
+            "mean": projection.factors.mean,
+            "slopes": projection.factors.slopes,
+            "noise": projection.factors.noise,
+        },
+    }
+    if projection.linear is not None:
+        stored["linear"] = _write_linear(projection.linear)
+    if projection.model is not None:
+        stored["model"] = {
+            "columns": projection.model.columns,
+            "voters": _write_list([_write_linear(voter) for voter in projection.model.voters]),
+            "profiles": projection.model.profiles,
+        }
+    return stored
+
+
+def _read_projection(stored: Stored | None) -> Projection | None:
+    if stored is None:
+        return None
+    factors = Factors(
+        mean=np.asarray(stored["factors"]["mean"]),
+        slopes=np.asarray(stored["factors"]["slopes"]),
+        noise=np.asarray(stored["factors"]["noise"]),
+    )
+    model = None
+    if "model" in stored:
+        model = GeneModel(
+            columns=np.asarray(stored["model"]["columns"]),
+            voters=[_read_linear(voter) for voter in _read_list(stored["model"]["voters"])],
+            profiles=np.asarray(stored["model"]["profiles"]),
+        )
+    return Projection(
+        recipe=_read_recipe(stored["recipe"]),
+        factors=factors,
+        linear=_read_linear(stored["linear"]) if "linear" in stored else None,
+        model=model,
+    )
+
+
+def _write_linear(linear: Linear) -> dict[str, Any]:
+    return {"weights": linear.weights, "offset": linear.offset}
+
+
+def _read_linear(stored: Stored) -> Linear:
+    return Linear(weights=np.asarray(stored["weights"]), offset=np.asarray(stored["offset"]))
+
+
+def _write_recipe(recipe: Recipe) -> dict[str, Any]:
+    stored = {
+        "names": recipe.names,
+        "kind": recipe.kind,
+        "bounds": recipe.bounds,
+        "rates": recipe.rates,
+        "log_unit": recipe.log_unit,
+        "total": recipe.total,
+        "exact": recipe.exact,
+        "shares": recipe.shares,
+        "error": recipe.error,
+    }
+    if recipe.scaling is not None:
+        stored["scaling"] = _write_scaling(recipe.scaling)
+    if recipe.recorded is not None:
+        stored["recorded"] = _write_scaling(recipe.recorded)
+    return stored
+
+
+def _read_recipe(stored: Stored) -> Recipe:
+    return Recipe(
+        names=np.asarray(stored["names"]),
+        kind=str(scalar(stored["kind"])),
+        bounds=np.asarray(stored["bounds"]),
+        rates=np.asarray(stored["rates"]),
+        log_unit=float(scalar(stored["log_unit"])),
+        total=float(scalar(stored["total"])),
+        exact=bool(scalar(stored["exact"])),
+        shares=np.asarray(stored["shares"]),
+        scaling=_read_scaling(stored.get("scaling")),
+        recorded=_read_scaling(stored.get("recorded")),
+        error=float(scalar(stored["error"])),
+    )
+
+
+def _write_scaling(scaling: Scaling) -> dict[str, Any]:
+    return {"mean": scaling.mean, "std": scaling.std, "low": scaling.low, "high": scaling.high}
+
+
+def _read_scaling(stored: Stored | None) -> Scaling | None:
+    if stored is None:
+        return None
+    return Scaling(
+        mean=np.asarray(stored["mean"]),
+        std=np.asarray(stored["std"]),
+        low=float(scalar(stored["low"])),
+        high=float(scalar(stored["high"])),
+    )
+
+
+def _write_bearings(summary: Bearings) -> dict[str, Any]:
+    return {
+        "own_pca": summary.own_pca,
+        "mean": summary.mean,
+        "spread": summary.spread,
+        "genes": summary.genes,
+        "loadings": summary.loadings,
+    }
+
+
+def _read_bearings(stored: Stored | None) -> Bearings | None:
+    if stored is None:
+        return None
+    return Bearings(
+        own_pca=bool(scalar(stored["own_pca"])),
+        mean=np.asarray(stored["mean"]),
+        spread=np.asarray(stored["spread"]),
+        genes=np.asarray(stored["genes"]),
+        loadings=np.asarray(stored["loadings"]),
+    )
