@@ -25,11 +25,17 @@ sc.settings.verbosity = "error"
 
 
 def labelled(folder: Path, use: str) -> Iterator[tuple[str, ad.AnnData]]:
-    """Read each h5ad with `obs["label"]` and `obsm["X_pca"]`, shuffled. A manifest.tsv may say which serve `use`."""
+    """Read each h5ad with `obs["label"]` and `obsm["X_pca"]`, shuffled.
+
+    A manifest.tsv may say which serve `use`.
+    """
     paths = sorted(folder.glob("*.h5ad"))
     if (folder / "manifest.tsv").exists():
         manifest = pd.read_csv(folder / "manifest.tsv", sep="\t")
-        paths = [folder / f"{name}.h5ad" for name in manifest["name"][manifest["use"].str.contains(use, regex=True)]]
+        paths = [
+            folder / f"{name}.h5ad"
+            for name in manifest["name"][manifest["use"].str.contains(use, regex=True)]
+        ]
     for path in paths:
         adata = ad.read_h5ad(path)
         adata = adata[np.random.default_rng(0).permutation(adata.n_obs)].copy()
@@ -55,7 +61,7 @@ def processed(counts: sp.csr_matrix) -> ad.AnnData:
 
 
 def halves(adata: ad.AnnData) -> tuple[ad.AnnData, ad.AnnData] | None:
-    """Split each cell's molecules in two, and process both halves. `None` for a set without counts."""
+    """Split each cell's molecules in two, and process both halves. `None` without counts."""
     if not has_counts(adata):
         return None
     half = (counts := sp.csr_matrix(adata.X)).copy()
@@ -86,13 +92,17 @@ def fire(graph: sp.csr_matrix, points: np.ndarray | None = None, **options: Any)
     """Run ffc, and return its columns under short names, with the labels as numbers."""
     adata = bare(graph, points)
     ffc.tl.forest_fire(adata, **options)
-    return adata.obs.rename(columns=lambda name: name.removeprefix(f"{KEY}_")).assign(labels=adata.obs[KEY].cat.codes)
+    return adata.obs.rename(columns=lambda name: name.removeprefix(f"{KEY}_")).assign(
+        labels=adata.obs[KEY].cat.codes
+    )
 
 
 def leiden(graph: sp.csr_matrix, resolution: float = 1.0, seed: int = 0) -> np.ndarray:
     """Run scanpy's recommended Leiden."""
     adata = bare(graph)
-    sc.tl.leiden(adata, resolution, adjacency=graph, flavor="igraph", n_iterations=2, random_state=seed)
+    sc.tl.leiden(
+        adata, resolution, adjacency=graph, flavor="igraph", n_iterations=2, random_state=seed
+    )
     return adata.obs["leiden"].cat.codes.to_numpy()
 
 
@@ -108,7 +118,7 @@ def purity(truth: Any, labels: Any) -> float:
 
 
 def simulated(n_cells: int) -> sp.csr_matrix:
-    """Make 40 types of Zipf sizes, each a 6-D graph of 14 near neighbours, with 1% stray edges, shuffled."""
+    """Make 40 types of Zipf sizes, each a 6-D graph of 14 neighbours, with 1% stray edges."""
     rng, k = np.random.default_rng(0), 14
     sizes = rng.multinomial(n_cells, 1 / np.arange(1, 41) / np.sum(1 / np.arange(1, 41)))
     near = np.empty((n_cells, k), np.int32)
@@ -121,7 +131,9 @@ def simulated(n_cells: int) -> sp.csr_matrix:
     weights = np.tile(np.exp(-np.arange(k, dtype=np.float32) / 3.5), n_cells)
     graph = sp.csr_matrix((weights, near.ravel(), np.arange(n_cells + 1) * k), (n_cells, n_cells))
     graph.sum_duplicates()
-    graph.data[graph.indices == np.repeat(np.arange(n_cells, dtype=np.int32), np.diff(graph.indptr))] = 0
+    graph.data[
+        graph.indices == np.repeat(np.arange(n_cells, dtype=np.int32), np.diff(graph.indptr))
+    ] = 0
     graph.data = np.minimum(graph.data, 1)
     return graph.maximum(graph.T)
 
@@ -140,7 +152,9 @@ def peak_bytes(call: Callable[[], Any]) -> int:
     """Measure how far a call raises resident memory. This reads Linux's /proc."""
 
     def memory(field: str) -> int:
-        return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+        return 1024 * int(
+            re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]
+        )
 
     gc.collect()
     Path("/proc/self/clear_refs").write_text("5")
@@ -151,7 +165,11 @@ def peak_bytes(call: Callable[[], Any]) -> int:
 
 def matrix_bytes(matrix: Any) -> int:
     """Measure a dense or CSR matrix."""
-    return matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes if sp.issparse(matrix) else matrix.nbytes
+    return (
+        matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+        if sp.issparse(matrix)
+        else matrix.nbytes
+    )
 
 
 def with_mean(rows: dict[Any, Any] | pd.DataFrame) -> pd.DataFrame:

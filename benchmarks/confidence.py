@@ -1,4 +1,4 @@
-"""What PEP and entropy are worth, beside plain smoothing of the labels and a vote of the neighbours."""
+"""What PEP and entropy are worth, beside smoothing of the labels and a vote of the neighbours."""
 
 from pathlib import Path
 
@@ -14,8 +14,12 @@ import ffc
 
 
 def doubts(graph: sp.csr_matrix, labels: np.ndarray) -> dict[str, np.ndarray]:
-    """Give the share of other labels around each cell, after one step of smoothing and after four."""
-    walk, shares, found = sp.diags(1 / graph.sum(1).A1) @ graph, np.eye(labels.max() + 1)[labels], []
+    """Give the share of other labels around each cell, after one smoothing step and after four."""
+    walk, shares, found = (
+        sp.diags(1 / graph.sum(1).A1) @ graph,
+        np.eye(labels.max() + 1)[labels],
+        [],
+    )
     for _ in range(4):
         shares = walk @ shares
         found.append(1 - shares[np.arange(len(labels)), labels])
@@ -29,7 +33,7 @@ def gap(doubt: np.ndarray, happened: np.ndarray) -> float:
 
 
 def replicate(folder: Path) -> None:
-    """Cluster half of each cell's molecules, and see in which cluster the other half's neighbours lie."""
+    """Cluster half of each cell's molecules, and see where the other half's neighbours lie."""
     rows, curves = {}, {}
     for name, adata in labelled(folder, ""):
         if (pair := halves(adata)) is None:
@@ -41,7 +45,10 @@ def replicate(folder: Path) -> None:
         if (moved := landed != labels).sum() < 10:
             continue
         alone = ffc.tl.validate(first, KEY, use_rep=False, copy=True)
-        peps = {"PEP": first.obs[f"{KEY}_pep"].fillna(1), "graph alone": alone.obs[f"{KEY}_pep"].fillna(1)}
+        peps = {
+            "PEP": first.obs[f"{KEY}_pep"].fillna(1),
+            "graph alone": alone.obs[f"{KEY}_pep"].fillna(1),
+        }
         for method, values in (peps | doubts(first.obsp["connectivities"], labels)).items():
             doubt = np.asarray(values)
             rows[method, name] = {
@@ -62,7 +69,9 @@ def replicate(folder: Path) -> None:
 
 def _draw(curves: dict[str, pd.DataFrame]) -> None:
     def binned(cells: pd.DataFrame) -> np.ndarray:
-        groups = cells.groupby(pd.cut(cells["pep"], [-1, 0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 1]), observed=True)
+        groups = cells.groupby(
+            pd.cut(cells["pep"], [-1, 0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 1]), observed=True
+        )
         return groups.mean()[groups.size() >= 30].to_numpy().T
 
     figure, ax = plt.subplots(figsize=(4.6, 4.2), layout="constrained")
@@ -70,22 +79,30 @@ def _draw(curves: dict[str, pd.DataFrame]) -> None:
     for number, cells in enumerate(curves.values()):
         ax.plot(*binned(cells), color="silver", linewidth=0.8, label=None if number else "One set")
     ax.plot(*binned(pd.concat(curves.values())), "o-", label=f"All {len(curves)} sets")
-    ax.set(xlabel="PEP, from half of the molecules", ylabel="Share of cells whose other half lands elsewhere")
+    ax.set(
+        xlabel="PEP, from half of the molecules",
+        ylabel="Share of cells whose other half lands elsewhere",
+    )
     ax.legend(frameon=False)
     figure.savefig(RESULTS / "pep.png", dpi=100)
 
 
 def types(folder: Path) -> None:
-    """Ask how well PEP finds cells that are not of their cluster's commonest type, and what a filter on it erases."""
+    """Ask how well PEP finds cells of another type than their cluster, and what it erases."""
     rows = {}
     for name, adata in labelled(folder, "labels"):
         graph, truth = neighbors(points := adata.obsm["X_pca"]), adata.obs["truth"].to_numpy()
         result, known = fire(graph, points), truth >= 0
-        labels, table = result["labels"].to_numpy(), pd.crosstab(truth[known], result["labels"].to_numpy()[known])
+        labels, table = (
+            result["labels"].to_numpy(),
+            pd.crosstab(truth[known], result["labels"].to_numpy()[known]),
+        )
         wrong, sizes = table.idxmax()[labels[known]].to_numpy() != truth[known], table.sum(axis=1)
         f1 = (2 * table / np.add.outer(sizes.to_numpy(), table.sum().to_numpy())).max(axis=1)
         recovered = table.index[(f1 >= 0.7) & (sizes >= 20)]
-        for method, doubt in ({"PEP": result["pep"].fillna(1).to_numpy()} | doubts(graph, labels)).items():
+        for method, doubt in (
+            {"PEP": result["pep"].fillna(1).to_numpy()} | doubts(graph, labels)
+        ).items():
             sure = doubt < 0.1
             rows[method, name] = {
                 "confident": sure.mean(),
@@ -107,5 +124,8 @@ def entropy(folder: Path) -> None:
     for name, adata in labelled(folder, "entropy"):
         graph = neighbors(points := adata.obsm["X_pca"])
         runs = {f"seed {seed}": fire(graph, points, rng=seed)["entropy"] for seed in range(3)}
-        rows[name] = {seed: spearmanr(run, adata.obs["time"], nan_policy="omit")[0] for seed, run in runs.items()}
+        rows[name] = {
+            seed: spearmanr(run, adata.obs["time"], nan_policy="omit")[0]
+            for seed, run in runs.items()
+        }
     report("entropy", with_mean(rows))

@@ -64,13 +64,16 @@ def replicate(folder: Path) -> None:
 
 
 def _moved(second: AnnData, paths: pd.DataFrame) -> np.ndarray:
-    """Let neighbours vote in the second half's whole graph, and then on its own axes of each opened cluster."""
+    """Let neighbours vote in the second half's whole graph, and then in each opened cluster."""
 
     def outvoted(graph: object, labels: pd.Series) -> np.ndarray:
         codes = pd.factorize(labels)[0]
         return (graph @ np.eye(codes.max() + 1)[codes]).argmax(axis=1) != codes
 
-    genes, batches = find_genes(Handle(second), None, None, Work()).genes, np.zeros(second.n_obs, int)
+    genes, batches = (
+        find_genes(Handle(second), None, None, Work()).genes,
+        np.zeros(second.n_obs, int),
+    )
     moved = outvoted(second.obsp["connectivities"], paths[0])
     for level in paths.columns[1:]:
         opened = paths.reset_index(drop=True).dropna(subset=level)

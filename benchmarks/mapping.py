@@ -16,7 +16,7 @@ import ffc
 
 
 def run(folder: Path) -> None:
-    """In one PCA of both, map the smallest batch; then leave up to five of its types out, and map each alone."""
+    """In one PCA of both, map the smallest batch. Then leave out, or map alone, five types."""
     rows = {}
     for name, adata in labelled(folder, "ingest"):
         adata = AnnData(obs=adata.obs, obsm={"X_pca": adata.obsm["X_pca"]})[adata.obs["truth"] >= 0]
@@ -26,7 +26,12 @@ def run(folder: Path) -> None:
         truth, known = query.obs["label"].astype(str), reference.obs["label"].astype(str)
         seen, result = truth.isin(known), _mapped(query, reference)
         wrong, pep = (result["label"].astype(str) != truth)[seen], result["label_pep"][seen]
-        vote = KNeighborsClassifier(15).fit(reference.obsm["X_pca"], known).predict(query.obsm["X_pca"]) == truth
+        vote = (
+            KNeighborsClassifier(15)
+            .fit(reference.obsm["X_pca"], known)
+            .predict(query.obsm["X_pca"])
+            == truth
+        )
         common = truth[seen].value_counts().loc[lambda count: count >= 30].index
         trials = []
         for kind in common[np.unique(np.linspace(0, len(common) - 1, 5).round().astype(int))]:
@@ -34,10 +39,14 @@ def run(folder: Path) -> None:
             alone, unseen = _mapped(its, reference), _mapped(its, lacking)
             trials.append(
                 {
-                    "novel_f1": f1_score(truth[seen] == kind, _mapped(query, lacking)[f"{KEY}_novel"][seen]),
+                    "novel_f1": f1_score(
+                        truth[seen] == kind, _mapped(query, lacking)[f"{KEY}_novel"][seen]
+                    ),
                     "alone_right": np.mean(alone["label"] == kind),
                     "alone_confident": np.mean((alone["label_pep"] < 0.1) & ~alone[f"{KEY}_novel"]),
-                    "unseen_confident": np.mean((unseen["label_pep"] < 0.1) & ~unseen[f"{KEY}_novel"]),
+                    "unseen_confident": np.mean(
+                        (unseen["label_pep"] < 0.1) & ~unseen[f"{KEY}_novel"]
+                    ),
                 }
             )
         rows[name] = {
@@ -56,31 +65,47 @@ def run(folder: Path) -> None:
 
 
 def from_genes(folder: Path) -> None:
-    """Map the smallest and the largest batch onto a PCA that never saw them. Then leave two types out in turn."""
+    """Map two batches onto a PCA that never saw them. Then leave two types out in turn."""
     rows = {}
     for name, adata in labelled(folder, "ingest"):
         if not adata.n_vars:
             continue
-        cells = AnnData(adata.X, adata.obs[["label", "batch"]], adata.var[[]])[adata.obs["truth"] >= 0].copy()
+        cells = AnnData(adata.X, adata.obs[["label", "batch"]], adata.var[[]])[
+            adata.obs["truth"] >= 0
+        ].copy()
         if has_counts(cells):
             sc.pp.normalize_total(cells, target_sum=1e4)
             sc.pp.log1p(cells)
         sizes = cells.obs["batch"].value_counts()
         for batch in dict.fromkeys(sizes[sizes >= min(200, sizes.max())].index[[-1, 0]]):
-            old, query = cells[cells.obs["batch"] != batch][:3000], cells[cells.obs["batch"] == batch][:1500].copy()
+            old, query = (
+                cells[cells.obs["batch"] != batch][:3000],
+                cells[cells.obs["batch"] == batch][:1500].copy(),
+            )
             if old.n_obs < 150:
                 continue
             truth, reference = query.obs.pop("label").astype(str), _prepared(old)
-            seen, result = truth.isin(old.obs["label"]), ffc.tl.ingest(query, reference, obs="label", copy=True).obs
-            wrong, sure = (result["label"].astype(str) != truth)[seen], (result["label_pep"] < 0.1)[seen]
+            seen, result = (
+                truth.isin(old.obs["label"]),
+                ffc.tl.ingest(query, reference, obs="label", copy=True).obs,
+            )
+            wrong, sure = (
+                (result["label"].astype(str) != truth)[seen],
+                (result["label_pep"] < 0.1)[seen],
+            )
             common, trials = truth[seen].value_counts().loc[lambda count: count >= 30].index, []
             for kind in dict.fromkeys(common[[0, -1]] if old.obs["label"].nunique() > 2 else ()):
                 if (kept := old[old.obs["label"] != kind]).n_obs >= 150:
-                    novel = ffc.tl.ingest(query, _prepared(kept), obs="label", copy=True).obs[f"{KEY}_novel"]
+                    novel = ffc.tl.ingest(query, _prepared(kept), obs="label", copy=True).obs[
+                        f"{KEY}_novel"
+                    ]
                     trials.append(f1_score(truth[seen] == kind, novel[seen]))
             rows[name, batch] = {
                 "ffc": 1 - wrong.mean(),
-                **{peer: np.mean((found == truth)[seen]) for peer, found in _peers(query, reference).items()},
+                **{
+                    peer: np.mean((found == truth)[seen])
+                    for peer, found in _peers(query, reference).items()
+                },
                 "confident": sure.mean(),
                 "wrong_confident": wrong[sure].mean(),
                 "false_novel": result[f"{KEY}_novel"][seen].mean(),
@@ -100,10 +125,13 @@ def _prepared(cells: AnnData) -> AnnData:
 
 
 def _peers(query: AnnData, reference: AnnData) -> dict[str, np.ndarray]:
-    """Label by a vote in the PCA, by a regression on the genes, and by Symphony and CellTypist if installed."""
+    """Label by a vote, by a regression on the genes, and by Symphony and CellTypist if present."""
     known, genes = reference.obs["label"].astype(str), reference.var_names
     scaled = np.clip(
-        (query[:, genes].X.toarray() - reference.var["mean"].to_numpy()) / reference.var["std"].to_numpy(), -10, 10
+        (query[:, genes].X.toarray() - reference.var["mean"].to_numpy())
+        / reference.var["std"].to_numpy(),
+        -10,
+        10,
     )
     voter = KNeighborsClassifier(15).fit(reference.obsm["X_pca"], known)
     found = {"vote": voter.predict((scaled - reference.X.mean(axis=0)) @ reference.varm["PCs"])}
@@ -111,7 +139,7 @@ def _peers(query: AnnData, reference: AnnData) -> dict[str, np.ndarray]:
     if find_spec("symphonypy"):
         import symphonypy
 
-        # Harmony runs even on one batch: without it, symphonypy 0.2.4 draws the query toward the origin.
+        # Harmony runs even on one batch, or symphonypy 0.2.4 draws the query toward the origin.
         symphonypy.pp.harmony_integrate(atlas := reference.copy(), key="batch")
         symphonypy.tl.map_embedding(mapped := query.copy(), atlas, key=None)
         symphonypy.tl.transfer_labels_kNN(mapped, atlas, "label", 15)
@@ -124,7 +152,9 @@ def _peers(query: AnnData, reference: AnnData) -> dict[str, np.ndarray]:
             sc.pp.normalize_total(part, target_sum=1e4)
             sc.pp.log1p(part)
         # The default solver of CellTypist 1.7 passes `multi_class`, which scikit-learn has dropped.
-        model = celltypist.train(old[:, genes].copy(), known.to_numpy(), check_expression=False, use_SGD=True)
+        model = celltypist.train(
+            old[:, genes].copy(), known.to_numpy(), check_expression=False, use_SGD=True
+        )
         labels = celltypist.annotate(new, model).predicted_labels
         found["celltypist"] = labels["predicted_labels"].astype(str).to_numpy()
     return found

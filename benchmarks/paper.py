@@ -1,4 +1,4 @@
-"""The experiments of Chen et al. (2022), for both flavors. "paper" runs at the paper's own c where it gives one."""
+"""The experiments of Chen et al. (2022). "paper" runs at the paper's own c where it gives one."""
 
 from pathlib import Path
 
@@ -26,7 +26,11 @@ def run(folder: Path | None) -> None:
 
 
 def _scores(truth: pd.Series, labels: pd.Series) -> dict[str, float]:
-    return {"clusters": len(set(labels)), "ari": ari(truth, labels), "purity": purity(truth, labels)}
+    return {
+        "clusters": len(set(labels)),
+        "ari": ari(truth, labels),
+        "purity": purity(truth, labels),
+    }
 
 
 def _means(rows: dict[tuple, dict[str, float]]) -> pd.DataFrame:
@@ -48,11 +52,18 @@ def _ring() -> None:
             graph = neighbors(ring.X, 50)
             for name, options in runs.items():
                 rows[sigma, name, seed] = _scores(
-                    ring.obs["label"].cat.codes, fire(graph, ring.X, n_trials=0, **options)["labels"]
+                    ring.obs["label"].cat.codes,
+                    fire(graph, ring.X, n_trials=0, **options)["labels"],
                 )
         for name, options in (runs | {"paper c=10": {"flavor": "paper", "fire_temp": 10}}).items():
-            train, query = ffc.datasets.ring(1000, sigma=0.1, rng=seed), ffc.datasets.ring(sigma=0.1, rng=seed + 5)
-            train, truth = train[train.obs["label"].cat.codes < 4].copy(), query.obs["label"].cat.codes
+            train, query = (
+                ffc.datasets.ring(1000, sigma=0.1, rng=seed),
+                ffc.datasets.ring(sigma=0.1, rng=seed + 5),
+            )
+            train, truth = (
+                train[train.obs["label"].cat.codes < 4].copy(),
+                query.obs["label"].cat.codes,
+            )
             sc.pp.neighbors(train, 50)
             ffc.tl.forest_fire(train, **options)
             ffc.tl.ingest(query, train)
@@ -66,11 +77,20 @@ def _ring() -> None:
     for ax, (name, options) in zip(axes, runs.items(), strict=True):
         ffc.pl.heat_trace(ffc.tl.forest_fire(ring, copy=True, **options), ax=ax).set_title(name)
     figure.savefig(RESULTS / "paper_heat_trace.png", dpi=80)
-    for flavor, temperatures in (("paper", [1, 2, 3, 5, 10]), ("warming", [10, 30, 100, 1000, 10_000])):
-        for row in ffc.tl.sweep(ring, temperatures, flavor=flavor, use_rep="ring", n_trials=0).itertuples():
+    for flavor, temperatures in (
+        ("paper", [1, 2, 3, 5, 10]),
+        ("warming", [10, 30, 100, 1000, 10_000]),
+    ):
+        for row in ffc.tl.sweep(
+            ring, temperatures, flavor=flavor, use_rep="ring", n_trials=0
+        ).itertuples():
             peer = KMeans(row.n_clusters, random_state=0).fit_predict(ring.X)
             kmeans = silhouette_score(ring.X, peer) if row.n_clusters > 1 else np.nan
-            rows[flavor, row.fire_temp] = {"clusters": row.n_clusters, "silhouette": row.silhouette, "kmeans": kmeans}
+            rows[flavor, row.fire_temp] = {
+                "clusters": row.n_clusters,
+                "silhouette": row.silhouette,
+                "kmeans": kmeans,
+            }
     report("paper_temperature", rows)
 
 
@@ -109,16 +129,21 @@ def _counts() -> None:
             adata = make(rng=seed)
             graph, truth = neighbors(points := _embedded(adata), 50), adata.obs["label"].cat.codes
             rows[make.__name__, "leiden 0.5", seed] = _scores(truth, leiden(graph, 0.5))
-            for name, options in (("warming", {}), ("paper", {"flavor": "paper", "fire_temp": temperature})):
+            for name, options in (
+                ("warming", {}),
+                ("paper", {"flavor": "paper", "fire_temp": temperature}),
+            ):
                 result = fire(graph, points, **options)
                 row = rows[make.__name__, name, seed] = _scores(truth, result["labels"])
                 if "time" in adata.obs:
-                    row["entropy_vs_time"] = spearmanr(result["entropy"], adata.obs["time"], nan_policy="omit")[0]
+                    row["entropy_vs_time"] = spearmanr(
+                        result["entropy"], adata.obs["time"], nan_policy="omit"
+                    )[0]
     report("paper_counts", _means(rows))
 
 
 def _real(folder: Path) -> None:
-    """Try the number of neighbours, the recipe in UMAP space, and the gain from PEP, on sets of up to 4,000 cells."""
+    """Vary the neighbours, cluster a UMAP, and filter on PEP, on sets of up to 4,000 cells."""
     rows = {}
     for name, adata in labelled(folder, "labels"):
         if adata.n_obs > 4000:
@@ -128,9 +153,16 @@ def _real(folder: Path) -> None:
         sc.tl.umap(adata)
         graphs = {f"PCA {k:3}": neighbors(adata.obsm["X_pca"], k) for k in (5, 15, 50, 100)}
         for kind, graph in (graphs | {"UMAP 50": neighbors(adata.obsm["X_umap"], 50)}).items():
-            for method, options in (("warming", {}), ("paper c=20", {"flavor": "paper", "fire_temp": 20})):
+            for method, options in (
+                ("warming", {}),
+                ("paper c=20", {"flavor": "paper", "fire_temp": 20}),
+            ):
                 result = fire(graph, adata.obsm["X_umap" if "UMAP" in kind else "X_pca"], **options)
                 sure, labels = (result["pep"] < 0.1).to_numpy(), result["labels"].to_numpy()
                 gain = ari(truth[sure], labels[sure]) if sure.sum() >= 20 else np.nan
-                rows[method, kind, name] = {"ari": ari(truth, labels), "ari_confident": gain, "confident": sure.mean()}
+                rows[method, kind, name] = {
+                    "ari": ari(truth, labels),
+                    "ari_confident": gain,
+                    "confident": sure.mean(),
+                }
     report("paper_real", _means(rows))

@@ -16,13 +16,18 @@ from ffc._core.runtime.work import new_work
 
 
 def atlas(n_cells: int, seed: int = 0) -> AnnData:
-    """Draw 20 types of Zipf sizes in 50 PCs, each a Gaussian with its own axes, and variances of 1 / rank."""
+    """Draw 20 types of Zipf sizes in 50 PCs, each a Gaussian with variances of 1 / rank."""
     model, rng = np.random.default_rng(0), np.random.default_rng([seed, 1])
     shares, spread = 1 / np.arange(1, 21), 1 / np.sqrt(np.arange(1, 51))
-    truth, points = rng.choice(20, n_cells, p=shares / shares.sum()), np.empty((n_cells, 50), np.float32)
+    truth, points = (
+        rng.choice(20, n_cells, p=shares / shares.sum()),
+        np.empty((n_cells, 50), np.float32),
+    )
     for kind in range(20):
         axes = np.linalg.qr(model.normal(size=(50, 50)))[0] * spread[:, None]
-        points[truth == kind] = 2 * spread * model.normal(size=50) + rng.normal(size=(np.sum(truth == kind), 50)) @ axes
+        points[truth == kind] = (
+            2 * spread * model.normal(size=50) + rng.normal(size=(np.sum(truth == kind), 50)) @ axes
+        )
     adata = embedded(points)
     adata.obs["type"] = truth.astype(str)
     return adata
@@ -56,14 +61,22 @@ def _timed(row: dict[str, float], step: Callable[[AnnData], None], adata: AnnDat
 def _counts(cells: AnnData, n_genes: int = 5000, molecules: int = 500) -> AnnData:
     """Give each type two subtypes, which differ in 60 genes and not in the PCA."""
     rng, blocks = np.random.default_rng(0), []
-    means = rng.lognormal(0, 1, n_genes) * np.repeat(rng.lognormal(0, 0.5, (20, n_genes)), 2, axis=0)
+    means = rng.lognormal(0, 1, n_genes) * np.repeat(
+        rng.lognormal(0, 0.5, (20, n_genes)), 2, axis=0
+    )
     means *= np.where(rng.random(means.shape) < 30 / n_genes, 12, 1)
     tables = np.array([rng.choice(n_genes, 2**16, p=mean / mean.sum()) for mean in means], np.int32)
     kinds = 2 * cells.obs["type"].astype(int).to_numpy() + rng.integers(2, size=cells.n_obs)
     for own in np.array_split(kinds, cells.n_obs // 10_000):
-        genes = tables[own[:, None], rng.integers(2**16, size=(len(own), molecules), dtype=np.uint16)]
+        genes = tables[
+            own[:, None], rng.integers(2**16, size=(len(own), molecules), dtype=np.uint16)
+        ]
         indptr = np.arange(len(own) + 1) * molecules
-        blocks.append(sp.csr_matrix((np.ones(genes.size, np.float32), genes.ravel(), indptr), (len(own), n_genes)))
+        blocks.append(
+            sp.csr_matrix(
+                (np.ones(genes.size, np.float32), genes.ravel(), indptr), (len(own), n_genes)
+            )
+        )
         blocks[-1].sum_duplicates()
     return AnnData(sp.vstack(blocks, "csr"), obsm={"X_pca": cells.obsm["X_pca"]})
 
@@ -80,14 +93,16 @@ def _row(size: int) -> dict[str, float]:
 
     prepared, few = ffc.tl.reference(adata, obs="type"), atlas(100, 2)
     row["reference_s"] = seconds(ffc.tl.reference, adata, obs="type")
-    row["ingest_100_s"] = seconds(ffc.tl.ingest, few, prepared, use_rep="X_pca", copy=True, repeats=3)
+    row["ingest_100_s"] = seconds(
+        ffc.tl.ingest, few, prepared, use_rep="X_pca", copy=True, repeats=3
+    )
 
     work = new_work(None)
     index, sample = Index(points, work), np.arange(0, size, size // 1000)
-    took = seconds(work.run, lambda: index.nearest_others(None, 14), show_progress=False)
+    took = seconds(work.run, lambda: index.nearest_others(14), show_progress=False)
     row["search_g_per_s"] = index.n_distances / took / 1e9
     row["product_g_per_s"] = _product_rate(points)
-    exact = Index(points, work, exact=True).nearest_others(sample, 14).indices
+    exact = Index(points, work, exact=True).nearest_others(14, sample).indices
     theirs = embedded(points)
     row["scanpy_s"] = seconds(sc.pp.neighbors, theirs, use_rep="X_pca")
     row["leiden_s"] = seconds(leiden, theirs.obsp["connectivities"])
@@ -102,11 +117,14 @@ def _row(size: int) -> dict[str, float]:
 
 
 def _ours(adata: AnnData, row: dict[str, float]) -> None:
-    row["neighbors_s"], row["forest_fire_s"] = seconds(ffc.pp.neighbors, adata), seconds(ffc.tl.forest_fire, adata)
+    row["neighbors_s"], row["forest_fire_s"] = (
+        seconds(ffc.pp.neighbors, adata),
+        seconds(ffc.tl.forest_fire, adata),
+    )
 
 
 def _product_rate(points: np.ndarray) -> float:
-    """Measure billions of float32 dot products a second, on every core, in blocks that stay in the cache."""
+    """Measure billions of float32 dot products a second, on every core, within the cache."""
     work, side, turns = new_work(None), 512, 2000
 
     def multiply(_: int) -> None:
@@ -114,5 +132,7 @@ def _product_rate(points: np.ndarray) -> float:
         for _ in range(turns):
             np.matmul(points[:side], points[side : 2 * side].T, out=product)
 
-    took = seconds(work.run, lambda: work.map(multiply, range(work.n_jobs)), show_progress=False, repeats=3)
+    took = seconds(
+        work.run, lambda: work.map(multiply, range(work.n_jobs)), show_progress=False, repeats=3
+    )
     return work.n_jobs * turns * side**2 / took / 1e9

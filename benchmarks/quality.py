@@ -18,8 +18,15 @@ def labels(folder: Path, use: str = "labels") -> None:
         truth, points = adata.obs["truth"].to_numpy(), adata.obsm["X_pca"]
         graph = neighbors(points)
         thinned = [_thinned(graph, seed) for seed in range(3)]
-        for row, options in {"ffc": {}, "graph alone": {"use_rep": False}, "paper": {"flavor": "paper"}}.items():
-            runs = [fire(part, points, n_trials=0, rng=seed, **options)["labels"] for seed, part in enumerate(thinned)]
+        for row, options in {
+            "ffc": {},
+            "graph alone": {"use_rep": False},
+            "paper": {"flavor": "paper"},
+        }.items():
+            runs = [
+                fire(part, points, n_trials=0, rng=seed, **options)["labels"]
+                for seed, part in enumerate(thinned)
+            ]
             rows[row, name] = _scores(truth, [run.to_numpy() for run in runs])
         for resolution in RESOLUTIONS:
             runs = [leiden(part, resolution, seed) for seed, part in enumerate(thinned)]
@@ -38,10 +45,18 @@ def graphs(folder: Path) -> None:
     for name, adata in labelled(folder, "labels"):
         if adata.n_obs <= 7000:
             points, truth = adata.obsm["X_pca"], adata.obs["truth"]
-            kinds = {f"scanpy {k:3}": neighbors(points, k) for k in (5, 15, 50)} | {"Seurat SNN": _snn(points)}
+            kinds = {f"scanpy {k:3}": neighbors(points, k) for k in (5, 15, 50)} | {
+                "Seurat SNN": _snn(points)
+            }
             for kind, graph in kinds.items():
-                peers = {f"leiden {resolution}": ari(truth, leiden(graph, resolution)) for resolution in (0.3, 1.0)}
-                rows[kind, name] = {"ffc": ari(truth, fire(graph, points, n_trials=0)["labels"]), **peers}
+                peers = {
+                    f"leiden {resolution}": ari(truth, leiden(graph, resolution))
+                    for resolution in (0.3, 1.0)
+                }
+                rows[kind, name] = {
+                    "ffc": ari(truth, fire(graph, points, n_trials=0)["labels"]),
+                    **peers,
+                }
     report("graphs", pd.DataFrame(rows).T.groupby(level=0).mean())
 
 
@@ -62,11 +77,14 @@ def _snn(points: np.ndarray, k: int = 20) -> sp.csr_matrix:
 
 
 def _scores(truth: np.ndarray, runs: list[np.ndarray]) -> dict[str, float]:
-    """Give each type the F1 of its best cluster. A rare type has 10 cells or more, and under 3% of all."""
+    """Give each type the F1 of its best cluster. A rare type has from 10 cells to 3% of all."""
     known = truth >= 0
     tables = [pd.crosstab(truth[known], run[known]) for run in runs]
     sizes = tables[0].sum(axis=1)
-    f1 = sum((2 * table / np.add.outer(sizes.to_numpy(), table.sum().to_numpy())).max(axis=1) for table in tables)
+    f1 = sum(
+        (2 * table / np.add.outer(sizes.to_numpy(), table.sum().to_numpy())).max(axis=1)
+        for table in tables
+    )
     return {
         "ari": np.mean([ari(truth, run) for run in runs]),
         "named_f1": np.mean([named_f1(table.to_numpy()) for table in tables]),
@@ -77,7 +95,9 @@ def _scores(truth: np.ndarray, runs: list[np.ndarray]) -> dict[str, float]:
 
 
 def named_f1(table: np.ndarray) -> float:
-    """Name each cluster after its commonest type, and average the F1 of the types of 10 cells or more."""
+    """Name each cluster after its commonest type, and average the F1 of types from 10 cells up."""
     called, sizes = table.argmax(axis=0), table.sum(axis=1)
-    right, given = (np.bincount(called, counts, len(table)) for counts in (table.max(axis=0), table.sum(axis=0)))
+    right, given = (
+        np.bincount(called, counts, len(table)) for counts in (table.max(axis=0), table.sum(axis=0))
+    )
     return (2 * right / (sizes + given))[sizes >= 10].mean()

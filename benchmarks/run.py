@@ -42,8 +42,12 @@ def main() -> None:
         "wnn": wnn.run,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join([*real, *simulated])} (default: all)")
-    parser.add_argument("--data", type=Path, help='a folder of h5ad files with obs["label"] and obsm["X_pca"]')
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join([*real, *simulated])} (default: all)"
+    )
+    parser.add_argument(
+        "--data", type=Path, help='a folder of h5ad files with obs["label"] and obsm["X_pca"]'
+    )
     parser.add_argument("--sizes", type=int, nargs="+", default=[10**7], help="cells, for scale")
     args = parser.parse_args()
     if args.data and not any(args.data.glob("*.h5ad")):

@@ -9,13 +9,25 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from common import KEY, bare, fire, labelled, leiden, matrix_bytes, neighbors, peak_bytes, report, seconds, simulated
+from common import (
+    KEY,
+    bare,
+    fire,
+    labelled,
+    leiden,
+    matrix_bytes,
+    neighbors,
+    peak_bytes,
+    report,
+    seconds,
+    simulated,
+)
 
 import ffc
 
 
 def peers(folder: Path | None) -> None:
-    """Time whole calls beside igraph, NetworKit (its faster method, less graph conversion) and the authors' code."""
+    """Time whole calls beside igraph, NetworKit less its conversion, and the authors' code."""
     import networkit as nk
     from forest_fire_clustering.forest_fire_clustering import FFC
 
@@ -27,26 +39,39 @@ def peers(folder: Path | None) -> None:
         seconds(fire, small, fire_temp=20, flavor="paper", n_trials=0, repeats=3),
         seconds(authors.fit, fire_temp=20),
     )
-    report("authors", {"simulated 10,000": {"ffc_s": ours, "authors_s": theirs, "ratio": theirs / ours}})
+    report(
+        "authors",
+        {"simulated 10,000": {"ffc_s": ours, "authors_s": theirs, "ratio": theirs / ours}},
+    )
 
-    points = {name: adata.obsm["X_pca"] for name, adata in labelled(folder, "speed")} if folder else {}
+    points = (
+        {name: adata.obsm["X_pca"] for name, adata in labelled(folder, "speed")} if folder else {}
+    )
     graphs = {name: neighbors(own) for name, own in points.items()}
     rows = {}
     for name, graph in (graphs | {"simulated 1,000,000": simulated(1_000_000)}).items():
         half, adata = sp.triu(graph).tocoo(), bare(graph)
         ends = half.row.astype(np.uint64), half.col.astype(np.uint64)
-        converted = nk.GraphFromCoo((half.data.astype(float), ends), n=graph.shape[0], weighted=True)
+        converted = nk.GraphFromCoo(
+            (half.data.astype(float), ends), n=graph.shape[0], weighted=True
+        )
         row = rows[name] = {
             "labels_s": seconds(ffc.tl.forest_fire, adata, n_trials=0, repeats=3),
             "whole_s": seconds(ffc.tl.forest_fire, adata),
             "networkit_s": min(
-                seconds(method(converted).run) for method in (nk.community.PLM, nk.community.ParallelLeiden)
+                seconds(method(converted).run)
+                for method in (nk.community.PLM, nk.community.ParallelLeiden)
             ),
             "leiden_s": seconds(leiden, graph),
         }
         if name in points:
-            row["with_embedding_s"] = seconds(ffc.tl.forest_fire, bare(graph, points[name]), repeats=3)
-        row["leiden/labels"], row["leiden/whole"] = row["leiden_s"] / row["labels_s"], row["leiden_s"] / row["whole_s"]
+            row["with_embedding_s"] = seconds(
+                ffc.tl.forest_fire, bare(graph, points[name]), repeats=3
+            )
+        row["leiden/labels"], row["leiden/whole"] = (
+            row["leiden_s"] / row["labels_s"],
+            row["leiden_s"] / row["whole_s"],
+        )
         row["networkit/labels"] = row["networkit_s"] / row["labels_s"]
     report("peers", rows)
 
@@ -67,7 +92,9 @@ def scale(sizes: list[int]) -> None:
 def _measure(graph: sp.csr_matrix, options: dict[str, Any]) -> dict[str, float]:
     adata, times = bare(graph), []
     peak = peak_bytes(lambda: times.append(seconds(ffc.tl.forest_fire, adata, **options)))
-    results = adata.obs.memory_usage(index=False, deep=True).sum() + sum(map(matrix_bytes, adata.obsm.values()))
+    results = adata.obs.memory_usage(index=False, deep=True).sum() + sum(
+        map(matrix_bytes, adata.obsm.values())
+    )
     return {
         "seconds": times[0],
         "clusters": adata.obs[KEY].cat.categories.size,
@@ -94,7 +121,11 @@ print(imported - start, time.perf_counter() - imported)
     with tempfile.TemporaryDirectory() as cache:
         for state in ("empty cache", "full cache"):
             output = subprocess.check_output(
-                [sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": cache}, stderr=subprocess.DEVNULL
+                [sys.executable, "-c", script],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                stderr=subprocess.DEVNULL,
             )
-            rows[state] = dict(zip(("import_s", "first_call_s"), map(float, output.split()), strict=True))
+            rows[state] = dict(
+                zip(("import_s", "first_call_s"), map(float, output.split()), strict=True)
+            )
     report("startup", rows)

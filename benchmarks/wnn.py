@@ -27,6 +27,9 @@ def run(folder: Path) -> None:
         muon.pp.neighbors(mdata)
         ffc.tl.forest_fire(mdata)
         truth, graph = adata.obs["truth"], mdata.obsp["connectivities"]
-        peers = {f"leiden {resolution}": ari(truth, leiden(graph, resolution)) for resolution in (0.3, 1.0)}
+        peers = {
+            f"leiden {resolution}": ari(truth, leiden(graph, resolution))
+            for resolution in (0.3, 1.0)
+        }
         rows[name] = {"warming": ari(truth, mdata.obs[KEY].cat.codes), **peers}
     report("wnn", rows)

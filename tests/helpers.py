@@ -25,7 +25,7 @@ def random_graph(seed, n=60, density=0.12):
 
 
 def typed_graph(sizes, *, dims=6, stray=0.01, seed=0, k=14):
-    """Shuffled cells of separate types, with a few edges that go anywhere. Returns the types and the graph."""
+    """Return the types and the graph of shuffled cells. A few edges go anywhere."""
     rng = np.random.default_rng(seed)
     truth = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     near = np.empty((len(truth), k), int)
@@ -36,7 +36,9 @@ def typed_graph(sizes, *, dims=6, stray=0.01, seed=0, k=14):
     strays = rng.random(near.shape) < stray
     near[strays] = rng.integers(len(truth), size=strays.sum())
     weights = np.tile(np.exp(-np.arange(k) / 3.5).astype(np.float32), len(truth))
-    graph = sp.csr_matrix((weights, (np.repeat(np.arange(len(truth)), k), near.ravel())), (len(truth),) * 2)
+    graph = sp.csr_matrix(
+        (weights, (np.repeat(np.arange(len(truth)), k), near.ravel())), (len(truth),) * 2
+    )
     upper = sp.triu(graph.maximum(graph.T), 1)
     return truth, sp.csr_matrix(upper + upper.T)
 
@@ -54,7 +56,9 @@ def codes(data, key=KEY):
 
 
 def snapshot(data):
-    return deepcopy({"obs": data.obs, "obsm": dict(data.obsm), "obsp": dict(data.obsp), "uns": dict(data.uns)})
+    return deepcopy(
+        {"obs": data.obs, "obsm": dict(data.obsm), "obsp": dict(data.obsp), "uns": dict(data.uns)}
+    )
 
 
 def assert_same(first, second):
@@ -65,7 +69,10 @@ def assert_same(first, second):
     elif isinstance(first, pd.DataFrame):
         assert list(first.index) == list(second.index)
         assert_same(
-            *({name: frame[name].astype(object).fillna("-").to_list() for name in frame} for frame in (first, second))
+            *(
+                {name: frame[name].astype(object).fillna("-").to_list() for name in frame}
+                for frame in (first, second)
+            )
         )
     elif sp.issparse(first):
         assert first.shape == second.shape
@@ -75,9 +82,11 @@ def assert_same(first, second):
 
 
 def blobs(sizes, apart=9.0, *, dims=20, seed=0, graph=True):
-    """Gaussians whose centres lie `apart` along axes of their own, in `obsm["X_pca"]`, with `obs["truth"]`."""
+    """Gaussians in `obsm["X_pca"]`, `apart` along axes of their own, with `obs["truth"]`."""
     truth = np.repeat(np.arange(len(sizes)), sizes)
-    points = apart * np.eye(len(sizes), dims)[truth] + np.random.default_rng(seed).normal(size=(len(truth), dims))
+    points = apart * np.eye(len(sizes), dims)[truth] + np.random.default_rng(seed).normal(
+        size=(len(truth), dims)
+    )
     adata = cells(len(truth), f"s{seed}_", obsm={"X_pca": points})
     adata.obs["truth"] = pd.Categorical(truth.astype(str))
     if graph:
@@ -86,7 +95,7 @@ def blobs(sizes, apart=9.0, *, dims=20, seed=0, graph=True):
 
 
 def exact_graph(points):
-    return adaptive_graph(Index(points, Work()).nearest_others(np.arange(len(points)), 14))
+    return adaptive_graph(Index(points, Work()).nearest_others(14))
 
 
 def typed_counts(sizes, *, fold=6.0, genes=400, seed=0, depth=0.25):
@@ -97,12 +106,17 @@ def typed_counts(sizes, *, fold=6.0, genes=400, seed=0, depth=0.25):
         means[kind, 20 * kind : 20 * kind + 20] *= fold
     counts = rng.poisson(means[truth] * rng.lognormal(0, depth, (len(truth), 1)))
     adata = cells(len(truth), f"s{seed}_", X=sp.csr_matrix(counts.astype(np.float32)))
-    adata.var_names, adata.obs["truth"] = [f"g{gene}" for gene in range(genes)], pd.Categorical(truth.astype(str))
+    adata.var_names, adata.obs["truth"] = (
+        [f"g{gene}" for gene in range(genes)],
+        pd.Categorical(truth.astype(str)),
+    )
     return adata
 
 
 def logged(adata, base=None):
-    return sc.pp.log1p(sc.pp.normalize_total(adata, target_sum=1e4, copy=True), base=base, copy=True)
+    return sc.pp.log1p(
+        sc.pp.normalize_total(adata, target_sum=1e4, copy=True), base=base, copy=True
+    )
 
 
 def stored_as(adata, form, folder):
@@ -111,7 +125,13 @@ def stored_as(adata, form, folder):
     if form in ("logs", "base 2"):
         return logged(adata, 2 if form == "base 2" else None)
     if form in ("dense", "csc", "integers"):
-        adata.X = adata.X.toarray() if form == "dense" else adata.X.tocsc() if form == "csc" else adata.X.astype(int)
+        adata.X = (
+            adata.X.toarray()
+            if form == "dense"
+            else adata.X.tocsc()
+            if form == "csc"
+            else adata.X.astype(int)
+        )
     elif form in ("raw", "layer"):
         counts, adata = adata.X, logged(adata)
         if form == "raw":
@@ -121,7 +141,9 @@ def stored_as(adata, form, folder):
         adata.X = adata.X.toarray()
         sc.pp.scale(adata)
     elif form.startswith("backed"):
-        adata.X = adata.X.toarray() if "dense" in form else adata.X.tocsc() if "csc" in form else adata.X
+        adata.X = (
+            adata.X.toarray() if "dense" in form else adata.X.tocsc() if "csc" in form else adata.X
+        )
         adata.write_h5ad(folder / "backed.h5ad")
         return read_h5ad(folder / "backed.h5ad", backed="r")
     elif form.startswith("dask"):

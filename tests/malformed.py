@@ -1,4 +1,4 @@
-"""Send seeded malformed and degenerate graphs through the public API. test_safety.py runs this in a process."""
+"""Send seeded malformed graphs through the public API. test_safety.py runs this in a process."""
 
 import warnings
 
@@ -23,7 +23,9 @@ def graph(rng):
         dense = (dense * 10.0 ** rng.integers(-44, 38)).astype(np.float32)
     matrix = sp.csr_matrix(dense).asformat(rng.choice(["csr", "csc", "coo", "bsr"]))
     if rng.random() < 0.4:
-        name = rng.choice(["data", "row", "col"] if matrix.format == "coo" else ["data", "indices", "indptr"])
+        name = rng.choice(
+            ["data", "row", "col"] if matrix.format == "coo" else ["data", "indices", "indptr"]
+        )
         buffer = getattr(matrix, name)
         if buffer.size and rng.random() < 0.7:
             buffer.flat[rng.integers(buffer.size)] = rng.choice(
@@ -57,7 +59,11 @@ def attempt(rng):
     ]
     try:
         ffc.tl.forest_fire(
-            adata, adjacency=matrix, flavor=flavor, n_trials=rng.choice([None, 1, 5000]), **rng.choice(knob)
+            adata,
+            adjacency=matrix,
+            flavor=flavor,
+            n_trials=rng.choice([None, 1, 5000]),
+            **rng.choice(knob),
         )
     except ValueError as error:
         if not any(words in str(error) for words in ("The graph", "only 1 cells")):
@@ -73,7 +79,9 @@ def attempt(rng):
     assert len(ffc.tl.sweep(adata, resolutions=[0.5, 30], adjacency=matrix, flavor=flavor)) == 2
 
     adata.obsm["X_e"] = rng.integers(3, size=(adata.n_obs, 2)).astype(float)
-    query = cells(n := int(rng.choice([1, 2, 30])), obsm={"X_e": rng.integers(4, size=(n, 2)).astype(float)})
+    query = cells(
+        n := int(rng.choice([1, 2, 30])), obsm={"X_e": rng.integers(4, size=(n, 2)).astype(float)}
+    )
     if adata.n_obs > 1:
         ffc.tl.ingest(query, adata, use_rep="X_e", obs="some")
         assert query.obs[KEY].notna().all()

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def fire(A, c, seed, fuel):
-    """Spread one fire through the cells marked in `fuel`. Returns {cell: mean heat at ignition}, wave by wave."""
+    """Spread one fire through the cells of `fuel`, and return {cell: mean heat at ignition}."""
     threshold = 1 / A.sum(axis=1)
     burning = {seed: (0, None)}
     for wave in range(1, len(A) + 1):
@@ -39,5 +39,7 @@ def counts(A, c, labels):
 def online(to_reference, among, labels, c):
     """The reference cluster that each new cell joins, or -1."""
     threshold = 1 / (to_reference.sum(axis=1) + among.sum(axis=1))
-    heat = np.column_stack([c * to_reference[:, labels == k].mean(axis=1) for k in range(labels.max() + 1)])
+    heat = np.column_stack(
+        [c * to_reference[:, labels == k].mean(axis=1) for k in range(labels.max() + 1)]
+    )
     return np.where(heat.max(axis=1) > threshold, heat.argmax(axis=1), -1)

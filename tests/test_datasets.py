@@ -17,7 +17,9 @@ def test_seeded(name):
 def test_ring():
     ring = ffc.datasets.ring(8000)
     groups = ring.to_df().groupby(ring.obs["label"], observed=True)
-    np.testing.assert_allclose(groups.mean() @ [1, 1j], np.exp(2j * np.pi * np.arange(8) / 8), atol=0.03)
+    np.testing.assert_allclose(
+        groups.mean() @ [1, 1j], np.exp(2j * np.pi * np.arange(8) / 8), atol=0.03
+    )
     np.testing.assert_allclose(groups.std(), 0.15, atol=0.02)
 
 
@@ -26,7 +28,9 @@ def test_groups():
     assert adata.shape == (1000, 5000)
     assert (adata.X.data % 1 == 0).all()
     np.testing.assert_allclose(
-        adata.obs["label"].value_counts(normalize=True, sort=False), [0.45, 0.15, 0.15, 0.15, 0.1], atol=0.05
+        adata.obs["label"].value_counts(normalize=True, sort=False),
+        [0.45, 0.15, 0.15, 0.15, 0.1],
+        atol=0.05,
     )
 
 

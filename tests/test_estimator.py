@@ -10,8 +10,12 @@ import ffc
 POINTS, TRUTH = make_blobs(400, 8, centers=4, random_state=0)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")  # Their tiny, structureless inputs earn our cautions.
-@parametrize_with_checks([ffc.ForestFire(), ffc.ForestFire(affinity="gaussian"), ffc.ForestFire(flavor="paper")])
+@pytest.mark.filterwarnings(
+    "ignore::UserWarning"
+)  # Their tiny, structureless inputs earn our cautions.
+@parametrize_with_checks(
+    [ffc.ForestFire(), ffc.ForestFire(affinity="gaussian"), ffc.ForestFire(flavor="paper")]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -10,7 +10,11 @@ from helpers import logged, typed_counts
 
 import ffc
 
-PUBLIC = [getattr(module, name) for module in (ffc.pp, ffc.tl, ffc.get, ffc.datasets) for name in module.__all__]
+PUBLIC = [
+    getattr(module, name)
+    for module in (ffc.pp, ffc.tl, ffc.get, ffc.datasets)
+    for name in module.__all__
+]
 
 
 @pytest.mark.parametrize("public", [*PUBLIC, ffc.ForestFire], ids=lambda public: public.__name__)
@@ -23,7 +27,9 @@ def test_example(public):
 @pytest.mark.filterwarnings("ignore:.*non-interactive", "ignore:Tensorflow not installed")
 @pytest.mark.parametrize("cells", ["scanpy's", "the reader's, with no UMAP"])
 def test_the_readme_does_the_whole_job(cells, tmp_path, monkeypatch):
-    [example] = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text("utf-8"), re.S)
+    [example] = re.findall(
+        r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text("utf-8"), re.S
+    )
     if cells != "scanpy's":
         own = sc.pp.pca(logged(typed_counts([80, 60, 40])), 10, copy=True)
         monkeypatch.setattr(sc.datasets, "pbmc68k_reduced", lambda: own)

@@ -29,7 +29,9 @@ def test_tables(container):
 @pytest.mark.parametrize("sliced", [False, True])
 def test_after_renaming_reordering_and_slicing(clustered, names, sliced):
     expected = ffc.get.posterior(clustered).set_axis(names, axis=1)
-    clustered.obs[KEY] = clustered.obs[KEY].cat.rename_categories(names).cat.reorder_categories(names[::-1])
+    clustered.obs[KEY] = (
+        clustered.obs[KEY].cat.rename_categories(names).cat.reorder_categories(names[::-1])
+    )
     part = clustered[clustered.obs[KEY] != names[0]] if sliced else clustered
     present = names[::-1][: 2 if sliced else 3]
     posterior = ffc.get.posterior(part)
@@ -42,7 +44,9 @@ def test_after_renaming_reordering_and_slicing(clustered, names, sliced):
 def test_merged_clusters_pool_their_posterior(clustered):
     before = ffc.get.posterior(clustered)
     clustered.obs[KEY] = clustered.obs[KEY].map({"0": "a", "1": "b", "2": "a"})
-    np.testing.assert_allclose(ffc.get.posterior(clustered)["a"], before["0"] + before["2"], atol=1e-6)
+    np.testing.assert_allclose(
+        ffc.get.posterior(clustered)["a"], before["0"] + before["2"], atol=1e-6
+    )
     assert ffc.get.summary(clustered).loc["a", "pep"] == pytest.approx(
         before["1"][clustered.obs[KEY] == "a"].mean(), abs=1e-6
     )
@@ -58,11 +62,15 @@ def test_missing_results_name_their_call(clustered):
 
 @pytest.mark.parametrize("pep", [0.001, 0.1, 1])
 def test_candidates_are_the_fewest_that_leave_under_pep(adata, pep):
-    adata.obs["some"] = pd.Categorical(np.where(np.arange(300) % 7, adata.obs["type"], "X")).remove_categories("NK")
+    adata.obs["some"] = pd.Categorical(
+        np.where(np.arange(300) % 7, adata.obs["type"], "X")
+    ).remove_categories("NK")
     ffc.tl.validate(adata, "some")
     found = ffc.get.candidates(adata, "some", pep)
     assert found.index.equals(adata.obs_names)
-    for (_, row), own, text in zip(ffc.get.posterior(adata, "some").iterrows(), adata.obs["some"], found, strict=True):
+    for (_, row), own, text in zip(
+        ffc.get.posterior(adata, "some").iterrows(), adata.obs["some"], found, strict=True
+    ):
         expected = [] if pd.isna(own) else [own]
         for name in row[row > 0].drop(expected, errors="ignore").sort_values(ascending=False).index:
             expected += [name] * bool(1 - row[expected].sum() >= pep)
@@ -71,7 +79,9 @@ def test_candidates_are_the_fewest_that_leave_under_pep(adata, pep):
 
 def test_candidates_of_ingested_labels():
     reference = ffc.tl.forest_fire(blobs([200, 200], 2.5), n_clusters=2, copy=True)
-    query = ffc.tl.ingest(blobs([100, 100], 2.5, seed=1), reference, use_rep="X_pca", correction=None, copy=True)
+    query = ffc.tl.ingest(
+        blobs([100, 100], 2.5, seed=1), reference, use_rep="X_pca", correction=None, copy=True
+    )
     sets = ffc.get.candidates(query).astype(str).str.split("|")
     assert sets.str[0].to_list() == query.obs[KEY].to_list()
     assert (sets.str.len() > 1).to_list() == (query.obs[f"{KEY}_pep"] >= 0.1).to_list()

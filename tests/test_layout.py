@@ -11,9 +11,22 @@ import ffc
 
 LAYERS = [
     *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets", "_calls", "_files"),
-    *(f"_containers.{name}" for name in ("queries", "results", "inputs", "scratch", "handle", "keys")),
-    *("_core.sweep", "_core.refinement", "_core.pipeline", "_core.options"),
-    *(f"_core.{name}" for name in ("mapping", "genes", "confidence", "splits", "clustering", "graph", "runtime")),
+    *(
+        f"_containers.{name}"
+        for name in ("queries", "results", "inputs", "scratch", "handle", "keys")
+    ),
+    *(
+        "_core.sweep",
+        "_core.refinement",
+        "_core.cautions",
+        "_core.flavors",
+        "_core.pipeline",
+        "_core.options",
+    ),
+    *(
+        f"_core.{name}"
+        for name in ("mapping", "genes", "confidence", "splits", "clustering", "graph", "runtime")
+    ),
     "_version",
 ]
 ROOT = Path(ffc.__file__).parent
@@ -21,7 +34,9 @@ FILES = [path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path.name != "
 
 
 def depth(module):
-    return next(place for place, layer in enumerate(LAYERS) if f"{module}.".startswith(f"ffc.{layer}."))
+    return next(
+        place for place, layer in enumerate(LAYERS) if f"{module}.".startswith(f"ffc.{layer}.")
+    )
 
 
 @pytest.mark.parametrize("path", FILES, ids=str)

@@ -12,7 +12,9 @@ import ffc
 
 
 def python(*arguments, **environment):
-    done = subprocess.run([sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout[-200:] + done.stderr[-4000:]
     return done.stdout
 
@@ -20,7 +22,11 @@ def python(*arguments, **environment):
 @pytest.mark.slow
 def test_no_graph_crashes_or_reads_out_of_bounds(tmp_path):
     # A cache of its own, or kernels that were compiled without the checks would be loaded.
-    output = python(Path(__file__).with_name("malformed.py"), NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))
+    output = python(
+        Path(__file__).with_name("malformed.py"),
+        NUMBA_BOUNDSCHECK="1",
+        NUMBA_CACHE_DIR=str(tmp_path),
+    )
     clustered, refused = map(int, re.search(r"(\d+) clustered, (\d+) refused", output).groups())
     assert clustered > 100
     assert refused > 20
@@ -38,14 +44,18 @@ def refuse(self):
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
 import ffc
 from ffc._core.clustering.fire import _burn
-print(type(_burn._cache).__name__, ffc.ForestFire(flavor="paper", n_trials=0).fit(ffc.datasets.ring().X).labels_.size)
+model = ffc.ForestFire(flavor="paper", n_trials=0).fit(ffc.datasets.ring().X)
+print(type(_burn._cache).__name__, model.labels_.size)
 """
     assert python("-c", script).split() == ["NullCache", "500"]
 
 
 def test_only_the_first_process_of_an_install_announces_compiling(tmp_path):
     script = "from ffc._core.runtime.progress import _is_new_install; print(_is_new_install())"
-    assert [python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)).strip() for _ in range(2)] == ["True", "False"]
+    assert [python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)).strip() for _ in range(2)] == [
+        "True",
+        "False",
+    ]
 
 
 def test_import_is_light_and_the_program_runs():

@@ -13,7 +13,7 @@ from ._core.runtime.work import Work, new_work
 _T = TypeVar("_T")
 
 
-def run_shown(work: Work, compute: Callable[[], _T]) -> _T:
+def run_with_progress(work: Work, compute: Callable[[], _T]) -> _T:
     """Compute, with a progress bar unless scanpy is set to show errors alone."""
     return work.run(compute, show_progress=settings.verbosity >= 1)
 
@@ -24,13 +24,18 @@ def warn(cautions: Iterable[str]) -> None:
         warnings.warn(caution, UserWarning, stacklevel=3)
 
 
-def recorded(rng: Seed) -> int | None:
+def storable_seed(rng: Seed) -> int | None:
     """Return the seed if it is one that a file can hold."""
-    return int(rng) if isinstance(rng, Integral) and rng < 2**63 else None
+    if isinstance(rng, Integral) and rng < 2**63:
+        return int(rng)
+    return None
 
 
 def work_for(n_jobs: int | None, client: Any = None) -> Work:
     """Let `n_jobs=None` follow scanpy's setting, if the user has changed that."""
+    # Recent scanpy keeps its settings in a pydantic model, with a default of its own.
     fields = getattr(type(settings), "model_fields", {})
-    default = fields["n_jobs"].default if "n_jobs" in fields else 1
-    return new_work(settings.n_jobs if n_jobs is None and settings.n_jobs != default else n_jobs, client)
+    scanpy_default = fields["n_jobs"].default if "n_jobs" in fields else 1
+    if n_jobs is None and settings.n_jobs != scanpy_default:
+        n_jobs = settings.n_jobs
+    return new_work(n_jobs, client)

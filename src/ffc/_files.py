@@ -10,26 +10,37 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: Path, check: Callable[[], None] = lambda: None) -> Iterator[Path]:
-    """Yield a private path beside `path`, and move what was written there into place, with the old permissions.
+    """Yield a private path beside `path`, and then move what was written there into place.
 
-    `check` may refuse that at the last moment.
+    The old permissions are kept. `check` may refuse the move at the last moment.
     """
     final = path.resolve()  # Through a link, so that the link stays one.
     with tempfile.TemporaryDirectory(dir=final.parent, prefix=".ffc-") as folder:
-        yield (draft := Path(folder, "new"))
+        draft = Path(folder, "new")
+        yield draft
         check()
+
         if final.exists():
-            with suppress(OSError, AttributeError):  # Only a member may give a file to a group, and not on Windows.
-                os.chown(draft, -1, final.stat().st_gid)
-            shutil.copymode(final, draft)
-        if not (final.exists() and draft.is_dir()):
+            _copy_permissions(final, draft)
+        if final.exists() and draft.is_dir():
+            _swap_folders(draft, final, backup=Path(folder, "old"))
+        else:
             draft.replace(final)
-            return
-        previous = Path(folder, "old")
-        try:  # A folder cannot replace another in one step.
-            final.rename(previous)
-            draft.rename(final)
-        except BaseException:
-            if previous.exists() and not final.exists():
-                previous.rename(final)
-            raise
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    # Only a member may give a file to a group, and Windows has no chown.
+    with suppress(OSError, AttributeError):
+        os.chown(target, -1, source.stat().st_gid)
+    shutil.copymode(source, target)
+
+
+def _swap_folders(draft: Path, final: Path, backup: Path) -> None:
+    """Replace one folder by another, which takes two steps. A failure undoes the first."""
+    try:
+        final.rename(backup)
+        draft.rename(final)
+    except BaseException:
+        if backup.exists() and not final.exists():
+            backup.rename(final)
+        raise

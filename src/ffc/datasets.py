@@ -38,13 +38,19 @@ def ring(n_cells: int = 500, *, n_clusters: int = 8, sigma: float = 0.15, rng: S
     (500, 2)
     """
     generator = np.random.default_rng(draw_seed(rng))
-    n_cells, n_clusters = check_count("n_cells", n_cells), check_count("n_clusters", n_clusters)
+    n_cells = check_count("n_cells", n_cells)
+    n_clusters = check_count("n_clusters", n_clusters)
+
     labels = generator.permutation(n_cells) % n_clusters
     angle = 2 * np.pi * labels / n_clusters
     noise = generator.normal(scale=check_positive("sigma", sigma), size=(n_cells, 2))
     points = (np.column_stack([np.cos(angle), np.sin(angle)]) + noise).astype(np.float32)
-    obs = _cells(labels, [str(label) for label in range(n_clusters)])
-    return AnnData(points, obs=obs, var=pd.DataFrame(index=["x", "y"]), obsm={"X_ring": points.copy()})
+    return AnnData(
+        points,
+        obs=_cells(labels, [str(label) for label in range(n_clusters)]),
+        var=pd.DataFrame(index=["x", "y"]),
+        obsm={"X_ring": points.copy()},
+    )
 
 
 def groups(
@@ -58,7 +64,7 @@ def groups(
     outlier_scale: float = 1.5,
     rng: Seed = 0,
 ) -> AnnData:
-    """Draw counts for discrete cell types, from a gamma-Poisson model after Splatter (Zappia et al. 2017).
+    """Draw counts for discrete cell types, after Splatter's model (Zappia et al. 2017).
 
     Parameters
     ----------
@@ -84,7 +90,17 @@ def groups(
     >>> ffc.datasets.groups(100, 200).obs["label"].cat.categories.size
     5
     """
-    return _simulate(n_cells, n_genes, proportions, (de_prob, de_loc), (outlier_prob, outlier_scale), rng, along=False)
+    return _simulate(
+        n_cells,
+        n_genes,
+        proportions=proportions,
+        de_prob=de_prob,
+        de_loc=de_loc,
+        outlier_prob=outlier_prob,
+        outlier_scale=outlier_scale,
+        rng=rng,
+        on_paths=False,
+    )
 
 
 def paths(
@@ -98,7 +114,7 @@ def paths(
     outlier_scale: float = 0.25,
     rng: Seed = 0,
 ) -> AnnData:
-    """Draw counts for cells on straight paths out of one stem state, from the model of :func:`groups`.
+    """Draw counts for cells on straight paths out of one stem state, as :func:`groups` does.
 
     Parameters
     ----------
@@ -108,7 +124,8 @@ def paths(
     Returns
     -------
     AnnData
-        Sparse counts in `X`, each cell's path in `obs["label"]`, and its progress from 0 to 1 in `obs["time"]`.
+        Sparse counts in `X`, each cell's path in `obs["label"]`, and its progress from 0 to 1 in
+        `obs["time"]`.
 
     Examples
     --------
@@ -116,7 +133,17 @@ def paths(
     >>> bool(ffc.datasets.paths(100, 200).obs["time"].between(0, 1).all())
     True
     """
-    return _simulate(n_cells, n_genes, proportions, (de_prob, de_loc), (outlier_prob, outlier_scale), rng, along=True)
+    return _simulate(
+        n_cells,
+        n_genes,
+        proportions=proportions,
+        de_prob=de_prob,
+        de_loc=de_loc,
+        outlier_prob=outlier_prob,
+        outlier_scale=outlier_scale,
+        rng=rng,
+        on_paths=True,
+    )
 
 
 def _cells(labels: Array, names: list[str]) -> pd.DataFrame:
@@ -127,37 +154,50 @@ def _cells(labels: Array, names: list[str]) -> pd.DataFrame:
 def _simulate(
     n_cells: int,
     n_genes: int,
-    proportions: Sequence[float],
-    difference: tuple[float, float],
-    outliers: tuple[float, float],
-    rng: Seed,
     *,
-    along: bool,
+    proportions: Sequence[float],
+    de_prob: float,
+    de_loc: float,
+    outlier_prob: float,
+    outlier_scale: float,
+    rng: Seed,
+    on_paths: bool,
 ) -> AnnData:
-    n_cells, n_genes = check_count("n_cells", n_cells), check_count("n_genes", n_genes)
+    """Follow Splatter's model. The unnamed numbers are its defaults."""
+    n_cells = check_count("n_cells", n_cells)
+    n_genes = check_count("n_genes", n_genes)
     shares = np.array([check_positive("proportions", share) for share in proportions])
-    if not len(shares) or not (0 <= difference[0] <= 1 and 0 <= outliers[0] <= 1):
-        raise ValueError("proportions must not be empty, and de_prob and outlier_prob must lie from 0 to 1.")
+    if not (len(shares) and 0 <= de_prob <= 1 and 0 <= outlier_prob <= 1):
+        raise ValueError(
+            "proportions must not be empty, and de_prob and outlier_prob must lie from 0 to 1."
+        )
     generator = np.random.default_rng(draw_seed(rng))
 
-    means = generator.gamma(0.6, 1 / 0.3, n_genes)
-    high = np.median(means) * generator.lognormal(4, outliers[1], n_genes)
-    means = np.where(generator.random(n_genes) < outliers[0], high, means)
-    shape = len(shares), n_genes
-    sizes = np.abs(generator.normal(difference[1], 0.4, shape)) * generator.choice([-1, 1], shape)
-    ends = means * np.exp(sizes * (generator.random(shape) < difference[0]))
-    spread = np.sqrt(60 / generator.chisquare(60, n_genes))
+    base_means = generator.gamma(0.6, 1 / 0.3, n_genes)
+    outlier_means = np.median(base_means) * generator.lognormal(4, outlier_scale, n_genes)
+    base_means = np.where(generator.random(n_genes) < outlier_prob, outlier_means, base_means)
 
+    shape = (len(shares), n_genes)
+    log_folds = np.abs(generator.normal(de_loc, 0.4, shape)) * generator.choice([-1, 1], shape)
+    differs = generator.random(shape) < de_prob
+    group_means = base_means * np.exp(log_folds * differs)
+    variability = np.sqrt(60 / generator.chisquare(60, n_genes))
+
+    # A cell of a group is one at the end of its path.
     labels = generator.choice(len(shares), n_cells, p=shares / shares.sum())
-    time = generator.random(n_cells) if along else np.ones(n_cells)
+    time = generator.random(n_cells) if on_paths else np.ones(n_cells)
     blocks = []
     for cells in np.array_split(np.arange(n_cells), n_cells // 1000 + 1):
-        expected = means + time[cells, None] * (ends[labels[cells]] - means)
-        expected *= generator.lognormal(11, 0.2, (len(cells), 1)) / expected.sum(axis=1, keepdims=True)
-        dispersion = np.square((0.1 + 1 / np.sqrt(expected + 1e-12)) * spread)
+        expected = base_means + time[cells, None] * (group_means[labels[cells]] - base_means)
+        depth = generator.lognormal(11, 0.2, (len(cells), 1))
+        expected *= depth / expected.sum(axis=1, keepdims=True)
+        dispersion = np.square((0.1 + 1 / np.sqrt(expected + 1e-12)) * variability)
         counts = generator.poisson(generator.gamma(1 / dispersion, expected * dispersion))
         blocks.append(sp.csr_matrix(counts.astype(np.float32)))
 
-    obs = _cells(labels, [f"{'path' if along else 'group'}{number + 1}" for number in range(len(shares))])
+    prefix = "path" if on_paths else "group"
+    obs = _cells(labels, [f"{prefix}{number + 1}" for number in range(len(shares))])
+    if on_paths:
+        obs["time"] = time
     var = pd.DataFrame(index=[f"gene{gene}" for gene in range(n_genes)])
-    return AnnData(sp.vstack(blocks, "csr"), obs=obs.assign(time=time) if along else obs, var=var)
+    return AnnData(sp.vstack(blocks, "csr"), obs=obs, var=var)

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from ._calls import run_shown, warn, work_for
+from ._calls import run_with_progress, warn, work_for
+from ._core.cautions import clustering_cautions
+from ._core.flavors import new_pipeline
 from ._core.graph.embedding import Embedding
 from ._core.graph.labels import n_groups, one_hot
 from ._core.graph.loading import check_buffers
-from ._core.graph.search import Index
+from ._core.graph.search import Index, Neighbors
 from ._core.graph.weights import adaptive_graph, adaptive_weights, gaussian_weights
 from ._core.mapping.paper_rule import mean_heat
 from ._core.mapping.votes import heat_shares
 from ._core.options import Flavor, Options
-from ._core.pipeline import Clustering, Pipeline
+from ._core.pipeline import Clustering
 from ._core.runtime.checks import check_count, check_positive
 from ._core.runtime.compiling import Array
 from ._core.runtime.seeds import Seed, draw_seed
+from ._core.runtime.work import Work
+
+
+class _Affinities(NamedTuple):
+    """The graph of the training samples."""
+
+    matrix: Any
+    bandwidth: float | None
+    cautions: list[str]
 
 
 class ForestFire(ClusterMixin, BaseEstimator):
@@ -33,7 +44,8 @@ class ForestFire(ClusterMixin, BaseEstimator):
         As in :func:`ffc.tl.forest_fire`.
     affinity
         `"adaptive"` gives each sample a bandwidth of its own, as scanpy does. `"gaussian"` uses one
-        for all. With `"precomputed"`, `X` holds affinities to the training samples, and may be sparse.
+        for all. With `"precomputed"`, `X` holds affinities to the training samples, and may be
+        sparse.
     n_neighbors
         The size of a neighbourhood, counting the sample itself. The search is Euclidean, and is
         :func:`ffc.pp.neighbors`'s. For `flavor="paper"` it is always exact.
@@ -98,51 +110,63 @@ class ForestFire(ClusterMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         precomputed = self.affinity == "precomputed"
-        tags.input_tags.pairwise = tags.input_tags.positive_only = tags.input_tags.sparse = precomputed
+        tags.input_tags.pairwise = precomputed
+        tags.input_tags.positive_only = precomputed
+        tags.input_tags.sparse = precomputed
         return tags
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Cluster the rows of `X`. `y` is ignored."""
-        seed = draw_seed(self.random_state, "random_state")
         options = Options(
-            self.flavor, self.fire_temp, self.resolution, self.n_clusters, self.n_trials, seed, self.min_size
+            flavor=self.flavor,
+            fire_temp=self.fire_temp,
+            resolution=self.resolution,
+            n_clusters=self.n_clusters,
+            n_trials=self.n_trials,
+            seed=draw_seed(self.random_state, "random_state"),
+            min_size=self.min_size,
         )
         if self.affinity not in ("adaptive", "gaussian", "precomputed"):
-            raise ValueError(f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}.")
+            raise ValueError(
+                f"affinity must be 'adaptive', 'gaussian' or 'precomputed', not {self.affinity!r}."
+            )
         n_neighbors = check_count("n_neighbors", self.n_neighbors, least=2)
-        given = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
+        bandwidth = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
         work = work_for(self.n_jobs)
         X = self._checked(X, reset=True)
 
-        def compute() -> tuple[Clustering, float | None]:
+        def compute() -> tuple[_Affinities, Clustering, list[str]]:
             if self.affinity == "precomputed":
-                return Pipeline(X, options, work).cluster(), given
-            index = Index(X, work, exact=self.flavor == "paper", stage="finding neighbours")
-            near, width = index.nearest_others(None, n_neighbors - 1), given
-            if self.affinity == "adaptive":
-                graph = adaptive_graph(near, work)
+                affinities = _Affinities(X, bandwidth, cautions=[])
+                embeddings = []
             else:
-                apart = near.distances[near.distances > 0]
-                width = given or (float(np.median(apart)) if len(apart) else 1.0)
-                graph = near.matrix(gaussian_weights(near.distances, width), X.shape[0])
-                graph = graph.maximum(graph.T)
-            own = Embedding("X", X, X.shape[1], certain=True)
-            result = Pipeline(graph, options, work, embeddings=[own]).cluster()
-            return result._replace(cautions=[*index.cautions(), *result.cautions]), width
+                affinities = self._build_graph(X, n_neighbors, bandwidth, work)
+                embeddings = [Embedding("X", X, X.shape[1], certain=True)]
+            pipeline = new_pipeline(affinities.matrix, options, work, embeddings=embeddings)
+            result = pipeline.cluster()
+            return affinities, result, clustering_cautions(pipeline, result)
 
-        result, bandwidth = run_shown(work, compute)
-        warn(result.cautions)
-        self._points, self._bandwidth = None if self.affinity == "precomputed" else X.copy(), bandwidth
+        affinities, result, cautions = run_with_progress(work, compute)
+        warn(affinities.cautions + cautions)
+
+        # Pickles hold these two names.
+        self._points = None if self.affinity == "precomputed" else X.copy()
+        self._bandwidth = affinities.bandwidth
         self.labels_ = result.burnt.labels.astype(np.int64)
         self.n_clusters_ = n_groups(self.labels_)
         self.fire_temp_ = result.fire_temp
-        self.order_, self.heat_ = result.burnt.order, result.burnt.heat
-        confidence: Any = result.confidence or [None] * 5
-        self.posterior_, self.pep_, self.entropy_, self.visits_, _ = confidence
+        self.order_ = result.burnt.order
+        self.heat_ = result.burnt.heat
+
+        confidence = result.confidence
+        self.posterior_ = confidence.posterior if confidence else None
+        self.pep_ = confidence.pep if confidence else None
+        self.entropy_ = confidence.entropy if confidence else None
+        self.visits_ = confidence.visits if confidence else None
         return self
 
     def predict_proba(self, X: Any) -> Array:
-        """Return each cluster's share of the heat on new samples. It is equal where there is no heat."""
+        """Return each cluster's share of the heat on new samples. With no heat, all are equal."""
         shares = self._heat(X).toarray()
         shares[~shares.any(axis=1)] = 1
         return shares / shares.sum(axis=1, keepdims=True)
@@ -153,18 +177,35 @@ class ForestFire(ClusterMixin, BaseEstimator):
         No batch is corrected and no new cluster is formed: :func:`ffc.tl.ingest` does those.
         """
         heat = self._heat(X)
-        return np.where(heat.getnnz(axis=1) > 0, np.asarray(heat.argmax(axis=1)).ravel(), -1).astype(np.int64)
+        hottest = np.asarray(heat.argmax(axis=1)).ravel()
+        return np.where(heat.getnnz(axis=1) > 0, hottest, -1).astype(np.int64)
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
-        precomputed = self.affinity == "precomputed"
-        if precomputed and sp.issparse(X):
-            check_buffers(X)
-        X = validate_data(self, X, reset=reset, accept_sparse=precomputed and "csr", dtype=(np.float64, np.float32))
-        if precomputed:
-            check_non_negative(X, "ForestFire with affinity='precomputed', which takes no negative weights")
+        dtype = (np.float64, np.float32)
+        if self.affinity != "precomputed":
+            return validate_data(self, X, reset=reset, dtype=dtype)
+
+        if sp.issparse(X):
+            check_buffers(X)  # scikit-learn's conversion trusts them.
+        X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=dtype)
+        whom = "ForestFire with affinity='precomputed', which takes no negative weights"
+        check_non_negative(X, whom)
         return X
 
+    def _build_graph(
+        self, X: Array, n_neighbors: int, bandwidth: float | None, work: Work
+    ) -> _Affinities:
+        index = Index(X, work, exact=self.flavor == "paper", stage="finding neighbours")
+        near = index.nearest_others(n_neighbors - 1)
+        if self.affinity == "adaptive":
+            return _Affinities(adaptive_graph(near, work), bandwidth, index.cautions())
+
+        bandwidth = bandwidth or _median_distance(near)
+        directed = near.matrix(gaussian_weights(near.distances, bandwidth), len(X))
+        return _Affinities(directed.maximum(directed.T), bandwidth, index.cautions())
+
     def _heat(self, X: Any) -> sp.csr_matrix:
+        """Compute each cluster's heat on new samples."""
         check_is_fitted(self, "labels_")
         X = self._checked(X, reset=False)
         if self._points is None:
@@ -176,6 +217,13 @@ class ForestFire(ClusterMixin, BaseEstimator):
             else:
                 weights = adaptive_weights(near.distances)
             affinities = near.matrix(weights, len(self.labels_))
+
         if self.flavor == "paper":
             return mean_heat(affinities, self.labels_, self.n_clusters_)
         return heat_shares(affinities, one_hot(self.labels_, self.n_clusters_))
+
+
+def _median_distance(near: Neighbors) -> float:
+    """Find the typical distance to a neighbour that is not identical."""
+    positive = near.distances[near.distances > 0]
+    return float(np.median(positive)) if len(positive) else 1.0

@@ -1,4 +1,4 @@
-"""Stored results as labelled tables. They follow slices, renames and merges, and refuse after any other edit."""
+"""Stored results as tables. They follow slices, renames and merges, and refuse other edits."""
 
 from __future__ import annotations
 
@@ -8,20 +8,27 @@ from scanpy import logging as logg
 
 from ._containers.handle import Data, Handle
 from ._containers.keys import DEFAULT_KEY, entry
-from ._containers.results.markers import has_markers, read_findings, read_markers, read_split_findings
+from ._containers.results.markers import (
+    has_markers,
+    read_findings,
+    read_markers,
+    read_split_findings,
+)
 from ._containers.results.reading import StaleError, has_posterior, read_posterior
-from ._containers.results.trees import StoredTree, read_tree, tree_source
-from ._core.confidence.statistics import CONFIDENT, candidate_sets, cluster_means, summarize
+from ._containers.results.summaries import confidence_table, evidence_table, size_table
+from ._containers.results.trees import read_tree, tree_source
+from ._core.confidence.statistics import CONFIDENT, candidate_sets
 from ._core.genes.explaining import MOST_MARKERS
 from ._core.graph.labels import NO_LABEL, relabel
 from ._core.runtime.checks import check_count, check_positive
 from ._core.splits.evidence import EVIDENCE, leak
-from ._core.splits.reading import read_off
 
 __all__ = ["candidates", "markers", "posterior", "summary", "tree"]
 
 
-def posterior(data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: str | None = None) -> pd.DataFrame:
+def posterior(
+    data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: str | None = None
+) -> pd.DataFrame:
     """Return each cell's posterior over the clusters.
 
     Parameters
@@ -50,19 +57,27 @@ def posterior(data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: 
     """
     handle, key = Handle.of_key(data, key, mod)
     matrix, clusters, _ = read_posterior(handle, key)
+    cells = handle.target.obs_names
     if not sparse:
-        return pd.DataFrame(matrix.toarray(), index=handle.target.obs_names, columns=clusters)
-    table = pd.DataFrame.sparse.from_spmatrix(matrix, handle.target.obs_names, clusters)
-    if len(clusters) and table.dtypes.iloc[0].fill_value != 0:  # From pandas 3 on, absent entries read as NaN.
-        zeros = pd.SparseDtype(matrix.dtype, 0)
-        arrays = (table[name].array for name in clusters)
-        columns = [pd.arrays.SparseArray(array.sp_values, array.sp_index, dtype=zeros) for array in arrays]
-        table = pd.DataFrame(dict(zip(clusters, columns, strict=True)), table.index, copy=False)
-    return table
+        return pd.DataFrame(matrix.toarray(), index=cells, columns=clusters)
+
+    table = pd.DataFrame.sparse.from_spmatrix(matrix, cells, clusters)
+    if not len(clusters) or table.dtypes.iloc[0].fill_value == 0:
+        return table
+
+    # From pandas 3 on, absent entries read as NaN.
+    dtype = pd.SparseDtype(matrix.dtype, 0)
+    columns = {
+        name: pd.arrays.SparseArray(column.array.sp_values, column.array.sp_index, dtype=dtype)
+        for name, column in table.items()
+    }
+    return pd.DataFrame(columns, index=cells, copy=False)
 
 
-def candidates(data: Data, key: str = DEFAULT_KEY, pep: float = CONFIDENT, *, mod: str | None = None) -> pd.Series:
-    """Return each cell's cluster, and then the fewest others that leave under `pep` of its posterior.
+def candidates(
+    data: Data, key: str = DEFAULT_KEY, pep: float = CONFIDENT, *, mod: str | None = None
+) -> pd.Series:
+    """Return each cell's cluster, and the fewest others that leave under `pep` of its posterior.
 
     An unsure cell is usually sure to be one of two, so it need not be dropped.
 
@@ -89,14 +104,18 @@ def candidates(data: Data, key: str = DEFAULT_KEY, pep: float = CONFIDENT, *, mo
     if check_positive("pep", pep) > 1:
         raise ValueError(f"pep is a probability, and must be at most 1, not {pep}.")
     handle, key = Handle.of_key(data, key, mod)
-    matrix, clusters, own = read_posterior(handle, key)
-    sets, codes = candidate_sets(matrix, own, pep)
-    places, names = pd.factorize(pd.Index(["|".join(clusters[list(members)]) for members in sets], dtype=object))
-    values = pd.Categorical.from_codes(relabel(codes, places), names)
+    stored = read_posterior(handle, key)
+    sets, set_of_cell = candidate_sets(stored.matrix, stored.own_column, pep)
+
+    texts = ["|".join(stored.clusters[list(members)]) for members in sets]
+    text_of_set, categories = pd.factorize(pd.Index(texts, dtype=object))
+    values = pd.Categorical.from_codes(relabel(set_of_cell, text_of_set), categories)
     return pd.Series(values, handle.target.obs_names, name=entry(key, "candidates"))
 
 
-def markers(data: Data, key: str = DEFAULT_KEY, n_genes: int = 10, *, mod: str | None = None) -> pd.DataFrame:
+def markers(
+    data: Data, key: str = DEFAULT_KEY, n_genes: int = 10, *, mod: str | None = None
+) -> pd.DataFrame:
     """Return a row for each cluster and each of its markers, best first.
 
     There are no p-values, because the clusters came from these genes.
@@ -116,8 +135,9 @@ def markers(data: Data, key: str = DEFAULT_KEY, n_genes: int = 10, *, mod: str |
         `cluster`, `gene`
             Their names.
         `effect`, `effect_nearest`
-            The difference of means over the pooled standard deviation: against all other cells, and against the
-            nearest cluster. Genes are ranked by the sum of both, less its margin of error.
+            The difference of means over the pooled standard deviation: against all other cells, and
+            against the nearest cluster. Genes are ranked by the sum of both, less its margin of
+            error.
         `difference`, `difference_nearest`
             Those differences, in log1p of counts at a common depth, or on the values' own scale.
         `expressed`, `expressed_rest`
@@ -128,11 +148,15 @@ def markers(data: Data, key: str = DEFAULT_KEY, n_genes: int = 10, *, mod: str |
     >>> import ffc, scanpy as sc
     >>> adata = ffc.tl.forest_fire(sc.datasets.pbmc68k_reduced(), copy=True)
     >>> ffc.tl.explain(adata)
-    >>> plot = sc.pl.dotplot(adata, ffc.get.markers(adata, n_genes=3)["gene"], "forest_fire", return_fig=True)
+    >>> genes = ffc.get.markers(adata, n_genes=3)["gene"]
+    >>> plot = sc.pl.dotplot(adata, genes, "forest_fire", return_fig=True)
     """
     if check_count("n_genes", n_genes) > MOST_MARKERS:
-        raise ValueError(f"n_genes is {n_genes}, but {MOST_MARKERS} markers are kept for each cluster.")
-    table = read_markers(*Handle.of_key(data, key, mod))
+        raise ValueError(
+            f"n_genes is {n_genes}, but {MOST_MARKERS} markers are kept for each cluster."
+        )
+    handle, key = Handle.of_key(data, key, mod)
+    table = read_markers(handle, key)
     return table.groupby("cluster", sort=False).head(int(n_genes)).reset_index(drop=True)
 
 
@@ -152,20 +176,25 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
         `pep`, `entropy`
             Their means. For clusters that were merged, these follow from the merged posterior.
         `confident`
-            The share of cells with PEP < 0.1. A cluster of which the trials say nothing has NaN throughout.
+            The share of cells with PEP < 0.1. A cluster of which the trials say nothing has NaN
+            throughout.
         `confused_with`, `confusion`
-            The other cluster with the highest mean posterior among these cells, if any, and that mean.
+            The other cluster with the highest mean posterior among these cells, if any, and that
+            mean.
         `hides`
-            Only with a tree: `"gap"` or `"gradient"` if its cells lie across a split with that evidence.
+            Only with a tree: `"gap"` or `"gradient"` if its cells lie across a split with that
+            evidence.
         `not_distinct_from`
-            Only with a tree: the largest cluster across a split that has no evidence, if there is one.
+            Only with a tree: the largest cluster across a split that has no evidence, if there is
+            one.
         `markers`, `nearest`, `own_genes`
-            Only after :func:`ffc.tl.explain`: the best markers, the cluster with the nearest mean profile, and
-            whether each of the two has markers against the other.
+            Only after :func:`ffc.tl.explain`: the best markers, the cluster with the nearest mean
+            profile, and whether each of the two has markers against the other.
         `follows`
             Likewise: the columns that account for the cluster, such as a sample or depth.
 
-        Text is empty where nothing was found. Labels without a posterior get `size` and the last two groups.
+        Text is empty where nothing was found. Labels without a posterior get `size` and the last
+        two groups.
 
     Examples
     --------
@@ -175,26 +204,28 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
     700
     """
     handle, key = Handle.of_key(data, key, mod)
-    parts = {}
+    readers = {}
     if tree_source(handle, key) is not None:
-        parts["tree is"] = lambda: _evidence_table(read_tree(handle, key), key)
+        readers["The tree is"] = evidence_table
     if has_markers(handle, key):
-        parts["markers are"] = lambda: read_findings(handle, key)
-    if parts and not has_posterior(handle, key):
-        sizes = handle.labels(key).value_counts()
-        table = pd.DataFrame({"size": sizes.to_numpy()}, pd.Index(sizes.index.categories, name=key))
+        readers["The markers are"] = read_findings
+
+    # With nothing else to show, a missing posterior is an error.
+    if readers and not has_posterior(handle, key):
+        table = size_table(handle, key)
     else:
-        table = _confidence_table(handle, key)
+        table = confidence_table(handle, key)
+
     stale = {}
-    for name, read in parts.items():
+    for subject, read in readers.items():
         try:
-            table = table.join(read())
+            table = table.join(read(handle, key))
         except StaleError as error:
-            stale[name] = error
-    for name, fault in stale.items():
-        if table.shape[1] == 1:
-            raise fault
-        logg.warning(f"The {name} left out. {fault}")
+            stale[subject] = error
+    for subject, cause in stale.items():
+        if list(table.columns) == ["size"]:
+            raise cause
+        logg.warning(f"{subject} left out. {cause}")
     return table
 
 
@@ -214,19 +245,22 @@ def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.Da
         `node`, `parent`, `left`, `right`
             The node that is split, its parent (-1 for the root), and its children.
         `size`, `left_size`, `right_size`
-            Their cells. After slicing these are the cells that remain; the rest is as it was measured.
+            Their cells. After slicing these are the cells that remain; the rest is as it was
+            measured.
         `cluster`, `left_cluster`, `right_cluster`
             The label of the cluster that each lies in. It is missing for a node above the clusters.
         `strength`
-            1 / (1 + leak), from 0 to 1. The leak is the sides' contact in the graph, times their valley.
+            1 / (1 + leak), from 0 to 1. The leak is the sides' contact in the graph, times their
+            valley.
         `valley`
             The lowest density between the sides, over the lower peak.
         `evidence`
-            `"gap"`: density falls between the sides. `"gradient"`: they differ beyond one population's
-            spread, with no dip. `"none"`: one population would give as much. On a graph alone, it is
-            missing where there is no gap. None of these is a p-value.
+            `"gap"`: density falls between the sides. `"gradient"`: they differ beyond one
+            population's spread, with no dip. `"none"`: one population would give as much. On a
+            graph alone, it is missing where there is no gap. None of these is a p-value.
         `left_markers`, `right_markers`, `follows`
-            Only after :func:`ffc.tl.explain`: each side's markers against the other, and the columns that part them.
+            Only after :func:`ffc.tl.explain`: each side's markers against the other, and the
+            columns that part them.
 
     Examples
     --------
@@ -238,51 +272,30 @@ def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.Da
     """
     handle, key = Handle.of_key(data, key, mod)
     stored = read_tree(handle, key)
-    grown, left = stored.tree, 2 * np.arange(len(stored.tree.node)) + 1
-    clusters = pd.Categorical.from_codes(np.maximum(stored.node_labels(), NO_LABEL), stored.labels.categories)
-    nodes = {"": grown.node, "left_": left, "right_": left + 1}
+    splits = stored.tree
+    left = 2 * np.arange(splits.n_splits) + 1
+    right = left + 1
+    codes = np.maximum(stored.node_labels(), NO_LABEL)
+    clusters = pd.Categorical.from_codes(codes, stored.labels.categories)
+
     table = pd.DataFrame(
         {
-            "node": grown.node,
-            "parent": grown.parents[grown.node],
+            "node": splits.node,
+            "parent": splits.parents[splits.node],
             "left": left,
-            "right": left + 1,
-            **{f"{side}size": stored.sizes[node] for side, node in nodes.items()},
-            **{f"{side}cluster": clusters[node] for side, node in nodes.items()},
-            "strength": 1 / (1 + leak(grown.contact, grown.valley)),
-            "valley": grown.valley,
-            "evidence": pd.Categorical.from_codes(grown.evidence, EVIDENCE, ordered=True),
+            "right": right,
+            "size": stored.sizes[splits.node],
+            "left_size": stored.sizes[left],
+            "right_size": stored.sizes[right],
+            "cluster": clusters[splits.node],
+            "left_cluster": clusters[left],
+            "right_cluster": clusters[right],
+            "strength": 1 / (1 + leak(splits.contact, splits.valley)),
+            "valley": splits.valley,
+            "evidence": pd.Categorical.from_codes(splits.evidence, EVIDENCE, ordered=True),
         }
     )
-    if (findings := read_split_findings(handle, key, stored)) is not None:
+    findings = read_split_findings(handle, key, stored)
+    if findings is not None:
         table = table.join(findings)
     return table[table["size"] > 0].rename_axis("split")
-
-
-def _evidence_table(stored: StoredTree, key: str) -> pd.DataFrame:
-    names = stored.labels.categories
-    sizes = np.bincount(stored.labels.codes[stored.labels.codes >= 0], minlength=len(names))
-    hidden, twins = read_off(stored.tree, stored.sizes, stored.node_labels(), sizes)
-    columns = {"hides": np.array(["", *EVIDENCE[1:]], object)[hidden], "not_distinct_from": relabel(twins, names, "")}
-    return pd.DataFrame(columns, pd.Index(names, name=key))
-
-
-def _confidence_table(handle: Handle, key: str) -> pd.DataFrame:
-    matrix, clusters, own = read_posterior(handle, key)
-    labels = handle.labels(key)
-    confidence = summarize(matrix, own)
-    cells = pd.DataFrame(
-        {"pep": confidence.pep, "entropy": confidence.entropy, "confident": confidence.pep < CONFIDENT}
-    )
-    groups = cells.groupby(labels, observed=False)
-    table = pd.concat([groups.size().rename("size"), groups.mean()], axis=1)
-    table.index = pd.Index(labels.categories, name=key)
-    table["confident"] = table["confident"].where(table["pep"].notna())
-
-    means = cluster_means(matrix, labels.codes, len(table)).tocoo()
-    pairs = pd.DataFrame({"row": means.row, "confused_with": clusters[means.col], "confusion": means.data})
-    pairs = pairs[table.index[means.row] != clusters[means.col]]
-    strongest = pairs.sort_values("confusion", ascending=False, kind="stable").drop_duplicates("row")
-    strongest = strongest.set_index("row").reindex(range(len(table))).set_axis(table.index)
-    strongest["confusion"] = strongest["confusion"].fillna(0.0).where(table["entropy"].notna())
-    return table.join(strongest)

@@ -36,7 +36,11 @@ def assert_refused(command, cause, capsys, folder):
 
 
 def test_anndata_through_each_format(clustered, tmp_path):
-    for command in ("in.h5ad -o a.zarr", "a.zarr -o a.zarr --overwrite --n-clusters 3", "a.zarr -o b.h5ad"):
+    for command in (
+        "in.h5ad -o a.zarr",
+        "a.zarr -o a.zarr --overwrite --n-clusters 3",
+        "a.zarr -o b.h5ad",
+    ):
         assert main(["cluster", *command.split()]) == 0
     assert (codes(anndata.read_h5ad("b.h5ad")) == codes(clustered)).all()
     assert {path.name for path in tmp_path.iterdir()} == {"in.h5ad", "a.zarr", "b.h5ad"}
@@ -54,7 +58,9 @@ def test_mudata_through_each_format(mdata, tmp_path, capsys):
 
 def test_builds_a_missing_graph_and_spares_a_present_one(adata):
     assert main(["cluster", "in.h5ad", "-o", "both.h5ad", "--n-neighbors", "20"]) == 0
-    assert (anndata.read_h5ad("both.h5ad").obsp["connectivities"] != adata.obsp.pop("connectivities")).nnz == 0
+    assert (
+        anndata.read_h5ad("both.h5ad").obsp["connectivities"] != adata.obsp.pop("connectivities")
+    ).nnz == 0
     adata.obsm["PCA"] = pd.DataFrame(adata.obsm.pop("X_pca"), adata.obs_names).add_prefix("PC")
     adata.write_h5ad("bare.h5ad")
     assert main(["cluster", "bare.h5ad", "-o", "out.h5ad"]) == 0
@@ -67,23 +73,54 @@ def test_ingest_to_a_csv_whose_text_stays_text(clustered, tmp_path, capsys):
     clustered.write_h5ad("ref.h5ad")
     clustered.obs_names = [*names, *clustered.obs_names[len(names) :]]
     clustered.write_h5ad("query.h5ad")
-    assert main(["ingest", "query.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "type", "--use-rep", "X_pca"]) == 0
+    assert (
+        main(
+            [
+                "ingest",
+                "query.h5ad",
+                "ref.h5ad",
+                "-o",
+                "out.csv",
+                "--obs",
+                "type",
+                "--use-rep",
+                "X_pca",
+            ]
+        )
+        == 0
+    )
     header, *body = rows(tmp_path / "out.csv")
-    assert header[:7] == ["cell", KEY, f"{KEY}_novel", f"{KEY}_pep", f"{KEY}_entropy", "type", "type_pep"]
+    assert header[:7] == [
+        "cell",
+        KEY,
+        f"{KEY}_novel",
+        f"{KEY}_pep",
+        f"{KEY}_entropy",
+        "type",
+        "type_pep",
+    ]
     assert header[7:] == [f"{KEY}_nearest", "type_nearest"]
     assert [row[0] for row in body] == clustered.obs_names.to_list()
     assert [row[5] for row in body] == clustered.obs["type"].to_list()
     assert (
-        (tmp_path / "out.csv").read_text("utf-8").splitlines()[1].startswith(f'"007","{codes(clustered)[0]}",FALSE,0.')
+        (tmp_path / "out.csv")
+        .read_text("utf-8")
+        .splitlines()[1]
+        .startswith(f'"007","{codes(clustered)[0]}",FALSE,0.')
     )
-    assert_refused("ingest query.h5ad ref.h5ad -o ref.h5ad --overwrite", "never changed", capsys, tmp_path)
+    assert_refused(
+        "ingest query.h5ad ref.h5ad -o ref.h5ad --overwrite", "never changed", capsys, tmp_path
+    )
 
 
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
         ("absent.h5ad -o o.csv", "no such file"),
-        *((f"{name} -o o.csv", "not a whole") for name in ("cut.h5ad", "text.h5ad", "foreign.h5ad", "folder.zarr")),
+        *(
+            (f"{name} -o o.csv", "not a whole")
+            for name in ("cut.h5ad", "text.h5ad", "foreign.h5ad", "folder.zarr")
+        ),
         ("in.h5ad -o text.h5ad", "--overwrite"),
         ("in.h5ad -o folder.zarr --overwrite", "no zarr store"),
         ("in.h5ad -o o.txt", "must end in"),
@@ -127,18 +164,24 @@ def test_demo(tmp_path, capsys):
 def test_a_table_gets_levels_and_a_posterior(tmp_path):
     adata = blobs([150] * 3)
     pd.DataFrame(adata.obsm["X_pca"], adata.obs_names).add_prefix("PC_").to_csv("pca.csv.gz")
-    assert main(["cluster", "pca.csv.gz", "-o", "out.csv", "--levels", "5", "gap", "--posterior"]) == 0
+    assert (
+        main(["cluster", "pca.csv.gz", "-o", "out.csv", "--levels", "5", "gap", "--posterior"]) == 0
+    )
     table = pd.read_csv("out.csv", index_col="cell")
     assert table.index.equals(adata.obs_names)
     assert adjusted_rand_score(adata.obs["truth"], table[KEY]) == 1
     assert table[[f"{KEY}_5", f"{KEY}_gap"]].nunique().to_list() == [5, 3]
     posterior = table.filter(like="posterior").to_numpy()
-    np.testing.assert_allclose(1 - posterior[np.arange(450), table[KEY]], table[f"{KEY}_pep"], atol=1e-6)
+    np.testing.assert_allclose(
+        1 - posterior[np.arange(450), table[KEY]], table[f"{KEY}_pep"], atol=1e-6
+    )
 
 
 @pytest.mark.filterwarnings("always::UserWarning")
 def test_counts_are_warned_of_once(capsys):
-    pd.DataFrame(np.random.default_rng(0).poisson(5, (100, 20))).add_prefix("g").to_csv("counts.csv")
+    pd.DataFrame(np.random.default_rng(0).poisson(5, (100, 20))).add_prefix("g").to_csv(
+        "counts.csv"
+    )
     assert main(["cluster", "counts.csv", "-o", "out.csv"]) == 0
     assert capsys.readouterr().err.count("raw counts") == 1
 
@@ -168,8 +211,12 @@ def test_no_input_is_lost(clustered, tmp_path, capsys):
     for name in ("pca.csv", "figure.png"):
         (tmp_path / name).write_text("mine")
     capsys.readouterr()
-    assert_refused("ingest in.h5ad atlas.zarr/mod/rna -o atlas.zarr --overwrite", "inside", capsys, tmp_path)
-    assert_refused("cluster atlas.zarr/mod/rna -o atlas.zarr --overwrite", "inside", capsys, tmp_path)
+    assert_refused(
+        "ingest in.h5ad atlas.zarr/mod/rna -o atlas.zarr --overwrite", "inside", capsys, tmp_path
+    )
+    assert_refused(
+        "cluster atlas.zarr/mod/rna -o atlas.zarr --overwrite", "inside", capsys, tmp_path
+    )
     assert_refused("cluster pca.csv -o pca.csv --overwrite", "never changed", capsys, tmp_path)
     assert_refused("demo -o figure", "figure.png exists", capsys, tmp_path)
 
@@ -185,7 +232,22 @@ def test_a_private_file_stays_private(tmp_path):
 def test_a_formula_stays_text_and_a_column_may_be_called_cell(clustered, tmp_path, capsys):
     clustered.obs["cell"] = clustered.obs["type"].cat.rename_categories(["=1+1", "-1", "@x"])
     clustered.write_h5ad("ref.h5ad")
-    assert main(["ingest", "in.h5ad", "ref.h5ad", "-o", "out.csv", "--obs", "cell", "--use-rep", "X_pca"]) == 0
+    assert (
+        main(
+            [
+                "ingest",
+                "in.h5ad",
+                "ref.h5ad",
+                "-o",
+                "out.csv",
+                "--obs",
+                "cell",
+                "--use-rep",
+                "X_pca",
+            ]
+        )
+        == 0
+    )
     assert set(pd.read_csv("out.csv", index_col="cell")["cell_label"]) == {"'=1+1", "-1", "'@x"}
     assert "formula" in capsys.readouterr().err
 
@@ -199,7 +261,9 @@ def test_each_start_of_a_formula_is_escaped(text, tmp_path):
 
 def test_the_pca_of_a_small_panel_is_used():
     adata = blobs([100, 100], graph=False)
-    anndata.AnnData(np.random.default_rng(0).normal(size=(200, 30)), adata.obs, obsm=adata.obsm).write_h5ad("a.h5ad")
+    anndata.AnnData(
+        np.random.default_rng(0).normal(size=(200, 30)), adata.obs, obsm=adata.obsm
+    ).write_h5ad("a.h5ad")
     assert main(["cluster", "a.h5ad", "-o", "a.csv"]) == 0
     assert adjusted_rand_score(adata.obs["truth"], pd.read_csv("a.csv")[KEY]) == 1
 
@@ -221,17 +285,33 @@ def test_refine(capsys, tmp_path):
 def test_a_tables_columns_are_matched_by_name(prepared, capsys, tmp_path):
     markers = ["CD3", "CD19", "HLA-DR", "CD14"]
     old, new = (blobs([100] * 3, dims=4, seed=seed) for seed in (0, 1))
-    pd.DataFrame(old.obsm["X_pca"], old.obs_names, markers).assign(kind="t" + old.obs["truth"].astype(str)).to_csv(
-        "old.csv"
+    pd.DataFrame(old.obsm["X_pca"], old.obs_names, markers).assign(
+        kind="t" + old.obs["truth"].astype(str)
+    ).to_csv("old.csv")
+    table = pd.DataFrame(new.obsm["X_pca"], new.obs_names, markers).rename(
+        columns={"HLA-DR": "HLA.DR"}
     )
-    table = pd.DataFrame(new.obsm["X_pca"], new.obs_names, markers).rename(columns={"HLA-DR": "HLA.DR"})
     table.assign(CD8=0.5).iloc[:, ::-1].to_csv("new.csv")
     table.iloc[:, 1:].assign(CD8=0.5).to_csv("other.csv")
     assert (
-        main(("reference old.csv -o old.h5ad --obs kind" if prepared else "cluster old.csv -o old.h5ad").split()) == 0
+        main(
+            (
+                "reference old.csv -o old.h5ad --obs kind"
+                if prepared
+                else "cluster old.csv -o old.h5ad"
+            ).split()
+        )
+        == 0
     )
     assert "named by 'column 1'; 4 dimensions" in capsys.readouterr().out
-    assert main(["ingest", "new.csv", "old.h5ad", "--use-rep", "X_pca", "--obs", "kind", "-o", "a.csv"]) == 0
+    assert (
+        main(
+            ["ingest", "new.csv", "old.h5ad", "--use-rep", "X_pca", "--obs", "kind", "-o", "a.csv"]
+        )
+        == 0
+    )
     assert (pd.read_csv("a.csv")["kind"].str[1].to_numpy() == new.obs["truth"].to_numpy()).all()
-    assert_refused("ingest other.csv old.h5ad --use-rep X_pca --obs kind -o b.csv", "['CD3']", capsys, tmp_path)
+    assert_refused(
+        "ingest other.csv old.h5ad --use-rep X_pca --obs kind -o b.csv", "['CD3']", capsys, tmp_path
+    )
     assert_refused("cluster old.h5ad --header no -o b.csv", "is none", capsys, tmp_path)

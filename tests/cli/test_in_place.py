@@ -22,7 +22,9 @@ def cluster_twice(name, *options):
 
 
 def test_a_file_keeps_its_compression_and_what_anndata_does_not_read(adata):
-    adata = anndata.AnnData(sp.random(300, 80, format="csr", random_state=0), adata.obs, obsm=adata.obsm)
+    adata = anndata.AnnData(
+        sp.random(300, 80, format="csr", random_state=0), adata.obs, obsm=adata.obsm
+    )
     adata.obs["text"] = ["a", "b"] * 150
     adata.write_h5ad("a.h5ad", compression="gzip", convert_strings_to_categoricals=False)
     with h5py.File("a.h5ad", "r+") as file:
@@ -60,4 +62,6 @@ def test_a_mudata_is_amended_in_its_modality(mdata, name, tmp_path):
     after = read(tmp_path / name)
     assert_same(snapshot(after["protein"]), before)
     assert after.obs.columns.is_unique
-    np.testing.assert_array_equal(after.obs.loc[after["rna"].obs_names, f"rna:{KEY}"], after["rna"].obs[KEY])
+    np.testing.assert_array_equal(
+        after.obs.loc[after["rna"].obs_names, f"rna:{KEY}"], after["rna"].obs[KEY]
+    )

@@ -49,13 +49,21 @@ def test_a_named_encoding(tmp_path):
 
 
 def test_names_that_are_all_digits_stay_names(tmp_path):
-    assert read(tmp_path, "cell,a,b\n007,1.5,2.5\n08,0.5,1.5\n") == (["007", "08"], [[1.5, 2.5], [0.5, 1.5]])
+    assert read(tmp_path, "cell,a,b\n007,1.5,2.5\n08,0.5,1.5\n") == (
+        ["007", "08"],
+        [[1.5, 2.5], [0.5, 1.5]],
+    )
 
 
-@pytest.mark.parametrize("names", [["x0", "1", "2"], ["cell 1", "cell 2", "cell 3"], ["4", "5", "6"]])
+@pytest.mark.parametrize(
+    "names", [["x0", "1", "2"], ["cell 1", "cell 2", "cell 3"], ["4", "5", "6"]]
+)
 def test_names_beside_whole_numbers(names, tmp_path):
     values = [[540, 804, 898], [408, 644, 470], [716, 109, 208]]
-    assert read(tmp_path, pd.DataFrame(values, names, list("abc")).to_csv(index_label="well")) == (names, values)
+    assert read(tmp_path, pd.DataFrame(values, names, list("abc")).to_csv(index_label="well")) == (
+        names,
+        values,
+    )
 
 
 def test_a_cell_may_be_named_like_a_comment(tmp_path):
@@ -83,7 +91,9 @@ def test_no_names(header, values, tmp_path):
 )
 def test_thousands_and_decimals(separator, spelt, expected, tmp_path):
     rows = np.reshape(spelt.split(" "), (2, 2))
-    text = "".join(separator.join(row) + "\n" for row in [["cell", "a", "b"], ["x", *rows[0]], ["y", *rows[1]]])
+    text = "".join(
+        separator.join(row) + "\n" for row in [["cell", "a", "b"], ["x", *rows[0]], ["y", *rows[1]]]
+    )
     assert np.ravel(read(tmp_path, text)[1]).tolist() == expected
 
 
@@ -92,13 +102,18 @@ def test_a_number_that_could_be_either_is_warned_of(separator, mark, tmp_path):
     text = f'cell|a|b\nx|"1{mark}013"|987\ny|950|"1{mark}200"\n'.replace("|", separator)
     with pytest.warns(UserWarning, match="read as 1013.*--decimal"):
         assert read(tmp_path, text)[1] == [[1013, 987], [950, 1200]]
-    assert read(tmp_path, text, decimal="comma" if mark == "," else "point")[1] == [[1.013, 987], [950, 1.2]]
+    assert read(tmp_path, text, decimal="comma" if mark == "," else "point")[1] == [
+        [1.013, 987],
+        [950, 1.2],
+    ]
 
 
 @pytest.fixture
 def table():
     values = np.random.default_rng(0).normal(size=(200, 5)).round(4)
-    return pd.DataFrame(values, [f"AC{cell}-1" for cell in range(200)], ["CD3", "CD4", "CD8", "CD19", "CD56"])
+    return pd.DataFrame(
+        values, [f"AC{cell}-1" for cell in range(200)], ["CD3", "CD4", "CD8", "CD19", "CD56"]
+    )
 
 
 EXTRAS = {
@@ -126,8 +141,12 @@ def test_columns_get_their_roles_in_any_place(table, extra, place, numbered, tmp
 
 def test_each_guess_can_be_overridden(table, tmp_path):
     text = table.assign(batch=0).to_csv(sep=":", index_label="cell")
-    adata, _ = cells(tmp_path, text, delimiter=":", cell_names="none", dimensions=["CD8", "2", "batch"])
-    np.testing.assert_array_equal(adata.obsm["X_pca"], table.assign(batch=0)[["CD8", "CD3", "batch"]])
+    adata, _ = cells(
+        tmp_path, text, delimiter=":", cell_names="none", dimensions=["CD8", "2", "batch"]
+    )
+    np.testing.assert_array_equal(
+        adata.obsm["X_pca"], table.assign(batch=0)[["CD8", "CD3", "batch"]]
+    )
     assert (adata.obs_names[-1], list(adata.obs)) == ("200", ["cell", "CD4", "CD19", "CD56"])
     assert list(cells(tmp_path, table.to_csv(), not_dimensions=["CD4"])[0].obs) == ["CD4"]
     assert read(tmp_path, "x,0,1\ny,2.5,0.5\nz,1.5,3.5\n", header="no")[0] == ["x", "y", "z"]
@@ -138,11 +157,19 @@ def test_each_guess_can_be_overridden(table, tmp_path):
 def test_whole_numbers_above_fractions_are_a_header(table, tmp_path):
     text = table.set_axis([146, 141, 142, 145, 150], axis=1).to_csv(index=False)
     assert read(tmp_path, text)[1] == table.to_numpy().tolist()
-    assert read(tmp_path, pd.DataFrame(table.to_numpy()).to_csv(index_label="well"))[1] == table.to_numpy().tolist()
+    assert (
+        read(tmp_path, pd.DataFrame(table.to_numpy()).to_csv(index_label="well"))[1]
+        == table.to_numpy().tolist()
+    )
 
 
 def test_whole_numbers_that_may_be_a_header_are_warned_of(table, tmp_path):
-    text = (100 * table + 500).astype(int).set_axis([141, 142, 145, 146, 150], axis=1).to_csv(index=False)
+    text = (
+        (100 * table + 500)
+        .astype(int)
+        .set_axis([141, 142, 145, 146, 150], axis=1)
+        .to_csv(index=False)
+    )
     with pytest.warns(UserWarning, match="--header yes"):
         cells(tmp_path, text)
     assert cells(tmp_path, text, header="yes")[0].n_obs == 200

@@ -44,6 +44,8 @@ def test_a_failed_write_is_undone(clustered):
     before = snapshot(clustered)
     with pytest.raises(ValueError, match="shape"):
         Handle(clustered).write(
-            obs={KEY: np.zeros(300), "new": 1}, obsm={"bad": np.zeros((2, 2))}, stale={"obs": ["time"]}
+            obs={KEY: np.zeros(300), "new": 1},
+            obsm={"bad": np.zeros((2, 2))},
+            stale={"obs": ["time"]},
         )
     assert_same(snapshot(clustered), before)

@@ -45,7 +45,9 @@ def test_heat_trace(clustered):
     spikes, dots = ffc.pl.heat_trace(clustered, show=False).collections
     trace = clustered.obs.sort_values(f"{KEY}_order")
     np.testing.assert_allclose(dots.get_offsets(), trace[[f"{KEY}_order", f"{KEY}_heat"]])
-    assert_same(dots.get_facecolors(), to_rgba_array(["red", "green", "blue"])[trace[KEY].cat.codes])
+    assert_same(
+        dots.get_facecolors(), to_rgba_array(["red", "green", "blue"])[trace[KEY].cat.codes]
+    )
     assert [line[0, 0] for line in spikes.get_segments()] == [
         0,
         *np.cumsum(np.bincount(codes(clustered)))[:2],
@@ -86,7 +88,9 @@ def test_sixty_names_do_not_overlap(adata, name):
     ax = PLOTS[name](adata, show=False)
     ax.figure.canvas.draw()
     assert len(ax.texts) >= 60
-    assert not any(a.overlaps(b) for a, b in combinations([text.get_window_extent() for text in ax.texts], 2))
+    assert not any(
+        a.overlaps(b) for a, b in combinations([text.get_window_extent() for text in ax.texts], 2)
+    )
 
 
 def test_posterior(clustered):
@@ -95,7 +99,8 @@ def test_posterior(clustered):
     np.testing.assert_allclose(drawn.data, posterior.groupby(codes(clustered)).mean(), atol=1e-6)
     assert_same(drawn.mask, np.eye(3, dtype=bool))
     np.testing.assert_allclose(
-        ffc.pl.posterior(clustered, "1", show=False).collections[0].get_array(), np.sort(posterior["1"])
+        ffc.pl.posterior(clustered, "1", show=False).collections[0].get_array(),
+        np.sort(posterior["1"]),
     )
     with pytest.raises(KeyError, match="no cluster '9'"):
         ffc.pl.posterior(clustered, "9")
@@ -104,7 +109,9 @@ def test_posterior(clustered):
 def test_sweep(adata):
     table = ffc.tl.sweep(adata, resolutions=[1, 2, 3])
     lines = [line for ax in ffc.pl.sweep(table, return_fig=True).axes for line in ax.lines]
-    np.testing.assert_allclose(np.transpose([line.get_ydata() for line in lines]), table.iloc[:, 2:])
+    np.testing.assert_allclose(
+        np.transpose([line.get_ydata() for line in lines]), table.iloc[:, 2:]
+    )
 
 
 def test_sankey(clustered):
@@ -124,7 +131,9 @@ def test_trajectory_in_scanpys_colours(clustered):
     assert len(lines) == 3
     for code, line in enumerate(lines):
         np.testing.assert_allclose(line.get_ydata(), code + 1 - line.get_xdata())
-        np.testing.assert_allclose(line.get_color(), to_rgba_array(clustered.uns[f"{KEY}_colors"])[code])
+        np.testing.assert_allclose(
+            line.get_color(), to_rgba_array(clustered.uns[f"{KEY}_colors"])[code]
+        )
 
 
 def test_thinning_keeps_the_top_point_of_each_place():
@@ -141,21 +150,33 @@ def test_tree(color):
     ffc.tl.tree(adata)
     ax = ffc.pl.tree(adata, color=color, depth=0, show=False)
     ax.figure.canvas.draw()
-    assert sorted(text.get_text()[:7].strip(":") for text in ax.get_yticklabels()) == ["0 (200)", "1 (100)", "2 (60)"]
+    assert sorted(text.get_text()[:7].strip(":") for text in ax.get_yticklabels()) == [
+        "0 (200)",
+        "1 (100)",
+        "2 (60)",
+    ]
     assert [line.get_color() for line in ax.lines[1:]] == ["black"] * 2
     if color == "0":
         assert ax.collections[0].get_array().max() == pytest.approx(adata.X[:200, 0].mean())
     ffc.tl.cut(adata, 6)
     part = adata[adata.obs["truth"] != "b"]
-    assert len(ffc.pl.tree(part, f"{KEY}_cut", show=False).get_yticks()) == part.obs[f"{KEY}_cut"].nunique()
+    assert (
+        len(ffc.pl.tree(part, f"{KEY}_cut", show=False).get_yticks())
+        == part.obs[f"{KEY}_cut"].nunique()
+    )
 
 
 def test_the_tree_shows_a_mixture_and_a_panel():
     adata = blobs([200, 100])
-    adata.obs = adata.obs.assign(batch=np.where(np.arange(300) % 4, "a", "b"), up=np.arange(300), down=-np.arange(300))
+    adata.obs = adata.obs.assign(
+        batch=np.where(np.arange(300) % 4, "a", "b"), up=np.arange(300), down=-np.arange(300)
+    )
     ffc.tl.tree(adata, "truth")
     ax = ffc.pl.tree(adata, "truth", color="batch", depth=0, show=False)
-    assert sorted(text.get_text() for text in ax.get_yticklabels()) == ["0 (200): a 75%", "1 (100): a 75%"]
+    assert sorted(text.get_text() for text in ax.get_yticklabels()) == [
+        "0 (200): a 75%",
+        "1 (100): a 75%",
+    ]
     assert len(ax.collections[0].get_paths()) == 6
     ax = ffc.pl.tree(adata, "truth", color=["up", "down"], depth=0, show=False)
     assert ax.collections[-1].get_array().reshape(2, 2).tolist() == [[0, 1], [1, 0]]
@@ -168,7 +189,11 @@ def test_names_are_not_mathematics(clustered):
     clustered.obs[KEY] = clustered.obs[KEY].cat.rename_categories(["$a_$", "b", "c"])
     ax = ffc.pl.pep(clustered, "X_$a_$", title="$b_$", show=False)
     ax.figure.canvas.draw()
-    assert (ax.get_ylabel(), ax.get_title(), ax.texts[0].get_text()) == (r"\$A_\$2", r"\$b_\$", r"\$a_\$")
+    assert (ax.get_ylabel(), ax.get_title(), ax.texts[0].get_text()) == (
+        r"\$A_\$2",
+        r"\$b_\$",
+        r"\$a_\$",
+    )
 
 
 def test_pep_changes_hue_at_the_threshold_and_takes_scanpys_arguments(clustered, tmp_path):
@@ -184,11 +209,18 @@ def test_pep_changes_hue_at_the_threshold_and_takes_scanpys_arguments(clustered,
 
 
 def test_names_stay_inside_the_axes(adata):
-    adata.obs[KEY], adata.obs[f"{KEY}_pep"] = [f"a long name {cell % 75}" for cell in range(300)], 0.5
+    adata.obs[KEY], adata.obs[f"{KEY}_pep"] = (
+        [f"a long name {cell % 75}" for cell in range(300)],
+        0.5,
+    )
     ax = ffc.pl.pep(adata, show=False)
     ax.figure.canvas.draw()
     assert len(ax.texts) > 30
-    assert all(ax.bbox.contains(*corner) for text in ax.texts for corner in text.get_window_extent().corners())
+    assert all(
+        ax.bbox.contains(*corner)
+        for text in ax.texts
+        for corner in text.get_window_extent().corners()
+    )
 
 
 def test_one_faint_cell_does_not_stretch_the_heat_trace(clustered):

@@ -31,7 +31,10 @@ def show(browser, tmp_path):
     """Write a page and open it. Any error, dialog or request fails the test."""
     context = browser.new_context(viewport={"width": 1366, "height": 768}, offline=True)
     page, faults, path = context.new_page(), [], tmp_path / "cells.html"
-    page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
+    page.on(
+        "console",
+        lambda message: message.type in ("error", "warning") and faults.append(message.text),
+    )
     page.on("pageerror", lambda error: faults.append(error))
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
@@ -72,7 +75,9 @@ def picture(page):
 
 
 def held(path):
-    return json.loads(re.search(r'type="application/json">(.*?)</script>', path.read_text("utf-8"))[1])
+    return json.loads(
+        re.search(r'type="application/json">(.*?)</script>', path.read_text("utf-8"))[1]
+    )
 
 
 def test_choosing_a_cluster_shows_its_cells_markers_and_samples(show, typed):
@@ -100,15 +105,21 @@ def test_a_split_shows_each_sides_own_markers(show, typed):
         sides = re.findall(r"side: (.*)\n+.*\n+Markers: (.*)", text)
         assert len(sides) == 2
         for members, genes in sides:
-            assert {str(int(gene) // 20) for gene in re.findall(r"\d+", genes)} <= set(members.split(" · "))
-        assert page.locator("tr.chosen").count() == sum(len(members.split(" · ")) for members, _ in sides)
+            assert {str(int(gene) // 20) for gene in re.findall(r"\d+", genes)} <= set(
+                members.split(" · ")
+            )
+        assert page.locator("tr.chosen").count() == sum(
+            len(members.split(" · ")) for members, _ in sides
+        )
 
 
 def test_a_click_on_a_cell_chooses_its_cluster(show, typed):
     page = show(typed)
     box, points = page.locator("#plot").bounding_box(), typed.obsm["X_umap"]
     x, y = (np.median(points[250:], axis=0) - points.min(axis=0)) / np.ptp(points, axis=0)
-    page.mouse.click(box["x"] + 14 + x * (box["width"] - 28), box["y"] + 14 + (1 - y) * (box["height"] - 28))
+    page.mouse.click(
+        box["x"] + 14 + x * (box["width"] - 28), box["y"] + 14 + (1 - y) * (box["height"] - 28)
+    )
     assert page.locator("tr.chosen .pick").all_inner_texts() == ["2"]
 
 
@@ -147,7 +158,9 @@ def test_names_merge_outlast_a_reload_and_come_back_as_python_and_csv(show, type
     assert typed.obs["cell_type"].value_counts().to_dict() == {names[ODD[0]]: 250, ODD[2]: 50}
     with page.expect_download() as download:
         page.click("#download")
-    assert pd.read_csv(download.value.path(), index_col="cluster")["name"].to_dict() == names | {"'=1+1": "'=1+1"}
+    assert pd.read_csv(download.value.path(), index_col="cluster")["name"].to_dict() == names | {
+        "'=1+1": "'=1+1"
+    }
 
 
 def test_names_do_not_pass_to_other_clusters(show, typed):

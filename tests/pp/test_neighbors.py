@@ -8,13 +8,22 @@ from sklearn.metrics import adjusted_rand_score
 import ffc
 
 
-@pytest.mark.parametrize("options", [{}, {"metric": "cosine"}, {"n_neighbors": 8, "n_pcs": 5, "key_added": "mine"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"metric": "cosine"}, {"n_neighbors": 8, "n_pcs": 5, "key_added": "mine"}]
+)
 def test_writes_what_scanpy_writes(options):
     adata = blobs([200, 100], 3.0, graph=False)
-    adata.obsm["X_pca"][1] = adata.obsm["X_pca"][0] * (1 + 0.1 * ("metric" in options)) + 0.1 * ("metric" in options)
-    ours, theirs = (module.pp.neighbors(adata, use_rep="X_pca", copy=True, **options) for module in (ffc, sc))
+    adata.obsm["X_pca"][1] = adata.obsm["X_pca"][0] * (1 + 0.1 * ("metric" in options)) + 0.1 * (
+        "metric" in options
+    )
+    ours, theirs = (
+        module.pp.neighbors(adata, use_rep="X_pca", copy=True, **options) for module in (ffc, sc)
+    )
     key = options.get("key_added", "neighbors")
-    assert ours.uns[key]["params"].items() >= {k: v for k, v in theirs.uns[key]["params"].items() if k != "rng"}.items()
+    assert (
+        ours.uns[key]["params"].items()
+        >= {k: v for k, v in theirs.uns[key]["params"].items() if k != "rng"}.items()
+    )
     assert set(ours.obsp) == set(theirs.obsp)
     for name, matrix in ours.obsp.items():
         assert abs(matrix - theirs.obsp[name]).sum() < 0.005 * matrix.sum()
@@ -43,7 +52,9 @@ def test_a_wide_sparse_x_is_never_dense(monkeypatch):
     monkeypatch.setattr("ffc._containers.inputs.expression._CHUNK_VALUES", 50_000)
     toarray = sp.csr_matrix.toarray
     monkeypatch.setattr(
-        sp.csr_matrix, "toarray", lambda X: pytest.fail("dense") if X.shape == (600, 400) else toarray(X)
+        sp.csr_matrix,
+        "toarray",
+        lambda X: pytest.fail("dense") if X.shape == (600, 400) else toarray(X),
     )
     with pytest.warns(UserWarning, match="principal axes"):
         ffc.pp.neighbors(adata, use_rep="X")
@@ -77,6 +88,9 @@ def test_refusals_change_nothing(adata, options, cause):
 
 @pytest.mark.parametrize("spelling", ["random_state", "rng"])
 def test_a_seed_is_recorded_and_changes_nothing(spelling):
-    plain, seeded = (ffc.pp.neighbors(blobs([80], graph=False), copy=True, **seed) for seed in ({}, {spelling: 42}))
+    plain, seeded = (
+        ffc.pp.neighbors(blobs([80], graph=False), copy=True, **seed)
+        for seed in ({}, {spelling: 42})
+    )
     assert seeded.uns["neighbors"]["params"]["random_state"] == 42
     assert (plain.obsp["connectivities"] != seeded.obsp["connectivities"]).nnz == 0

@@ -12,10 +12,14 @@ def test_merging_gives_one_pep_everywhere(container):
     ffc.tl.annotate(data, {0: "lymphoid", "2": "lymphoid"}, mod=mod)
     assert list(target.obs["cell_type"].cat.categories) == ["lymphoid", "1"]
     np.testing.assert_allclose(
-        target.obs["cell_type_pep"], np.where(codes(target) == 1, 1 - before["1"], before["1"]), atol=1e-6
+        target.obs["cell_type_pep"],
+        np.where(codes(target) == 1, 1 - before["1"], before["1"]),
+        atol=1e-6,
     )
     stored = target.obs.groupby("cell_type", observed=True)["cell_type_pep"].mean()
-    np.testing.assert_allclose(ffc.get.summary(data, "cell_type", mod=mod)["pep"], stored, atol=1e-6)
+    np.testing.assert_allclose(
+        ffc.get.summary(data, "cell_type", mod=mod)["pep"], stored, atol=1e-6
+    )
 
 
 def test_in_place_refreshes_a_merge_by_hand_and_keeps_the_rest(clustered):
@@ -34,7 +38,8 @@ def test_in_place_refreshes_a_merge_by_hand_and_keeps_the_rest(clustered):
 
 
 @pytest.mark.parametrize(
-    ("names", "cause"), [({"7": "T"}, "no clusters"), (["T"], "must map"), ({"0": None}, "one name")]
+    ("names", "cause"),
+    [({"7": "T"}, "no clusters"), (["T"], "must map"), ({"0": None}, "one name")],
 )
 def test_refusals(clustered, names, cause):
     with pytest.raises((KeyError, TypeError), match=cause):
@@ -58,7 +63,12 @@ def test_naming_again_keeps_cells_marked_by_hand_and_colours(clustered, key, val
         assert clustered.obs["cell_type"].equals(marked.cat.rename_categories({"a": name}))
         assert clustered.uns["cell_type_colors"] == ["#ff0000", "#00ff00", "#0000ff", "#000000"]
     if key == KEY:
-        assert ffc.get.summary(clustered, "cell_type").index.to_list() == ["Alpha", "b", third, "doublet"]
+        assert ffc.get.summary(clustered, "cell_type").index.to_list() == [
+            "Alpha",
+            "b",
+            third,
+            "doublet",
+        ]
         assert np.flatnonzero(clustered.obs["cell_type_pep"].isna()).tolist() == moved.tolist()
     del clustered.obs["cell_type"]
     ffc.tl.annotate(clustered, {}, key=key)
@@ -70,7 +80,9 @@ def test_a_name_changed_by_hand_stays_until_a_new_one_is_given(clustered):
     clustered.obs["cell_type"] = clustered.obs["cell_type"].cat.rename_categories({"a": "mine"})
     ffc.tl.annotate(clustered, {"0": "a", "1": "b"})
     assert clustered.obs["cell_type"].value_counts().to_dict() == {"mine": 150, "b": 100, "2": 50}
-    np.testing.assert_allclose(clustered.obs["cell_type_pep"], clustered.obs[f"{KEY}_pep"], atol=1e-6)
+    np.testing.assert_allclose(
+        clustered.obs["cell_type_pep"], clustered.obs[f"{KEY}_pep"], atol=1e-6
+    )
     ffc.tl.annotate(clustered, {"0": "new"})
     assert clustered.obs["cell_type"].value_counts().to_dict() == {"new": 150, "1": 100, "2": 50}
     assert (clustered.obs["cell_type_original"] == "mine").sum() == 150

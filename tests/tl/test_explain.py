@@ -24,12 +24,16 @@ def follows(adata, key="truth", **options):
 def test_the_measures_are_those_of_the_cells():
     adata = explained(COUNTS.copy())
     table, counts = ffc.get.markers(adata, "truth"), COUNTS.X.toarray()
-    assert (table["gene"].str[1:].astype(int) // 20).to_list() == table["cluster"].astype(int).to_list()
+    assert (table["gene"].str[1:].astype(int) // 20).to_list() == table["cluster"].astype(
+        int
+    ).to_list()
     values, first = np.log1p(counts / counts.sum(axis=1, keepdims=True) * 256), table.iloc[0]
     own, rest = (values[mask, int(first["gene"][1:])] for mask in (np.s_[:150], np.s_[150:]))
     effect = (own.mean() - rest.mean()) / np.sqrt((own.var() + rest.var()) / 2 + 0.05)
     expected = [effect, own.mean() - rest.mean(), np.mean(rest > 0)]
-    assert first[["effect", "difference", "expressed_rest"]].to_list() == pytest.approx(expected, rel=1e-4)
+    assert first[["effect", "difference", "expressed_rest"]].to_list() == pytest.approx(
+        expected, rel=1e-4
+    )
     assert ffc.get.summary(adata, "truth")["own_genes"].all()
     sc.pl.dotplot(adata, table["gene"], "truth", return_fig=True)
 
@@ -38,7 +42,9 @@ def test_the_measures_are_those_of_the_cells():
 def test_any_form_gives_the_same_markers(form, tmp_path, monkeypatch):
     expected = ffc.get.markers(explained(COUNTS.copy()), "truth")
     monkeypatch.setattr("ffc._core.genes.values._BLOCK", 9000)
-    pd.testing.assert_frame_equal(ffc.get.markers(explained(stored_as(COUNTS, form, tmp_path)), "truth"), expected)
+    pd.testing.assert_frame_equal(
+        ffc.get.markers(explained(stored_as(COUNTS, form, tmp_path)), "truth"), expected
+    )
 
 
 def test_the_matrix_is_neither_changed_nor_made_dense(monkeypatch):
@@ -48,25 +54,36 @@ def test_the_matrix_is_neither_changed_nor_made_dense(monkeypatch):
     assert_same(explained(adata).X, before)
 
 
-@pytest.mark.parametrize("kind", ["intensities", "positive intensities", "scaled", "scaled, not centred"])
+@pytest.mark.parametrize(
+    "kind", ["intensities", "positive intensities", "scaled", "scaled, not centred"]
+)
 def test_other_values_get_markers_on_their_own_scale(kind):
     adata = logged(COUNTS)
     if kind.startswith("scaled"):
         adata.X = adata.X.toarray()
         sc.pp.scale(adata, zero_center=kind == "scaled")
     else:
-        adata = cells(370, X=1000 * blobs([150, 120, 100]).obsm["X_pca"] + 9000 * ("positive" in kind))
-        adata.obs["truth"], adata.var_names = COUNTS.obs["truth"].array, [f"g{20 * kind}" for kind in range(20)]
+        adata = cells(
+            370, X=1000 * blobs([150, 120, 100]).obsm["X_pca"] + 9000 * ("positive" in kind)
+        )
+        adata.obs["truth"], adata.var_names = (
+            COUNTS.obs["truth"].array,
+            [f"g{20 * kind}" for kind in range(20)],
+        )
     table = ffc.get.markers(explained(adata), "truth", 1)
     assert "other values" in adata.uns["truth_markers"]["source"]
     assert (table["gene"].str[1:].astype(int) // 20).to_list() == [0, 1, 2]
     values = adata[:, table["gene"][0]].X.ravel()
-    assert table["difference"][0] == pytest.approx(values[:150].mean() - values[150:].mean(), rel=1e-4)
+    assert table["difference"][0] == pytest.approx(
+        values[:150].mean() - values[150:].mean(), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("mod", [None, "rna"])
 def test_a_mudata(mod):
-    mdata = MuData({"protein": cells(370, "s0_", X=np.ones((370, 2)))[::-1].copy(), "rna": COUNTS.copy()})
+    mdata = MuData(
+        {"protein": cells(370, "s0_", X=np.ones((370, 2)))[::-1].copy(), "rna": COUNTS.copy()}
+    )
     mdata.obs["truth"] = COUNTS.obs["truth"]
     ffc.tl.explain(mdata, "truth", mod=mod)
     assert ffc.get.markers(mdata, "truth", mod=mod)["gene"].equals(
@@ -78,11 +95,17 @@ def test_twins_follow_their_sample_whatever_it_is_called():
     """Types 0 and 1 each come as two clusters, one from each day. Type 2 is of both."""
     adata = typed_counts([200, 200, 200])
     late = np.arange(600) % 2
-    adata.X = sp.csr_matrix(adata.X.toarray() * np.where(late[:, None] & (np.arange(400) >= 395), 4, 1))
-    adata.obs["twins"] = np.where(adata.obs["truth"] == "2", 4, 2 * adata.obs["truth"].cat.codes + late)
+    adata.X = sp.csr_matrix(
+        adata.X.toarray() * np.where(late[:, None] & (np.arange(400) >= 395), 4, 1)
+    )
+    adata.obs["twins"] = np.where(
+        adata.obs["truth"] == "2", 4, 2 * adata.obs["truth"].cat.codes + late
+    )
     rng = np.random.default_rng(0)
     noise = {"donor": rng.integers(40, size=600), "score": rng.random(600), "row": np.arange(600)}
-    adata.obs = adata.obs.assign(day=late + 1, barcode=adata.obs_names, leiden=adata.obs["twins"], **noise)
+    adata.obs = adata.obs.assign(
+        day=late + 1, barcode=adata.obs_names, leiden=adata.obs["twins"], **noise
+    )
     adata.obs["size"] = adata.obs["truth"].cat.codes + rng.random(600)
     assert follows(adata, "twins") == ["day"] * 4 + [""]
     assert set(adata.uns["twins_markers"]["checked"]) == {"donor", "score", "day", "size", "depth"}
@@ -95,9 +118,17 @@ def test_shallow_and_damaged_cells_follow_depth_and_mitochondria():
     counts, rng = adata.X.toarray().astype(int), np.random.default_rng(0)
     counts[:40], counts[300:] = rng.binomial(counts[:40], 0.1), 3 * counts[300:]
     counts[40:80, 390:] = rng.poisson(12 * counts[80:300, 390:].mean(axis=0), (40, 10))
-    adata.X, adata.var_names = sp.csr_matrix(counts), [*adata.var_names[:390], *(f"MT-{n}" for n in range(10))]
+    adata.X, adata.var_names = (
+        sp.csr_matrix(counts),
+        [*adata.var_names[:390], *(f"MT-{n}" for n in range(10))],
+    )
     adata.obs["state"] = np.repeat([0, 1, 2, 3], [40, 40, 220, 200])
-    assert [text.split(", ")[-1] for text in follows(adata, "state")] == ["depth", "mitochondrial share", "", ""]
+    assert [text.split(", ")[-1] for text in follows(adata, "state")] == [
+        "depth",
+        "mitochondrial share",
+        "",
+        "",
+    ]
     assert ffc.get.summary(adata, "state")["own_genes"].to_list() == [False, False, False, True]
 
 
@@ -118,7 +149,9 @@ def test_each_split_of_a_tree():
     ffc.tl.tree(adata, "truth")
     table = ffc.get.tree(explained(adata), "truth")
     for side in ("left", "right"):
-        assert int(table[f"{side}_markers"][1].split(", ")[0][1:]) // 20 == int(table[f"{side}_cluster"][1])
+        assert int(table[f"{side}_markers"][1].split(", ")[0][1:]) // 20 == int(
+            table[f"{side}_cluster"][1]
+        )
     assert table["left_markers"][1].split(", ")[0] in [
         text.get_text() for text in ffc.pl.tree(adata, "truth", show=False).texts
     ]
@@ -132,7 +165,10 @@ def test_markers_follow_renames_and_slices_and_no_other_edit(tmp_path):
     before = ffc.get.markers(adata, "truth", 2)
     adata.obs["truth"] = adata.obs["truth"].cat.rename_categories(["z", "y", "x"])
     after = ffc.get.markers(adata[150:], "truth", 2)
-    assert (after["cluster"].to_list(), after["gene"].to_list()) == (list("yyxx"), before["gene"][2:].to_list())
+    assert (after["cluster"].to_list(), after["gene"].to_list()) == (
+        list("yyxx"),
+        before["gene"][2:].to_list(),
+    )
     for labels in (adata.obs["truth"].map({"z": "a", "y": "a", "x": "b"}), np.arange(370) % 3):
         adata.obs["truth"] = labels
         for read in (ffc.get.markers, ffc.get.summary):

@@ -20,7 +20,9 @@ def test_finds_the_types_in_any_container(container):
     data, mod, target = container
     assert ffc.tl.forest_fire(data, mod=mod) is None
     assert adjusted_rand_score(target.obs["type"], target.obs[KEY]) > 0.95
-    assert list(target.obs[KEY].cat.categories) == list(target.uns[KEY]["clusters"]) == ["0", "1", "2"]
+    assert (
+        list(target.obs[KEY].cat.categories) == list(target.uns[KEY]["clusters"]) == ["0", "1", "2"]
+    )
 
 
 @FLAVORS
@@ -35,7 +37,9 @@ def test_properties(flavor, seed):
     assert codes(adata).min() == 0
     assert (np.diff(np.bincount(codes(adata))) <= 0).all()
     np.testing.assert_allclose(posterior.sum(axis=1), 1, atol=1e-6)
-    np.testing.assert_allclose(obs[f"{KEY}_pep"], 1 - posterior[np.arange(320), codes(adata)], atol=1e-6)
+    np.testing.assert_allclose(
+        obs[f"{KEY}_pep"], 1 - posterior[np.arange(320), codes(adata)], atol=1e-6
+    )
     np.testing.assert_allclose(obs[f"{KEY}_entropy"], entropy(posterior, axis=1), atol=1e-5)
     assert obs[f"{KEY}_visits"].median() >= (30 if flavor == "paper" else 2)
     trace = obs.sort_values(f"{KEY}_order")
@@ -50,7 +54,9 @@ def test_properties(flavor, seed):
 
 def test_spellings_of_the_seed(adata):
     seeds = [{"rng": 5}, {"random_state": 5}, {"rng": np.random.default_rng(5)}, {"rng": 6}]
-    first, *others = (ffc.tl.forest_fire(adata, copy=True, **seed).obs[f"{KEY}_pep"] for seed in seeds)
+    first, *others = (
+        ffc.tl.forest_fire(adata, copy=True, **seed).obs[f"{KEY}_pep"] for seed in seeds
+    )
     assert [first.equals(other) for other in others] == [True, True, False]
 
 
@@ -89,11 +95,17 @@ def test_restrict_to(adata):
     assert KEY not in obs
     assert list(obs[f"{KEY}_R"].cat.categories) == ["a", "b,0", "b,1"]
     assert (
-        np.mean(obs[f"{KEY}_R"].astype(str) == obs["type"].astype(str).map({"T": "b,0", "B": "a", "NK": "b,1"})) > 0.98
+        np.mean(
+            obs[f"{KEY}_R"].astype(str)
+            == obs["type"].astype(str).map({"T": "b,0", "B": "a", "NK": "b,1"})
+        )
+        > 0.98
     )
     inside = (obs["lineage"] == "b").to_numpy()
     assert_same(obs[f"{KEY}_R_pep"].notna().to_numpy(), inside)
-    np.testing.assert_allclose(ffc.get.posterior(adata, f"{KEY}_R")[["b,0", "b,1"]].sum(axis=1), inside, atol=1e-6)
+    np.testing.assert_allclose(
+        ffc.get.posterior(adata, f"{KEY}_R")[["b,0", "b,1"]].sum(axis=1), inside, atol=1e-6
+    )
 
 
 def test_a_second_run_replaces_the_first(clustered):
@@ -108,7 +120,10 @@ def test_a_second_run_replaces_the_first(clustered):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        *(({"fire_temp": value}, "fire_temp must") for value in (0, -1, np.nan, np.inf, "hot", True)),
+        *(
+            ({"fire_temp": value}, "fire_temp must")
+            for value in (0, -1, np.nan, np.inf, "hot", True)
+        ),
         ({"resolution": 0}, "resolution must"),
         ({"n_clusters": 2.5}, "integer"),
         ({"n_clusters": 301}, "only 300 cells"),
@@ -150,7 +165,9 @@ def test_x_and_names_do_not_matter(clustered, kind, tmp_path):
         other.write_h5ad(tmp_path / "a.h5ad")
         other = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")
     elif kind == "dask":
-        other.X = da.ones((300, 2)).map_blocks(lambda block: pytest.fail("X was read"), meta=np.ones((0, 0)))
+        other.X = da.ones((300, 2)).map_blocks(
+            lambda block: pytest.fail("X was read"), meta=np.ones((0, 0))
+        )
     else:
         other.obs_names = ["same"] * 300
     ffc.tl.forest_fire(other)
@@ -206,6 +223,8 @@ def test_messages_follow_scanpy(adata, verbosity):
 
 def test_whole_floats_are_counts_and_seeds(adata):
     whole = {"n_clusters": 3, "n_trials": 90, "random_state": 42, "n_jobs": 1}
-    floats = ffc.tl.forest_fire(adata, copy=True, **{name: float(value) for name, value in whole.items()})
+    floats = ffc.tl.forest_fire(
+        adata, copy=True, **{name: float(value) for name, value in whole.items()}
+    )
     assert_same(snapshot(floats), snapshot(ffc.tl.forest_fire(adata, copy=True, **whole)))
     assert type(floats.uns[KEY]["params"]["n_clusters"]) is int

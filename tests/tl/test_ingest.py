@@ -54,18 +54,29 @@ def test_batch_effect_and_unseen_type(reference):
     assert_same(obs[f"{KEY}_novel"].to_numpy(), unseen)
     assert set(obs[KEY][unseen]) == set(obs["type"][unseen]) == {"new_0"}
     assert obs["type"][~unseen].to_list() == obs["truth"][~unseen].to_list()
-    np.testing.assert_allclose(obs["score"], np.where(unseen, np.nan, obs["truth"].cat.codes), atol=0.05)
+    np.testing.assert_allclose(
+        obs["score"], np.where(unseen, np.nan, obs["truth"].cat.codes), atol=0.05
+    )
 
-    assert len(ffc.pl.pep(query, key="type", show=False).collections[0].get_offsets()) == unseen.sum()
+    assert (
+        len(ffc.pl.pep(query, key="type", show=False).collections[0].get_offsets()) == unseen.sum()
+    )
     record = query.uns[KEY]["mnn"]
     assert record["n_pairs"] > 100
     assert record["shift"] == pytest.approx(np.sqrt(20), rel=0.2)
     for kind in range(5):  # The unseen type moves with its batch, and not onto a known one.
-        assert np.linalg.norm(query.obsm["X_mnn"][obs["truth"] == f"type{kind}"].mean(axis=0) - CENTRES[kind]) < 2
+        assert (
+            np.linalg.norm(
+                query.obsm["X_mnn"][obs["truth"] == f"type{kind}"].mean(axis=0) - CENTRES[kind]
+            )
+            < 2
+        )
 
     posterior = ffc.get.posterior(query).to_numpy()
     np.testing.assert_allclose(posterior.sum(axis=1), 1, atol=1e-5)
-    np.testing.assert_allclose(obs[f"{KEY}_pep"], 1 - posterior[np.arange(400), obs[KEY].cat.codes], atol=1e-6)
+    np.testing.assert_allclose(
+        obs[f"{KEY}_pep"], 1 - posterior[np.arange(400), obs[KEY].cat.codes], atol=1e-6
+    )
     gaps = np.linalg.norm(query.obsm["X_umap"][:, None] - reference.obsm["umap"].to_numpy(), axis=2)
     assert gaps[unseen].min() > 0.4 > gaps[~unseen].min(axis=1).max()
 
@@ -105,7 +116,9 @@ def test_odd_queries_get_a_sound_result_and_a_warning(reference, query, message)
 
 
 def test_one_far_cell_is_novel(reference):
-    assert ingest(batch([0], 1, shift=30), reference, correction=None, copy=True).obs[KEY].to_list() == ["new_0"]
+    assert ingest(batch([0], 1, shift=30), reference, correction=None, copy=True).obs[
+        KEY
+    ].to_list() == ["new_0"]
 
 
 def test_mudata(reference):
@@ -139,7 +152,10 @@ def test_refusals_change_nothing(reference, options, cause):
 @pytest.mark.parametrize("seen", ["0123", "0246"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_papers_ring(seen, seed):
-    train, query = ffc.datasets.ring(1000, sigma=0.1, rng=seed), ffc.datasets.ring(sigma=0.1, rng=seed + 10)
+    train, query = (
+        ffc.datasets.ring(1000, sigma=0.1, rng=seed),
+        ffc.datasets.ring(sigma=0.1, rng=seed + 10),
+    )
     train = train[train.obs["label"].isin(list(seen))].copy()
     sc.pp.neighbors(train, 50)
     ffc.tl.forest_fire(train)
@@ -159,7 +175,10 @@ def test_a_reference_of_the_papers_flavor(reference):
 
 
 def test_extend_keeps_a_new_types_name(reference, tmp_path):
-    first, second = batch([0, 1, 2, 4], shift=0.7), batch([0, 1, 4, 5], shift=-0.5, prefix="s", seed=2)
+    first, second = (
+        batch([0, 1, 2, 4], shift=0.7),
+        batch([0, 1, 4, 5], shift=-0.5, prefix="s", seed=2),
+    )
     first.obs["count"], first.obs["flag"], first.obs["note"] = 3, True, "text"
     with pytest.raises(ValueError, match="not been ingested"):
         ffc.tl.extend(reference, first)
@@ -191,26 +210,38 @@ def test_a_sorted_population_is_not_moved_and_an_unseen_one_is_doubted(reference
 
 
 def test_batches_are_noticed_corrected_apart_and_share_new_types(reference):
-    parts = [batch([0, 1, 2, 4], shift=shift, prefix=f"q{seed}_", seed=seed) for seed, shift in ((1, 0.9), (2, -0.9))]
+    parts = [
+        batch([0, 1, 2, 4], shift=shift, prefix=f"q{seed}_", seed=seed)
+        for seed, shift in ((1, 0.9), (2, -0.9))
+    ]
     query = anndata.concat(parts, label="sample")[np.random.default_rng(0).permutation(640)].copy()
     with pytest.warns(UserWarning, match="several batches.*batch_key"):
         ingest(query, reference)
     ingest(query, reference, batch_key="sample")
-    assert query.obs["type"].to_list() == query.obs["truth"].astype(str).replace("type4", "new_0").to_list()
+    assert (
+        query.obs["type"].to_list()
+        == query.obs["truth"].astype(str).replace("type4", "new_0").to_list()
+    )
 
 
 def test_a_transferred_labels_pep_is_its_error_rate():
     reference, query = (blobs([700] * 3, 1.8, seed=seed) for seed in (0, 1))
     reference.obs["type"] = reference.obs["truth"]
     ffc.tl.ingest(query, reference, key="type", obs="truth", use_rep="X_pca", correction=None)
-    wrong, pep = query.obs["truth"].astype(str) != query.obs["truth_original"].astype(str), query.obs["truth_pep"]
+    wrong, pep = (
+        query.obs["truth"].astype(str) != query.obs["truth_original"].astype(str),
+        query.obs["truth_pep"],
+    )
     for part in (pep < pep.median(), pep >= pep.median()):
         assert pep[part].mean() == pytest.approx(wrong[part].mean(), abs=0.05)
     assert wrong.mean() < 0.195  # The best possible is 0.17. The vote alone errs on over 0.2.
 
 
 def test_columns_keep_their_type_and_the_querys_own_are_kept(reference):
-    reference.obs["flag"], reference.obs["gate"] = reference.obs["score"] > 1, reference.obs["truth"].cat.codes + 1
+    reference.obs["flag"], reference.obs["gate"] = (
+        reference.obs["score"] > 1,
+        reference.obs["truth"].cat.codes + 1,
+    )
     reference.obs["some"] = reference.obs["truth"].cat.remove_categories("type1")
     reference.obsm["umap"].iloc[0] = np.nan
     query = batch([0, 1, 2])
@@ -221,10 +252,15 @@ def test_columns_keep_their_type_and_the_querys_own_are_kept(reference):
     assert (obs["flag"].dtype, obs["gate"].to_list()) == (bool, [1, 2, 3])
     assert obs["some"].isna().to_list() == obs["some_pep"].isna().to_list() == [False, True, False]
     assert list(obs["type"].cat.categories) == ["type0", "type1", "type2"]
-    assert [name for name in [*obs, *query.obsm] if "original" in name] == ["type_original", "X_umap_original"]
+    assert [name for name in [*obs, *query.obsm] if "original" in name] == [
+        "type_original",
+        "X_umap_original",
+    ]
     assert set(obs["type_original"]) == {"mine"}
     assert np.isfinite(query.obsm["X_umap"]).all()
-    assert ingest(batch([0, 1, 2, 4]), reference, obs="flag", copy=True).obs["flag"].isna().sum() == 80
+    assert (
+        ingest(batch([0, 1, 2, 4]), reference, obs="flag", copy=True).obs["flag"].isna().sum() == 80
+    )
 
 
 def test_the_references_metric_is_used():
@@ -242,7 +278,12 @@ def test_the_papers_rule_follows_the_scale_of_the_weights(reference):
     reference.obsp["connectivities"] *= 4
     ffc.tl.forest_fire(reference, flavor="paper", n_clusters=4)
     with pytest.warns(UserWarning, match="UMAP's weights"):
-        assert ingest(batch([0, 1, 2, 3], 40), reference, correction=None, copy=True).obs[f"{KEY}_novel"].mean() < 0.1
+        assert (
+            ingest(batch([0, 1, 2, 3], 40), reference, correction=None, copy=True)
+            .obs[f"{KEY}_novel"]
+            .mean()
+            < 0.1
+        )
 
 
 @pytest.mark.parametrize("change", ["renamed", "annotation", "moved", "reordered", "another key"])

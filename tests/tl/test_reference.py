@@ -29,7 +29,9 @@ def annotated(adata, n_comps=15, **pca):
 @pytest.fixture(scope="module")
 def stored():
     atlas = annotated(cells(seed=0))
-    atlas.obsm["X_umap"] = 10 * np.array([[0, 0], [0, 1], [1, 0], [1, 1.0]])[atlas.obs["type"].cat.codes]
+    atlas.obsm["X_umap"] = (
+        10 * np.array([[0, 0], [0, 1], [1, 0], [1, 1.0]])[atlas.obs["type"].cat.codes]
+    )
     return atlas
 
 
@@ -44,15 +46,24 @@ def right(query):
 
 @pytest.mark.parametrize("store", ["h5ad", "zarr"])
 def test_a_prepared_reference_gives_the_same_and_is_only_read(atlas, store, tmp_path, monkeypatch):
-    atlas.obs = atlas.obs.assign(score=np.arange(450.0), flag=atlas.obs["type"] == "0", text=["b", "a10", "a9"] * 150)
+    atlas.obs = atlas.obs.assign(
+        score=np.arange(450.0), flag=atlas.obs["type"] == "0", text=["b", "a10", "a9"] * 150
+    )
     names = ["type", "score", "flag", "text"]
     expected = ffc.tl.ingest(cells((*SIZES, 60)), atlas, obs=names, copy=True)
     getattr(ffc.tl.reference(atlas, obs=names), f"write_{store}")(tmp_path / f"a.{store}")
     prepared = getattr(anndata, f"read_{store}")(tmp_path / f"a.{store}")
     assert (prepared.X, prepared.obs_names[0]) == (None, "0")
     monkeypatch.setattr("ffc.tl._ingest.prepare", lambda *_, **__: pytest.fail("fitted again"))
-    assert_same(snapshot(query := ffc.tl.ingest(cells((*SIZES, 60)), prepared, copy=True)), snapshot(expected))
-    assert ffc.tl.extend(atlas, query).obs[f"{KEY}_novel"].sum() == query.obs[f"{KEY}_novel"].sum() > 55
+    assert_same(
+        snapshot(query := ffc.tl.ingest(cells((*SIZES, 60)), prepared, copy=True)),
+        snapshot(expected),
+    )
+    assert (
+        ffc.tl.extend(atlas, query).obs[f"{KEY}_novel"].sum()
+        == query.obs[f"{KEY}_novel"].sum()
+        > 55
+    )
 
 
 @pytest.mark.parametrize("edit", ["slice", "rename", "move", "drop", "model"])
@@ -74,7 +85,11 @@ def test_an_edited_one_is_refused(atlas, edit):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"obs": "other"}, "not ..other"), ({"key": "leiden"}, "prepared for"), ({"use_rep": "X_scVI"}, "prepared on")],
+    [
+        ({"obs": "other"}, "not ..other"),
+        ({"key": "leiden"}, "prepared for"),
+        ({"use_rep": "X_scVI"}, "prepared on"),
+    ],
 )
 def test_what_it_was_not_prepared_for_is_refused(atlas, options, cause):
     with pytest.raises((KeyError, ValueError), match=cause):
@@ -95,7 +110,9 @@ def test_genes_map_onto_any_embedding(atlas, kind):
         atlas.X = atlas.X.toarray()
         sc.pp.pca(atlas, 30, svd_solver="randomized")
     else:
-        atlas.obsm[rep] = np.tanh(atlas.obsm["X_pca"] / 9) @ np.random.default_rng(0).normal(size=(15, 15))
+        atlas.obsm[rep] = np.tanh(atlas.obsm["X_pca"] / 9) @ np.random.default_rng(0).normal(
+            size=(15, 15)
+        )
     if "counts" in kind:
         atlas.X, query.X = (typed_counts(SIZES, seed=seed, fold=5).X for seed in (0, 1))
     ffc.pp.neighbors(atlas, use_rep=rep)
@@ -113,7 +130,10 @@ def test_an_embedding_that_the_genes_do_not_explain_is_refused():
 
 
 def test_the_genes_tell_apart_what_the_embedding_does_not(atlas):
-    atlas.obsm["X_pca"], atlas.varm["PCs"] = atlas.obsm["X_pca"][:, :1].copy(), atlas.varm["PCs"][:, :1].copy()
+    atlas.obsm["X_pca"], atlas.varm["PCs"] = (
+        atlas.obsm["X_pca"][:, :1].copy(),
+        atlas.varm["PCs"][:, :1].copy(),
+    )
     query = ffc.tl.ingest(cells(), atlas, obs="type", correction=None, copy=True)
     assert right(query) > 0.97
 
@@ -156,7 +176,9 @@ def test_the_command_line(atlas, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     atlas.write_h5ad("atlas.h5ad")
     (query := cells()).write_h5ad("query.h5ad")
-    assert main(["reference", "atlas.h5ad", "--obs", "type", "-o", "atlas.h5ad", "--overwrite"]) == 1
+    assert (
+        main(["reference", "atlas.h5ad", "--obs", "type", "-o", "atlas.h5ad", "--overwrite"]) == 1
+    )
     assert main(["reference", "atlas.h5ad", "--obs", "type", "-o", "small.h5ad"]) == 0
     assert main(["ingest", "query.h5ad", "small.h5ad", "-o", "out.csv"]) == 0
     assert pd.read_csv("out.csv", dtype=str)["type"].to_list() == query.obs["known"].to_list()

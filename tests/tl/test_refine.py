@@ -16,7 +16,9 @@ REFINED = f"{KEY}_refined"
 
 def blurred(adata, coarse):
     """Cluster on an embedding that shows only the `coarse` groups."""
-    adata.obsm["X_pca"] = 9 * np.eye(10)[coarse] + np.random.default_rng(0).normal(size=(adata.n_obs, 10))
+    adata.obsm["X_pca"] = 9 * np.eye(10)[coarse] + np.random.default_rng(0).normal(
+        size=(adata.n_obs, 10)
+    )
     ffc.pp.neighbors(adata)
     ffc.tl.forest_fire(adata)
     return adata
@@ -25,7 +27,9 @@ def blurred(adata, coarse):
 @pytest.fixture(scope="module")
 def mixed():
     """Cluster 0 hides two types, cluster 1 is one, and clusters 2 and 3 are halves of one."""
-    return blurred(typed_counts([200, 120, 200, 180], fold=3), np.repeat([0, 1, 2, 3], [320, 200, 100, 80]))
+    return blurred(
+        typed_counts([200, 120, 200, 180], fold=3), np.repeat([0, 1, 2, 3], [320, 200, 100, 80])
+    )
 
 
 @pytest.fixture(scope="module")
@@ -36,14 +40,19 @@ def refined(mixed):
 def test_hidden_types_are_opened_and_halves_are_joined(refined):
     assert refined.obs[REFINED].cat.categories.to_list() == ["0,0", "0,1", "1", "2+3"]
     assert adjusted_rand_score(refined.obs["truth"], refined.obs[REFINED]) > 0.98
-    assert (refined.obs[f"{REFINED}_pep"] < 0.1).groupby(refined.obs[REFINED], observed=True).mean().min() > 0.9
+    assert (refined.obs[f"{REFINED}_pep"] < 0.1).groupby(
+        refined.obs[REFINED], observed=True
+    ).mean().min() > 0.9
     np.testing.assert_allclose(ffc.get.posterior(refined, REFINED).sum(axis=1), 1, atol=1e-5)
 
 
 def test_the_tree_shows_what_was_opened_and_joined(refined):
     table = ffc.get.tree(refined, REFINED)
     opened, joined = table.loc[2], table.loc[3]
-    assert (opened[["left_cluster", "right_cluster"]].to_list(), opened["evidence"]) == (["0,0", "0,1"], "gap")
+    assert (opened[["left_cluster", "right_cluster"]].to_list(), opened["evidence"]) == (
+        ["0,0", "0,1"],
+        "gap",
+    )
     assert int(opened["right_markers"].split(", ")[0][1:]) // 20 == 1
     assert joined[["cluster", "left_size", "right_size"]].to_list() == ["2+3", 100, 80]
 
@@ -65,7 +74,11 @@ def test_other_tools_take_it(refined, tmp_path):
 
 def test_split_and_strictness(mixed):
     def names(**options):
-        return ffc.tl.refine(mixed, n_trials=0, copy=True, **options).obs[REFINED].cat.categories.to_list()
+        return (
+            ffc.tl.refine(mixed, n_trials=0, copy=True, **options)
+            .obs[REFINED]
+            .cat.categories.to_list()
+        )
 
     assert names(split=[]) == names(split="1") == ["0", "1", "2+3"]
     assert names(strictness=100) == ["0+1+2+3"]
@@ -83,9 +96,19 @@ def test_any_form_and_any_threads_give_the_same_bits(mixed, refined, form, tmp_p
 def test_a_dask_matrix_is_read_on_the_cluster(mixed, refined, monkeypatch):
     distributed = pytest.importorskip("distributed")
     adata = stored_as(mixed, "dask", None)
-    monkeypatch.setattr("ffc._core.genes.values._read", lambda *_: pytest.fail("read on the calling machine"))
-    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp://"}
-    with distributed.LocalCluster(n_workers=2, **local) as cluster, distributed.Client(cluster) as client:
+    monkeypatch.setattr(
+        "ffc._core.genes.values._read", lambda *_: pytest.fail("read on the calling machine")
+    )
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "processes": False,
+        "protocol": "tcp://",
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         ffc.tl.refine(adata, client=client)
     assert_same(adata.obs, refined.obs)
 
@@ -110,7 +133,9 @@ def test_any_labels_of_a_modality_with_unlabelled_cells(mixed):
     mdata["rna"].obs["mine"] = mixed.obs[KEY].map({"0": "T", "1": "T,0"}).astype("category")
     ffc.tl.refine(mdata, "mine", mod="rna")
     found = mdata.obs["rna:mine_refined"]
-    assert found.value_counts().to_dict() == pytest.approx({"T,0'": 200, "T,1": 120, "T,0": 200}, abs=3)
+    assert found.value_counts().to_dict() == pytest.approx(
+        {"T,0'": 200, "T,1": 120, "T,0": 200}, abs=3
+    )
     assert (found[320:520] == "T,0").all()
     assert mdata.obs["rna:mine_refined_pep"].isna().equals(found.isna())
 
@@ -151,14 +176,14 @@ def test_refusals_change_nothing(mixed, change, options, cause):
 
 @pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_leaves_the_object_as_it_was(mixed, monkeypatch):
-    released, grow = threading.Event(), ffc._core.refinement._tree
+    released, grow = threading.Event(), ffc._core.refinement.refining.nested_tree
 
     def interrupt(*arguments):
         _thread.interrupt_main()
         released.wait(60)
         return grow(*arguments)
 
-    monkeypatch.setattr("ffc._core.refinement._tree", interrupt)
+    monkeypatch.setattr("ffc._core.refinement.refining.nested_tree", interrupt)
     adata = mixed.copy()
     with pytest.raises(KeyboardInterrupt):
         ffc.tl.refine(adata)

@@ -16,9 +16,13 @@ def test_rows_match_single_runs(container, flavor):
     for row in table.itertuples():
         ffc.tl.forest_fire(data, row.fire_temp, flavor=flavor, mod=mod)
         assert row.n_clusters == target.obs[KEY].nunique()
-        assert row.silhouette == pytest.approx(silhouette_score(target.obsm["X_pca"], target.obs[KEY]))
+        assert row.silhouette == pytest.approx(
+            silhouette_score(target.obsm["X_pca"], target.obs[KEY])
+        )
         exact = row.Index == 0 or flavor == "paper"
-        assert row.confident == pytest.approx(np.mean(target.obs[f"{KEY}_pep"] < 0.1), abs=0.01 if exact else 0.3)
+        assert row.confident == pytest.approx(
+            np.mean(target.obs[f"{KEY}_pep"] < 0.1), abs=0.01 if exact else 0.3
+        )
 
 
 def test_without_embedding_trials_or_storing(adata):
@@ -30,7 +34,8 @@ def test_without_embedding_trials_or_storing(adata):
 
 
 @pytest.mark.parametrize(
-    "options", [{"fire_temps": []}, {"resolutions": [1, -1]}, {"fire_temps": [1], "resolutions": [1]}]
+    "options",
+    [{"fire_temps": []}, {"resolutions": [1, -1]}, {"fire_temps": [1], "resolutions": [1]}],
 )
 def test_refusals(adata, options):
     with pytest.raises(ValueError, match=next(iter(options))):

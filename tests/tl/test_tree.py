@@ -150,7 +150,10 @@ def test_the_summary_reads_merged_labels_off_the_tree():
     adata.obs["mine"] = np.where(adata.obs["truth"] == "2", half, adata.obs["truth"])
     ffc.tl.tree(adata, "mine")
     table = ffc.get.summary(adata, "mine")
-    assert (table["hides"].to_list(), table["not_distinct_from"].to_list()) == ([""] * 4, ["", "", "d", "c"])
+    assert (table["hides"].to_list(), table["not_distinct_from"].to_list()) == (
+        [""] * 4,
+        ["", "", "d", "c"],
+    )
     ffc.tl.annotate(adata, {"0": "merged", "c": "merged"}, key="mine")
     table = ffc.get.summary(adata, "cell_type")
     assert table["hides"].to_dict() == {"merged": "gap", "1": "", "d": ""}

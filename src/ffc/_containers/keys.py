@@ -1,5 +1,6 @@
 """The names under which results are stored. docs/results.md lists them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 DEFAULT_KEY = "forest_fire"
@@ -9,6 +10,8 @@ REFERENCE_KEY = "forest_fire_reference"
 DIMENSIONS_KEY = "forest_fire_dimensions"
 CORRECTED_KEY = "X_mnn"
 UMAP_KEY = "X_umap"
+
+# The parts of a result: those that trials give, all its columns, and its entries of `obsm`.
 CONFIDENCE = ("pep", "entropy", "visits")
 COLUMNS = ("novel", "nearest", *CONFIDENCE, "order", "heat")
 MATRICES = ("posterior", "origin", "mnn", "named")
@@ -24,9 +27,18 @@ def restricted_key(key: str) -> str:
     return entry(key, "R") if key == DEFAULT_KEY else key
 
 
+def as_names(names: str | Sequence[str] | None) -> list[str]:
+    """List the names in an argument that takes none, one or several."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
+
+
 def check_key(name: str, key: Any) -> None:
     """Require a key that h5ad and zarr can store."""
     if not isinstance(key, str):
         raise TypeError(f"{name} must be a string, not {key!r}.")
     if not key or "/" in key or key == "_index":
-        raise ValueError(f"{name}={key!r} could not be saved: it must not be empty, '_index', or hold a '/'.")
+        raise ValueError(
+            f"{name}={key!r} could not be saved: it must not be empty, '_index', or hold a '/'."
+        )

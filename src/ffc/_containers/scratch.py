@@ -10,7 +10,9 @@ class _Overlay:
     """An object's entries, with an `obsm` and a `uns` of their own."""
 
     def __init__(self, target: Any) -> None:
-        self._target, self.obsm, self.uns = target, dict(target.obsm), dict(target.uns)
+        self._target = target
+        self.obsm = dict(target.obsm)
+        self.uns = dict(target.uns)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._target, name)
@@ -21,7 +23,8 @@ class Scratch(Handle):
 
     def __init__(self, handle: Handle) -> None:
         super().__init__(handle.data, handle.mod)
-        self._overlay, self._modalities = _Overlay(handle.target), handle.modalities
+        self._overlay = _Overlay(handle.target)
+        self._modalities = handle.modalities
 
     @property
     def target(self) -> Any:
@@ -36,7 +39,7 @@ class Scratch(Handle):
     def check_writable(self, *, copy: bool = False) -> None:
         """Allow anything, a view of a backed object too."""
 
-    def write(self, **slots: Any) -> None:
+    def write(self, *, stale: Any = None, **entries: Mapping[str, Any]) -> None:
         """Set entries of the overlay."""
-        for slot in ("obsm", "uns"):
-            getattr(self._overlay, slot).update(slots.get(slot) or {})
+        self._overlay.obsm.update(entries.get("obsm", {}))
+        self._overlay.uns.update(entries.get("uns", {}))

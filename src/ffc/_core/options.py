@@ -24,19 +24,38 @@ class Options:
     def __post_init__(self) -> None:
         if self.flavor not in ("warming", "paper"):
             raise ValueError(f"flavor must be 'warming' or 'paper', not {self.flavor!r}.")
-        given = [name for name in ("fire_temp", "resolution", "n_clusters") if getattr(self, name) is not None]
+
+        knobs = ("fire_temp", "resolution", "n_clusters")
+        given = [name for name in knobs if getattr(self, name) is not None]
         if len(given) > 1:
-            raise ValueError(f"{' and '.join(given)} each set the temperature. Pass one of them at most.")
-        for name in given:
-            self._set(name, (check_count if name == "n_clusters" else check_positive)(name, getattr(self, name)))
+            raise ValueError(
+                f"{' and '.join(given)} each set the temperature. Pass one of them at most."
+            )
+        if self.fire_temp is not None:
+            self._set("fire_temp", check_positive("fire_temp", self.fire_temp))
+        if self.resolution is not None:
+            self._set("resolution", check_positive("resolution", self.resolution))
+        if self.n_clusters is not None:
+            self._set("n_clusters", check_count("n_clusters", self.n_clusters))
+
         if self.min_size is not None:
             self._set("min_size", check_count("min_size", self.min_size))
             if self.flavor == "paper":
-                raise ValueError("flavor='paper' is the published algorithm, which has no min_size.")
+                raise ValueError(
+                    "flavor='paper' is the published algorithm, which has no min_size."
+                )
+
         if self.n_trials is not None:
             self._set("n_trials", check_count("n_trials", self.n_trials, least=0))
             if self.n_trials > MAX_TRIALS:
-                raise ValueError(f"n_trials is {self.n_trials:,}, past the limit of {MAX_TRIALS:,}.")
+                raise ValueError(
+                    f"n_trials is {self.n_trials:,}, past the limit of {MAX_TRIALS:,}."
+                )
+
+    @property
+    def sets_temperature(self) -> bool:
+        """Whether the user chose the temperature, in any of its three spellings."""
+        return (self.fire_temp, self.resolution, self.n_clusters) != (None, None, None)
 
     def _set(self, name: str, value: float) -> None:
-        object.__setattr__(self, name, value)
+        object.__setattr__(self, name, value)  # The class is frozen.

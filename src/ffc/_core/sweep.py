@@ -11,27 +11,42 @@ RESOLUTIONS = 2.0 ** np.arange(1.5, -2.1, -0.25)
 _SILHOUETTE_CELLS = 1000
 
 
-def sweep(pipeline: Pipeline, fire_temps: Array | None, resolutions: Array, points: Array | None) -> dict[str, Array]:
+def sweep(
+    pipeline: Pipeline, fire_temps: Array | None, resolutions: Array, points: Array | None
+) -> dict[str, Array]:
     """Return a table's columns, with a row per temperature from cool to hot."""
-    options, automatic = pipeline.options, pipeline.temperature()
-    temperatures = np.unique(automatic / resolutions if fire_temps is None else fire_temps)
+    options = pipeline.options
+    automatic = pipeline.temperature()
+    if fire_temps is None:
+        fire_temps = automatic / resolutions
+    fire_temps = np.unique(fire_temps)
     silhouette = _Silhouette(points, options.seed)
-    rows, last, confident = [], np.arange(0), np.nan
-    for temperature in temperatures.tolist():
+
+    scores: dict[str, list[float]] = {
+        "n_clusters": [],
+        "stability": [],
+        "confident": [],
+        "silhouette": [],
+    }
+    previous_labels = np.arange(0)
+    confident = np.nan
+    for temperature in fire_temps.tolist():
         labels, stability = pipeline.labels_and_stability(temperature)
+
         # Only the paper's trials depend on the temperature as well as on the labels.
-        if options.n_trials != 0 and (options.flavor == "paper" or not np.array_equal(labels, last)):
-            confident = float(np.mean(pipeline.confidence(labels, n_groups(labels), temperature).pep < CONFIDENT))
-        rows.append((n_groups(labels), stability, confident, silhouette(labels)))
-        last = labels
-    columns = dict(
-        zip(
-            ("n_clusters", "stability", "confident", "silhouette"),
-            map(np.array, zip(*rows, strict=True)),
-            strict=True,
-        )
-    )
-    return {"fire_temp": temperatures, "resolution": automatic / temperatures, **columns}
+        is_new = options.flavor == "paper" or not np.array_equal(labels, previous_labels)
+        if is_new and options.n_trials != 0:
+            pep = pipeline.confidence(labels, n_groups(labels), temperature).pep
+            confident = float(np.mean(pep < CONFIDENT))
+        previous_labels = labels
+
+        scores["n_clusters"].append(n_groups(labels))
+        scores["stability"].append(stability)
+        scores["confident"].append(confident)
+        scores["silhouette"].append(silhouette(labels))
+
+    columns = {name: np.array(values) for name, values in scores.items()}
+    return {"fire_temp": fire_temps, "resolution": automatic / fire_temps, **columns}
 
 
 class _Silhouette:

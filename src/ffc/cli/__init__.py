@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _say("interrupted")
             return 130
         except Exception as error:
+            # The text of a KeyError would come in quotes.
             cause = error.args[0] if isinstance(error, KeyError) and error.args else error
             _say(f"error: {str(cause) or type(error).__name__}")
             return 1
@@ -30,10 +31,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    """Run as a program. A scheduler's SIGTERM is taken as Ctrl-C, so that no draft is left behind."""
+    """Run as a program. A scheduler's SIGTERM is taken as Ctrl-C, so that no draft is left."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(main())
 
 
 def _say(message: str) -> None:
+    """Print a message on one line, however many it had."""
     print("ffc:", *message.split(), file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Add results to a copy of the file that they came from, so that all else in it stays as it was stored."""
+"""Add results to a copy of the file that they came from, so that all else stays as stored."""
 
 import shutil
 from collections.abc import Iterator
@@ -19,13 +19,18 @@ class Original:
     """A file or a store, and what was read from it."""
 
     def __init__(self, path: Path, data: Data) -> None:
-        self._path, self._data = path, data
-        self._held = {place: _entries(part) for place, part in _parts(data).items()}
+        self._path = path
+        self._data = data
+        self._as_read = {
+            (prefix, slot): _entries(part, slot)
+            for prefix, part in _parts(data).items()
+            for slot in _SLOTS
+        }
 
     def can_be_amended(self) -> bool:
-        """Test for a layout from anndata 0.7 on. An older one keeps its tables' categories in `uns`."""
+        """Test for a layout from anndata 0.7 on, in which `obs` is a group of columns."""
         with _opened(self._path, "r") as root:
-            return all(hasattr(root[f"{place}obs"], "keys") for place in self._held)
+            return all(hasattr(root[f"{prefix}obs"], "keys") for prefix in _parts(self._data))
 
     def amend(self, draft: Path) -> None:
         """Copy it, and write the entries that have changed since."""
@@ -33,70 +38,92 @@ class Original:
             shutil.copytree(self._path, draft)
         else:
             shutil.copyfile(self._path, draft)
+
         with _opened(draft, "r+") as root:
-            for place, part in _parts(self._data).items():
-                for slot, now in _entries(part).items():
-                    _amend(root[place] if place else root, slot, getattr(part, slot), self._held[place][slot], now)
+            for prefix, part in _parts(self._data).items():
+                parent = root[prefix] if prefix else root
+                for slot in _SLOTS:
+                    changed = _changed(slot, self._as_read[prefix, slot], _entries(part, slot))
+                    if changed:
+                        _write_entries(parent, slot, getattr(part, slot), changed)
 
 
 def _parts(data: Data) -> dict[str, Any]:
-    return {"": data, **{f"mod/{name}/": part for name, part in getattr(data, "mod", {}).items()}}
+    """List the object and its modalities, by their paths in the file."""
+    modalities = getattr(data, "mod", {})
+    return {"": data, **{f"mod/{name}/": modality for name, modality in modalities.items()}}
 
 
-def _entries(part: Any) -> dict[str, dict[str, Any]]:
-    return {slot: dict(getattr(part, slot).items()) for slot in _SLOTS}
+def _entries(part: Any, slot: str) -> dict[str, Any]:
+    return dict(getattr(part, slot).items())
 
 
-def _amend(parent: Any, slot: str, whole: Any, held: dict[str, Any], now: dict[str, Any]) -> None:
-    def is_kept(name: str) -> bool:
-        old, new = held.get(name), now.get(name)
-        return old is new or (slot == "obs" and old is not None and old.equals(new))
+def _changed(slot: str, before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    """Name the entries that were added, replaced or removed."""
+    changed = []
+    for name in before | after:
+        old = before.get(name)
+        new = after.get(name)
+        # pandas makes a new Series at each access, so columns are compared by value.
+        is_same = old is new or (slot == "obs" and old is not None and old.equals(new))
+        if not is_same:
+            changed.append(name)
+    return changed
 
-    if not (changed := [name for name in held | now if not is_kept(name)]):
-        return
+
+def _write_entries(parent: Any, slot: str, entries: Any, names: list[str]) -> None:
     if slot not in parent:
         write_elem(parent, slot, {})
     group = parent[slot]
-    index = group[group.attrs["_index"]] if slot == "obs" else None
-    if index is not None and (
-        group.attrs.get("encoding-version") != "0.2.0" or not pd.Index(read_elem(index)).equals(whole.index)
-    ):
-        write_elem(parent, slot, whole)
+    if slot == "obs" and not _takes_new_columns(group, entries.index):
+        write_elem(parent, slot, entries)
         return
-    for name in changed:
+
+    for name in names:
         if name in group:
             del group[name]
-        if name in now:
-            write_elem(group, name, now[name].values if slot == "obs" else now[name], dataset_kwargs=_packing(parent))
+        if name in entries:
+            value = entries[name].values if slot == "obs" else entries[name]
+            write_elem(group, name, value, dataset_kwargs=_compression(parent))
     if slot == "obs":
-        group.attrs["column-order"] = [name for name in whole if name in group]
+        group.attrs["column-order"] = [name for name in entries if name in group]
 
 
-def _packing(parent: Any) -> dict[str, Any]:
+def _takes_new_columns(obs: Any, index: pd.Index) -> bool:
+    """Test for a stored table in today's encoding, whose rows are those in memory."""
+    if obs.attrs.get("encoding-version") != "0.2.0":
+        return False
+    return pd.Index(read_elem(obs[obs.attrs["_index"]])).equals(index)
+
+
+def _compression(parent: Any) -> dict[str, Any]:
     """Compress new entries if the cells' names are. A zarr store compresses all by default."""
     names = parent["obs"][parent["obs"].attrs["_index"]]
-    names = names["values"] if hasattr(names, "keys") else names
+    if hasattr(names, "keys"):  # Nullable text is a group of values and a mask.
+        names = names["values"]
     compression = getattr(names, "compression", None)
     return {"compression": compression} if compression in ("gzip", "lzf") else {}
 
 
 @contextmanager
 def _opened(path: Path, mode: str) -> Iterator[Any]:
+    """Open an HDF5 file or a zarr store. A store's consolidated metadata is kept up to date."""
     if not path.is_dir():
         import h5py
 
         with h5py.File(path, mode) as file:
             yield file
         return
+
     import zarr
 
     if zarr.__version__.startswith("2."):
+        is_consolidated = (path / ".zmetadata").exists()
         yield zarr.open_group(path, mode=mode)
-        indexed = (path / ".zmetadata").exists()
     else:
-        indexed = zarr.open_group(path, mode="r").metadata.consolidated_metadata is not None
+        is_consolidated = zarr.open_group(path, mode="r").metadata.consolidated_metadata is not None
         root = zarr.open_group(path, mode=mode, use_consolidated=False)
         with anndata.settings.override(zarr_write_format=root.metadata.zarr_format):
             yield root
-    if indexed and mode != "r":
+    if is_consolidated and mode != "r":
         zarr.consolidate_metadata(str(path))

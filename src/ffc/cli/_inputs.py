@@ -15,14 +15,22 @@ from .._containers.handle import Data
 from ._tables import Form, read_table
 
 _STEPS = "normalise it, take logs and run sc.pp.pca, and save it with write_h5ad"
-_FROM_R = 'In R, save its embedding with write.csv(Embeddings(obj, "pca"), "pca.csv"), and pass that.'
 _OTHER_FORMATS = {
     "10x folder": f"a 10x folder of raw counts. Read it with sc.read_10x_mtx, {_STEPS}.",
     "10x h5": f"a 10x h5 file of raw counts. Read it with sc.read_10x_h5, {_STEPS}.",
     "loom": f"a loom file. Read it with anndata.io.read_loom, {_STEPS}.",
-    "mtx": f"a Matrix Market file, usually of raw counts. Read its folder with sc.read_10x_mtx, {_STEPS}.",
-    "fcs": "an FCS file. Read it with readfcs or flowCore, compensate and transform it, and save the markers as a CSV.",
-    "r": f"a file of R's or Seurat's. {_FROM_R}",
+    "mtx": (
+        "a Matrix Market file, usually of raw counts. "
+        f"Read its folder with sc.read_10x_mtx, {_STEPS}."
+    ),
+    "fcs": (
+        "an FCS file. Read it with readfcs or flowCore, compensate and transform it, "
+        "and save the markers as a CSV."
+    ),
+    "r": (
+        "a file of R's or Seurat's. In R, save its embedding with "
+        'write.csv(Embeddings(obj, "pca"), "pca.csv"), and pass that.'
+    ),
     "excel": "a workbook. Save the sheet as CSV UTF-8, and pass that.",
 }
 _SUFFIXES = {
@@ -46,14 +54,18 @@ def _suffix(path: Path) -> str:
 
 
 def _other_format(path: Path) -> str | None:
+    """Recognise a format that is not read, by the name or else by the contents."""
     import h5py
 
     if path.is_dir():
-        return "10x folder" if any(path.glob("*matrix.mtx*")) or any(path.glob("*feature_bc_matrix*")) else None
+        is_10x = any(path.glob("*matrix.mtx*")) or any(path.glob("*feature_bc_matrix*"))
+        return "10x folder" if is_10x else None
     if _suffix(path) in _SUFFIXES or not path.is_file():
         return _SUFFIXES.get(_suffix(path))
+
     with suppress(OSError), h5py.File(path, "r") as file:
-        if "obs" not in file and any(isinstance(part, h5py.Group) and "barcodes" in part for part in file.values()):
+        groups = (part for part in file.values() if isinstance(part, h5py.Group))
+        if "obs" not in file and any("barcodes" in group for group in groups):
             return "10x h5"
         return "loom" if "row_attrs" in file else None
     with path.open("rb") as stream:
@@ -64,13 +76,17 @@ def read(path: Path, form: Form | None = None) -> Data:
     """Read a container or a table, or say in one line why it is none."""
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file.")
-    if (other := _other_format(path)) is not None:
-        raise ValueError(f"{path} is {_OTHER_FORMATS[other]}")
+    other_format = _other_format(path)
+    if other_format is not None:
+        raise ValueError(f"{path} is {_OTHER_FORMATS[other_format]}")
+
     if is_table(path):
-        cells, assumed = read_table(path, form or Form())
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # A pipe on Windows has no Greek for a marker.
-        print(assumed.encode(encoding, "backslashreplace").decode(encoding))
+        cells, assumptions = read_table(path, form or Form())
+        # A pipe on Windows has no Greek letters for a marker's name.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        print(assumptions.encode(encoding, "backslashreplace").decode(encoding))
         return cells
+
     try:
         with quietly():
             return _read_zarr(path) if path.is_dir() else _read_hdf5(path)
@@ -108,7 +124,7 @@ def _require_cells(parts: set[str]) -> None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Silence notices about old and future formats, which a user of the command line cannot act on."""
+    """Silence notices about old and future formats, on which a user of a command cannot act."""
     with warnings.catch_warnings(), anndata.settings.override(allow_write_nullable_strings=True):
         warnings.simplefilter("ignore")
         yield

@@ -23,9 +23,16 @@ def check_output(path: Path, *, overwrite: bool, data: Data | None = None) -> No
     if suffix not in (*_CONTAINERS, ".csv"):
         raise ValueError(f"{path}: the output must end in .h5ad, .h5mu, .zarr or .csv.")
     check_free(path, overwrite=overwrite)
-    if data is not None and suffix == (".h5ad" if is_mudata(data) else ".h5mu"):
-        kind, right = ("a MuData", ".h5mu") if is_mudata(data) else ("an AnnData", ".h5ad")
-        raise ValueError(f"{path}: the input is {kind}, so the output must end in {right}, .zarr or .csv.")
+    if data is None:
+        return
+    if is_mudata(data) and suffix == ".h5ad":
+        raise ValueError(
+            f"{path}: the input is a MuData, so the output must end in .h5mu, .zarr or .csv."
+        )
+    if not is_mudata(data) and suffix == ".h5mu":
+        raise ValueError(
+            f"{path}: the input is an AnnData, so the output must end in .h5ad, .zarr or .csv."
+        )
 
 
 def check_free(path: Path, *, overwrite: bool) -> None:
@@ -34,36 +41,60 @@ def check_free(path: Path, *, overwrite: bool) -> None:
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
     if (path.exists() or path.is_symlink()) and not overwrite:
         raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")
-    is_store = path.suffix.lower() == ".zarr" and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-    if path.is_dir() and not is_store:
-        raise IsADirectoryError(f"{path} is a folder and no zarr store, so it will not be replaced.")
+    if path.is_dir() and not _is_zarr_store(path):
+        raise IsADirectoryError(
+            f"{path} is a folder and no zarr store, so it will not be replaced."
+        )
+
+
+def _is_zarr_store(path: Path) -> bool:
+    has_metadata = (path / "zarr.json").exists() or (path / ".zgroup").exists()
+    return path.suffix.lower() == ".zarr" and has_metadata
 
 
 def check_spared(output: Path, source: Path, role: str, *, in_place: bool) -> None:
-    """Refuse an output that is an input, holds one or lies in one. With `in_place`, a container may be rewritten."""
-    target, kept = output.resolve(), source.resolve()
+    """Refuse an output that is an input, holds one or lies in one.
+
+    With `in_place`, a container may be written over itself.
+    """
     if output.exists() and source.exists() and output.samefile(source):
-        if not in_place or output.suffix.lower() not in _CONTAINERS:
-            raise ValueError(f"{output} is the {role}, which is never changed. Choose another output.")
-    elif target in kept.parents or kept in target.parents:
-        raise ValueError(f"{output} and the {role}, {source}, lie one inside the other. Choose another output.")
+        if in_place and output.suffix.lower() in _CONTAINERS:
+            return
+        raise ValueError(f"{output} is the {role}, which is never changed. Choose another output.")
+
+    if output.resolve() in source.resolve().parents or source.resolve() in output.resolve().parents:
+        raise ValueError(
+            f"{output} and the {role}, {source}, lie one inside the other. Choose another output."
+        )
 
 
-def write(data: Data, table: pd.DataFrame, path: Path, *, overwrite: bool, original: Original | None = None) -> None:
-    """Write the container, or `table` for a CSV. `original` is the file at `path`, if `data` was read from it."""
+def write(
+    data: Data,
+    table: pd.DataFrame,
+    path: Path,
+    *,
+    overwrite: bool,
+    original: Original | None = None,
+) -> None:
+    """Write the container, or `table` for a CSV. `original` is `path`, if `data` came from it."""
+    file_format = path.suffix.lower().removeprefix(".")
     with replacing_if_free(path, overwrite=overwrite) as draft:
-        if (suffix := path.suffix.lower()) == ".csv":
+        if file_format == "csv":
             write_csv(table, draft)
             return
+
         if original is not None and not original.can_be_amended():
-            warnings.warn(f"{path} has the layout of anndata 0.6, so it is written anew, in today's.", stacklevel=1)
+            warnings.warn(
+                f"{path} has the layout of anndata 0.6, so it is written anew, in today's.",
+                stacklevel=1,
+            )
             original = None
         with quietly():
             if original is not None:
                 original.amend(draft)
             else:
                 _make_writable(data)
-                getattr(data, f"write_{suffix[1:]}")(str(draft))
+                getattr(data, f"write_{file_format}")(str(draft))
 
 
 def replacing_if_free(path: Path, *, overwrite: bool) -> AbstractContextManager[Path]:
@@ -73,8 +104,10 @@ def replacing_if_free(path: Path, *, overwrite: bool) -> AbstractContextManager[
 
 def _make_writable(data: Data) -> None:
     """Mend what the libraries read but then refuse to write."""
-    if is_mudata(data):  # From h5mu the axis is a numpy integer, which zarr cannot store. It has no setter.
+    # From h5mu the axis is a numpy integer, which zarr cannot store. It has no setter.
+    if is_mudata(data):
         data._axis = int(data.axis)
+    # SeuratDisk leaves a column under a name that anndata reserves.
     raw = getattr(data, "raw", None)
-    if raw is not None and "_index" in raw.var:  # SeuratDisk
+    if raw is not None and "_index" in raw.var:
         raw.var.rename(columns={"_index": "features"}, inplace=True)

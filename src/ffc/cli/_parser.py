@@ -2,125 +2,200 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from .._containers.keys import DEFAULT_KEY
 from .._version import __version__
 from . import _commands
 
+# An option that takes several values, and may be repeated.
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
 
 def new_parser() -> argparse.ArgumentParser:
     """Describe the command line."""
-    parser = argparse.ArgumentParser(prog="ffc", description="Forest Fire Clustering of single cells.")
+    parser = argparse.ArgumentParser(
+        prog="ffc", description="Forest Fire Clustering of single cells."
+    )
     parser.add_argument("--version", action="version", version=f"ffc {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    _describe_cluster(
+        commands.add_parser("cluster", help="cluster cells, building a graph if there is none")
+    )
+    _describe_ingest(commands.add_parser("ingest", help="label new cells by a reference"))
+    _describe_reference(
+        commands.add_parser("reference", help="prepare a reference once, for ingest")
+    )
+    _describe_demo(
+        commands.add_parser(
+            "demo", help="cluster the blood cells that scanpy ships, and save a figure and a page"
+        )
+    )
+    return parser
 
-    shared = argparse.ArgumentParser(add_help=False)
-    add = shared.add_argument
+
+def _describe_cluster(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=_commands.cluster)
+    _add_result_options(parser)
+    _add_table_options(parser)
+
+    add = parser.add_argument
     add(
-        "-o",
-        "--output",
+        "input",
         type=Path,
-        required=True,
-        metavar="OUT",
-        help="an .h5ad, .h5mu, .zarr or per-cell .csv",
+        metavar="IN",
+        help="an h5ad, h5mu or zarr, or a CSV or TSV of cells by dimensions",
     )
-    add("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
-    add("--key", "--key-added", default=DEFAULT_KEY, help="the name of the result (default: %(default)s)")
-    add("--mod", help="the modality of an h5mu to use")
-    add("--seed", "--rng", dest="rng", type=int, default=0, metavar="N", help="default: %(default)s")
-    add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
-    add("--posterior", action="store_true", help="add a column for each cluster's posterior to a CSV")
-
-    tables = argparse.ArgumentParser(add_help=False)
-    add = tables.add_argument_group(
-        "tables", "Each overrides a guess. A COLUMN is a name, or a number from 1."
-    ).add_argument
-    add("--cell-names", metavar="COLUMN", help="the column that names the cells, or none")
-    add("--dimensions", nargs="+", action="extend", metavar="COLUMN", help="use only these; the others go to obs")
-    add("--not-dimensions", nargs="+", action="extend", metavar="COLUMN", help="keep these in obs")
-    add("--header", choices=("yes", "no"), help="whether the first row names the columns")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark; the other may set thousands apart")
-    add("--delimiter", type=_delimiter, metavar="MARK", help="one character, or tab")
-    add("--encoding", metavar="NAME", help="of a table that is not UTF-8, UTF-16 or cp1252")
-
-    cluster = commands.add_parser(
-        "cluster", parents=[shared, tables], help="cluster cells, building a graph if there is none"
+    add(
+        "--fire-temp",
+        type=float,
+        metavar="C",
+        help="hotter gives fewer clusters (default: automatic)",
     )
-    cluster.set_defaults(command=_commands.cluster)
-    add = cluster.add_argument
-    add("input", type=Path, metavar="IN", help="an h5ad, h5mu or zarr, or a CSV or TSV of cells by dimensions")
-    add("--fire-temp", type=float, metavar="C", help="hotter gives fewer clusters (default: automatic)")
     add("--resolution", type=float, metavar="R", help="higher gives more clusters (default: 1)")
     add("--n-clusters", type=int, metavar="N", help="this many clusters")
     add("--min-size", type=int, metavar="N", help="smaller clusters join a neighbour (default: 10)")
     add(
         "--levels",
-        nargs="+",
-        action="extend",
+        **_LIST,
         type=_level,
         default=[],
         metavar="LEVEL",
         help="also write cuts of the tree, as KEY_LEVEL: a number of clusters, gap or gradient",
     )
-    add("--refine", action="store_true", help="also refine the clusters on their own genes, as KEY_refined")
+    add(
+        "--refine",
+        action="store_true",
+        help="also refine the clusters on their own genes, as KEY_refined",
+    )
     add(
         "--batch-key",
         metavar="COLUMN",
         help="the samples: --refine does not split by them, and --report shows their mix",
     )
-    add("--layer", help="read the genes from this layer (default: counts or logs in X, raw or 'counts')")
-    add("--report", type=Path, metavar="PAGE", help="also write an .html page on which to review and name the clusters")
+    add(
+        "--layer",
+        help="read the genes from this layer (default: counts or logs in X, raw or 'counts')",
+    )
+    add(
+        "--report",
+        type=Path,
+        metavar="PAGE",
+        help="also write an .html page on which to review and name the clusters",
+    )
     add("--flavor", choices=("warming", "paper"), default="warming", help="default: %(default)s")
     add("--n-trials", type=int, metavar="N", help="Monte Carlo trials; 0 gives labels only")
     add("--obsp", metavar="KEY", help="use this graph")
     add("--neighbors-key", metavar="KEY", help="use the graph of this sc.pp.neighbors run")
     add("--use-rep", metavar="KEY", help="build a graph on this embedding (default: the PCA)")
-    add("--n-neighbors", type=int, metavar="N", help="build a graph with this many neighbours (default: 15)")
+    add(
+        "--n-neighbors",
+        type=int,
+        metavar="N",
+        help="build a graph with this many neighbours (default: 15)",
+    )
 
-    ingest = commands.add_parser("ingest", parents=[shared, tables], help="label new cells by a reference")
-    ingest.set_defaults(command=_commands.ingest)
-    add = ingest.add_argument
+
+def _describe_ingest(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=_commands.ingest)
+    _add_result_options(parser)
+    _add_table_options(parser)
+
+    add = parser.add_argument
     add("query", type=Path, metavar="QUERY", help="the new cells")
-    add("reference", type=Path, metavar="REFERENCE", help="cells with clusters or annotations, or a prepared reference")
-    add("--obs", nargs="+", action="extend", default=[], metavar="COLUMN", help="annotations to carry over")
-    add("--use-rep", metavar="KEY", help="an embedding that both share (default: project the genes)")
+    add(
+        "reference",
+        type=Path,
+        metavar="REFERENCE",
+        help="cells with clusters or annotations, or a prepared reference",
+    )
+    add("--obs", **_LIST, default=[], metavar="COLUMN", help="annotations to carry over")
+    add(
+        "--use-rep", metavar="KEY", help="an embedding that both share (default: project the genes)"
+    )
     add("--correction", choices=("mnn", "none"), default="mnn", help="default: %(default)s")
     add("--batch-key", metavar="COLUMN", help="correct each batch of the query apart")
     add("--layer", help="read the query's genes from this layer")
 
-    reference = commands.add_parser("reference", parents=[tables], help="prepare a reference once, for ingest")
-    reference.set_defaults(command=_commands.reference)
-    add = reference.add_argument
+
+def _describe_reference(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=_commands.reference)
+    _add_output_options(parser, required=True, help="an .h5ad or .zarr")
+    _add_table_options(parser)
+
+    add = parser.add_argument
     add("input", type=Path, metavar="IN", help="cells with clusters or annotations")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="an .h5ad or .zarr")
-    add("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
-    add("--obs", nargs="+", action="extend", default=[], metavar="COLUMN", help="annotations that queries are to get")
+    add("--obs", **_LIST, default=[], metavar="COLUMN", help="annotations that queries are to get")
     add("--key", default=DEFAULT_KEY, help="the clusters (default: %(default)s)")
-    add("--use-rep", metavar="KEY", help="the embedding to map into (default: that of the clusters)")
+    add(
+        "--use-rep", metavar="KEY", help="the embedding to map into (default: that of the clusters)"
+    )
     add("--mod", help="the modality of an h5mu to use")
     add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
 
-    demo = commands.add_parser("demo", help="cluster the blood cells that scanpy ships, and save a figure and a page")
-    demo.set_defaults(command=_commands.demo)
-    demo.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("forest_fire.png"),
-        metavar="OUT",
-        help="default: %(default)s",
+
+def _describe_demo(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=_commands.demo)
+    _add_output_options(parser, default=Path("forest_fire.png"), help="default: %(default)s")
+
+
+def _add_output_options(parser: argparse.ArgumentParser, **output: Any) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, metavar="OUT", **output)
+    add("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
+
+
+def _add_result_options(parser: argparse.ArgumentParser) -> None:
+    """Add what the commands that label cells share."""
+    _add_output_options(parser, required=True, help="an .h5ad, .h5mu, .zarr or per-cell .csv")
+    add = parser.add_argument
+    add(
+        "--key",
+        "--key-added",
+        default=DEFAULT_KEY,
+        help="the name of the result (default: %(default)s)",
     )
-    demo.add_argument("--overwrite", "--force", "-f", action="store_true", help="replace OUT if it exists")
-    return parser
+    add("--mod", help="the modality of an h5mu to use")
+    add(
+        "--seed", "--rng", dest="rng", type=int, default=0, metavar="N", help="default: %(default)s"
+    )
+    add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
+    add(
+        "--posterior",
+        action="store_true",
+        help="add a column for each cluster's posterior to a CSV",
+    )
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    description = "Each overrides a guess. A COLUMN is a name, or a number from 1."
+    add = parser.add_argument_group("tables", description).add_argument
+    add("--cell-names", metavar="COLUMN", help="the column that names the cells, or none")
+    add("--dimensions", **_LIST, metavar="COLUMN", help="use only these; the others go to obs")
+    add("--not-dimensions", **_LIST, metavar="COLUMN", help="keep these in obs")
+    add("--header", choices=("yes", "no"), help="whether the first row names the columns")
+    add(
+        "--decimal",
+        choices=("point", "comma"),
+        help="the decimal mark; the other may set thousands apart",
+    )
+    add("--delimiter", type=_delimiter, metavar="MARK", help="one character, or tab")
+    add("--encoding", metavar="NAME", help="of a table that is not UTF-8, UTF-16 or cp1252")
 
 
 def _delimiter(text: str) -> str:
-    if text in ("tab", "\\t") or len(text) == 1:
-        return text if len(text) == 1 else "\t"
+    if text in ("tab", "\\t"):
+        return "\t"
+    if len(text) == 1:
+        return text
     raise argparse.ArgumentTypeError(f"{text!r} is neither one character nor 'tab'")
 
 
 def _level(text: str) -> int | str:
-    if text in ("gap", "gradient") or (text.isdecimal() and int(text) > 0):
-        return int(text) if text.isdecimal() else text
-    raise argparse.ArgumentTypeError(f"{text!r} is neither a number of clusters, 'gap' nor 'gradient'")
+    if text in ("gap", "gradient"):
+        return text
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is neither a number of clusters, 'gap' nor 'gradient'"
+    )

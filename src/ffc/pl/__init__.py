@@ -7,8 +7,8 @@ Every plot but the page of :func:`report` takes these arguments:
 `ax`
     The axes to draw on. By default, a new figure's.
 `show`
-    Show the figure and return nothing. By default, `scanpy.settings.autoshow`, unless `ax` is given.
-    If it is not shown, the axes are returned.
+    Show the figure and return nothing. By default, `scanpy.settings.autoshow`, unless `ax` is
+    given. If it is not shown, the axes are returned.
 `save`
     As in scanpy: `True`, or an ending such as `"_mine.png"`, saves under the plot's name in
     `scanpy.settings.figdir`. A :class:`pathlib.Path` is used as it is.
@@ -25,4 +25,14 @@ from ._sweep import sweep
 from ._trajectory import trajectory
 from ._tree import tree
 
-__all__ = ["entropy", "heat_trace", "pep", "posterior", "report", "sankey", "sweep", "trajectory", "tree"]
+__all__ = [
+    "entropy",
+    "heat_trace",
+    "pep",
+    "posterior",
+    "report",
+    "sankey",
+    "sweep",
+    "trajectory",
+    "tree",
+]

@@ -9,13 +9,15 @@ import numpy as np
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
 from .._containers.results.reading import read_labels, read_statistic
-from ._common import Canvas, Drawn, Save, colors, legend, legend_width, visible
+from ._common import Canvas, Drawn, Output, Save, colors, legend, legend_width, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMES = 60
-_FAINT = 1e-2  # Of the median heat. A cell reached through one faint edge would stretch the axis without end.
+_MOST_SPIKES = 2000
+# The axis ends at this share of the median heat. One faint edge would stretch it without end.
+_FAINT = 1e-2
 
 
 def heat_trace(
@@ -30,7 +32,7 @@ def heat_trace(
     title: str | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Draw the mean heat at which each cell ignited against the order of ignition, coloured by cluster.
+    """Draw the mean heat at which each cell ignited, in the order of ignition, by cluster.
 
     Each fire starts with a spike, and cools as it grows. The legend names the first 60 clusters.
 
@@ -41,32 +43,52 @@ def heat_trace(
     key
         The column of `obs` that holds the labels.
     log
-        Put heat on a log scale. A cell that joined its cluster at next to no heat is drawn at the bottom.
+        Put heat on a log scale. A cell that joined its cluster at next to no heat is drawn at the
+        bottom.
     mod
         The modality of a MuData that holds the result.
     ax, show, return_fig, title, save
         See :mod:`ffc.pl`.
     """
     handle, key = Handle.of_key(data, key, mod)
-    order, heat = (read_statistic(handle, key, name) for name in ("order", "heat"))
-    labels, palette = read_labels(handle, key), colors(handle, key)
+    order = read_statistic(handle, key, "order")
+    heat = read_statistic(handle, key, "heat")
+    labels = read_labels(handle, key)
+    palette = colors(handle, key)
+
     burnt = np.flatnonzero(np.isfinite(heat) & (order >= 0))
     burnt = burnt[np.argsort(order[burnt])]
-    order, heat, codes = order[burnt], heat[burnt], labels.codes[burnt]
-    log = log and bool((heat > 0).any())
-    floor = max(heat[heat > 0].min(), np.median(heat[heat > 0]) * _FAINT) if log else 0
+    order = order[burnt]
+    heat = heat[burnt]
+    codes = labels.codes[burnt]
+
+    positive = heat[heat > 0]
+    log = log and len(positive) > 0
+    floor = max(positive.min(), np.median(positive) * _FAINT) if log else 0
     heat = np.maximum(heat, floor)
+
     named = np.unique(codes[codes >= 0])[:_MOST_NAMES]
     names = labels.categories[named]
-
-    canvas = Canvas(ax, (6.5 + legend_width(names), 3.6), show, return_fig, title, save, "heat_trace")
+    output = Output(ax, show, return_fig, title, save)
+    canvas = Canvas(output, name="heat_trace", size=(6.5 + legend_width(names), 3.6))
     ax = canvas.ax
-    first = np.unique(codes, return_index=True)[1][:2000]
-    ax.vlines(order[first], floor, heat[first], colors=palette[codes[first]], linewidths=0.7)
-    shown = visible(np.column_stack([order, np.log(heat) if log else heat]), np.arange(len(order)))
-    size = float(np.clip(6000 / max(len(order), 1), 1.5, 10))
-    ax.scatter(order[shown], heat[shown], c=palette[codes[shown]], s=size, linewidths=0, rasterized=len(order) > 5000)
-    ax.set(xlabel="Order of ignition", ylabel="Mean heat at ignition", yscale="log" if log else "linear")
+
+    _, seeds = np.unique(codes, return_index=True)
+    seeds = seeds[:_MOST_SPIKES]
+    ax.vlines(order[seeds], floor, heat[seeds], colors=palette[codes[seeds]], linewidths=0.7)
+
+    height = np.log(heat) if log else heat
+    shown = visible(np.column_stack([order, height]), np.arange(len(order)))
+    ax.scatter(
+        order[shown],
+        heat[shown],
+        c=palette[codes[shown]],
+        s=float(np.clip(6000 / max(len(order), 1), 1.5, 10)),
+        linewidths=0,
+        rasterized=len(order) > 5000,
+    )
+    ax.set(xlabel="Order of ignition", ylabel="Mean heat at ignition")
+    ax.set_yscale("log" if log else "linear")
     ax.margins(x=0.01)
     legend(ax, names, palette[named])
     return canvas.finish()

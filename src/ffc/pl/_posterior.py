@@ -8,10 +8,10 @@ import numpy as np
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
-from .._containers.results.reading import read_posterior
+from .._containers.results.reading import Posterior, read_posterior
 from .._core.confidence.statistics import cluster_means
-from ._common import GREY, Canvas, Drawn, Save, plain
-from ._embedding import Overlay
+from ._common import GREY, Canvas, Drawn, Output, Save, escape
+from ._overlay import Overlay
 from ._scales import linear_scale
 
 if TYPE_CHECKING:
@@ -46,34 +46,41 @@ def posterior(
     basis, key, cmap, mod, ax, show, return_fig, title, save
         As in :func:`pep`.
     """
+    handle, key = Handle.of_key(data, key, mod)
+    stored = read_posterior(handle, key)
+    output = Output(ax, show, return_fig, title, save)
+    if cluster is None:
+        return _draw_matrix(stored, key, output, cmap)
+
+    if str(cluster) not in stored.clusters:
+        present = stored.clusters[:_MOST_CLUSTERS].to_list()
+        raise KeyError(f"{key!r} has no cluster {cluster!r}. It has {present}.")
+    values = stored.matrix[:, [stored.clusters.get_loc(str(cluster))]].toarray().ravel()
+    has_posterior = np.diff(stored.matrix.indptr) > 0
+    overlay = Overlay(handle, key, basis, np.where(has_posterior, values, np.nan))
+
+    canvas = Canvas(output, name="posterior", size=(6, 5))
+    return overlay.draw(canvas, title=f"Posterior of {cluster}", scale=linear_scale(0, 1, cmap))
+
+
+def _draw_matrix(stored: Posterior, key: str, output: Output, cmap: str | None) -> Drawn:
     from matplotlib import colormaps
 
-    handle, key = Handle.of_key(data, key, mod)
-    matrix, clusters, own = read_posterior(handle, key)
-    if cluster is not None:
-        if str(cluster) not in clusters:
-            raise KeyError(f"{key!r} has no cluster {cluster!r}. It has {clusters[:_MOST_CLUSTERS].to_list()}.")
-        values = matrix[:, [clusters.get_loc(str(cluster))]].toarray().ravel()
-        overlay = Overlay(handle, key, basis, np.where(np.diff(matrix.indptr) > 0, values, np.nan))
-        return overlay.draw(
-            Canvas(ax, (6, 5), show, return_fig, title, save, "posterior"),
-            f"Posterior of {cluster}",
-            linear_scale(0, 1, cmap),
-            True,
-            None,
-        )
-
-    sizes = np.bincount(own[own >= 0], minlength=len(clusters))
-    kept = np.sort(np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_CLUSTERS)])
-    if not len(kept):
+    labels = stored.own_column
+    sizes = np.bincount(labels[labels >= 0], minlength=len(stored.clusters))
+    n_shown = min(int(np.count_nonzero(sizes)), _MOST_CLUSTERS)
+    if not n_shown:
         raise ValueError(f"No cell has a label in obs[{key!r}].")
-    means = cluster_means(matrix, own, len(clusters))[kept][:, kept].toarray()
-    means = np.ma.masked_array(means, np.eye(len(kept), dtype=bool))
-    names = [plain(name) for name in clusters[kept]]
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:n_shown])
+
+    # The diagonal is near 1, and would leave no colour for the rest.
+    means = cluster_means(stored.matrix, labels, len(stored.clusters))[shown][:, shown].toarray()
+    means = np.ma.masked_array(means, np.eye(n_shown, dtype=bool))
+    names = [escape(name) for name in stored.clusters[shown]]
     longest = max(map(len, names))
 
-    side = max(0.13 * len(kept), 3.2) + 0.07 * longest
-    canvas = Canvas(ax, (side + 1.7, side + 0.8), show, return_fig, title, save, "posterior")
+    side = max(0.13 * n_shown, 3.2) + 0.07 * longest
+    canvas = Canvas(output, name="posterior", size=(side + 1.7, side + 0.8))
     ax = canvas.ax
     image = ax.imshow(
         means,
@@ -83,8 +90,10 @@ def posterior(
     )
     ax.figure.colorbar(image, ax=ax, fraction=0.045, pad=0.02, label="Mean posterior")
     ax.set(xlabel="Posterior of cluster", ylabel="Cells of cluster")
-    ax.set_xticks(range(len(kept)), names, rotation=90 if longest * len(kept) > 30 else 0)
-    ax.set_yticks(range(len(kept)), names)
+    ax.set_xticks(range(n_shown), names, rotation=90 if longest * n_shown > 30 else 0)
+    ax.set_yticks(range(n_shown), names)
+
+    # The room for a name depends on the size of the names, so start from a guess.
     ax.tick_params(labelsize=7)
-    ax.tick_params(labelsize=min(9, 0.8 * 72 * canvas.inches().min() / len(kept)))
+    ax.tick_params(labelsize=min(9, 0.8 * 72 * canvas.inches().min() / n_shown))
     return canvas.finish()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,23 @@ import pandas as pd
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
 from .._containers.results.reading import read_labels
+from .._core.genes.follows import cross_table
 from .._core.runtime.compiling import Array
-from ._common import Canvas, Drawn, Save, colors, plain
+from ._common import Canvas, Drawn, Output, Save, colors, escape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS = 80
-_BAR = 0.03
+_BAR_WIDTH = 0.03
+
+
+class _Side(NamedTuple):
+    """The bars of one labelling."""
+
+    bar_of_cell: Array
+    names: Array
+    colors: Array
 
 
 def sankey(
@@ -34,7 +43,8 @@ def sankey(
 ) -> Drawn:
     """Draw ribbons from one labelling to another, as wide as the number of cells that they share.
 
-    Cells without a label are drawn as "(no label)", and labels past the 80 largest are pooled as "(other)".
+    Cells without a label are drawn as "(no label)", and labels past the 80 largest are pooled as
+    "(other)".
 
     Parameters
     ----------
@@ -47,73 +57,93 @@ def sankey(
     ax, show, return_fig, title, save
         See :mod:`ffc.pl`.
     """
-    from matplotlib.collections import PolyCollection
-
     handle = Handle(data, mod)
-    if not handle.target.n_obs:
+    n_cells = handle.target.n_obs
+    if not n_cells:
         raise ValueError("There are no cells to draw.")
-    (rows, row_names, row_colors), (columns, column_names, column_colors) = (
-        _side(handle, key) for key in (left, right)
-    )
-    shape = len(row_names), len(column_names)
-    shares = np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape) / len(rows)
+    sources = _read_side(handle, left)
+    targets = _read_side(handle, right)
+    shares = cross_table(sources.bar_of_cell, len(sources.names), targets.bar_of_cell) / n_cells
+
     # Put each right label beside its main source, so that few ribbons cross.
     order = np.lexsort((-shares.sum(axis=0), shares.argmax(axis=0)))
-    shares, column_names, column_colors = shares[:, order], column_names[order], column_colors[order]
+    shares = shares[:, order]
+    targets = targets._replace(names=targets.names[order], colors=targets.colors[order])
 
-    width = 4 + 0.07 * sum(max(map(len, names)) for names in (row_names, column_names))
-    canvas = Canvas(ax, (width, max(4, 0.19 * max(shape))), show, return_fig, title, save, "sankey")
+    n_bars = max(shares.shape)
+    width = 4 + 0.07 * (max(map(len, sources.names)) + max(map(len, targets.names)))
+    output = Output(ax, show, return_fig, title, save)
+    canvas = Canvas(output, name="sankey", size=(width, max(4, 0.19 * n_bars)))
     ax = canvas.ax
-    # A gap is a line of text high, so that names cannot overlap however small their bars are.
-    gap = 1 / (0.25 * max(shape) + 18)
-    total = 1 + gap * max(shape)
-    row_tops, column_tops = (_tops(shares.sum(axis=axis), total) for axis in (1, 0))
-    starts = row_tops[:, None] + np.cumsum(shares, axis=1) - shares
-    ends = column_tops + np.cumsum(shares, axis=0) - shares
-    x = np.linspace(0, 1, 30)
-    row, column = np.nonzero(shares)
-    upper = starts[row, column, None] + (ends - starts)[row, column, None] * x**2 * (3 - 2 * x)
-    outline = np.hstack([upper, upper[:, ::-1] + shares[row, column, None]])
-    ribbons = np.stack([np.broadcast_to(np.append(x, x[::-1]), outline.shape), outline], axis=-1)
-    ax.add_collection(PolyCollection(list(ribbons), facecolors=row_colors[row], alpha=0.45, linewidths=0))
 
-    ax.set(xlim=(-_BAR, 1 + _BAR), ylim=(total, 0))
+    # A gap is a line of text high, so that names cannot overlap however small their bars are.
+    gap = 1 / (0.25 * n_bars + 18)
+    total_height = 1 + gap * n_bars
+    source_heights = shares.sum(axis=1)
+    target_heights = shares.sum(axis=0)
+    source_tops = _spread_bars(source_heights, total_height)
+    target_tops = _spread_bars(target_heights, total_height)
+    _draw_ribbons(ax, shares, source_tops, target_tops, sources.colors)
+
+    ax.set(xlim=(-_BAR_WIDTH, 1 + _BAR_WIDTH), ylim=(total_height, 0))
     ax.set_axis_off()
-    font = min(9, 0.85 * 72 * (canvas.inches()[1] - 0.3) * gap / total)
-    sides = (left, row_names, row_colors, row_tops), (right, column_names, column_colors, column_tops)
-    for side, (key, names, swatches, tops) in enumerate(sides):
-        heights = shares.sum(axis=1 - side)
-        ax.bar(side + (side - 0.5) * _BAR, heights, _BAR, tops, color=swatches)
-        for name, middle in zip(names, tops + heights / 2, strict=True):
-            ax.text(
-                side + (side - 0.5) * 3 * _BAR,
-                middle,
-                plain(name),
-                ha=("right", "left")[side],
-                va="center",
-                size=font,
-            )
-        ax.set_title(plain(key), loc="right" if side else "left", size=10)
+    font = min(9, 0.85 * 72 * (canvas.inches()[1] - 0.3) * gap / total_height)
+    _draw_bars(ax, sources, source_tops, source_heights, font=font, on_right=False)
+    _draw_bars(ax, targets, target_tops, target_heights, font=font, on_right=True)
+    ax.set_title(escape(left), loc="left", size=10)
+    ax.set_title(escape(right), loc="right", size=10)
     return canvas.finish()
 
 
-def _side(handle: Handle, key: str) -> tuple[Array, Array, Array]:
-    """Return each cell's place on one side, and the name and colour of each place."""
+def _read_side(handle: Handle, key: str) -> _Side:
     labels = read_labels(handle, key) if key == DEFAULT_KEY else handle.labels(key)
-    sizes = pd.Series(labels.codes[labels.codes >= 0]).value_counts()
-    codes = np.where(
-        np.isin(labels.codes, sizes.index[:_MOST_LABELS]), labels.codes.astype(int), len(labels.categories)
-    )
-    codes = np.where(labels.codes < 0, len(labels.categories) + 1, codes)
-    used, places = np.unique(codes, return_inverse=True)
-    return (
-        places,
-        np.array([*labels.categories, "(other)", "(no label)"])[used],
-        colors(handle, key).take(used, 0, mode="clip"),
-    )
+    names = np.array([*labels.categories, "(other)", "(no label)"])
+    largest = pd.Series(labels.codes[labels.codes >= 0]).value_counts().index[:_MOST_LABELS]
+
+    codes = labels.codes.astype(int)
+    codes[~np.isin(codes, largest)] = len(names) - 2
+    codes[labels.codes < 0] = len(names) - 1
+    used, bar_of_cell = np.unique(codes, return_inverse=True)
+    # The last colour is grey, which both extra bars get.
+    return _Side(bar_of_cell, names[used], colors(handle, key).take(used, axis=0, mode="clip"))
 
 
-def _tops(heights: Array, total: float) -> Array:
-    """Spread bars evenly over `total`."""
-    gap = (total - 1) / len(heights)
+def _spread_bars(heights: Array, total_height: float) -> Array:
+    """Return the tops of bars that are 1 high together, with even gaps between them."""
+    gap = (total_height - 1) / len(heights)
     return np.cumsum(heights + gap) - heights - gap / 2
+
+
+def _draw_ribbons(
+    ax: Axes, shares: Array, source_tops: Array, target_tops: Array, source_colors: Array
+) -> None:
+    from matplotlib.collections import PolyCollection
+
+    # Within each bar, the ribbons lie one under another.
+    starts = source_tops[:, None] + np.cumsum(shares, axis=1) - shares
+    ends = target_tops + np.cumsum(shares, axis=0) - shares
+
+    x = np.linspace(0, 1, 30)
+    source, target = np.nonzero(shares)
+    drop = (ends - starts)[source, target, None]
+    upper_edge = starts[source, target, None] + drop * x**2 * (3 - 2 * x)  # An S-curve
+    lower_edge = upper_edge + shares[source, target, None]
+
+    outline_y = np.hstack([upper_edge, lower_edge[:, ::-1]])
+    outline_x = np.broadcast_to(np.append(x, x[::-1]), outline_y.shape)
+    ribbons = list(np.stack([outline_x, outline_y], axis=-1))
+    ax.add_collection(
+        PolyCollection(ribbons, facecolors=source_colors[source], alpha=0.45, linewidths=0)
+    )
+
+
+def _draw_bars(
+    ax: Axes, side: _Side, tops: Array, heights: Array, *, font: float, on_right: bool
+) -> None:
+    edge = 1 if on_right else 0
+    outward = 0.5 if on_right else -0.5
+    ax.bar(edge + outward * _BAR_WIDTH, heights, _BAR_WIDTH, tops, color=side.colors)
+
+    x = edge + outward * 3 * _BAR_WIDTH
+    for name, y in zip(side.names, tops + heights / 2, strict=True):
+        ax.text(x, y, escape(name), ha="left" if on_right else "right", va="center", size=font)

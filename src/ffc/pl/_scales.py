@@ -7,7 +7,9 @@ import numpy as np
 
 from .._core.confidence.statistics import CONFIDENT
 
-_CONFIDENT_COLORS = 0.4  # The share of the colour bar under the threshold.
+# The share of the colour bar under the threshold.
+_CONFIDENT_SHARE = 0.4
+_N_COLORS = 250
 
 
 class Scale(NamedTuple):
@@ -28,14 +30,21 @@ def linear_scale(vmin: float, vmax: float, cmap: str | None) -> Scale:
 
 
 def pep_scale(vmin: float, vmax: float, cmap: str | None) -> Scale:
-    """Change hue at the threshold, and give the confident cells more of the bar than their range would."""
+    """Change hue at the threshold, and give confident cells more of the bar than their range."""
     from matplotlib import colormaps
     from matplotlib.colors import FuncNorm, ListedColormap
 
     if not vmin < CONFIDENT < vmax:
         return linear_scale(vmin, vmax, cmap)
-    values, places = [vmin - 1, vmin, CONFIDENT, vmax, vmax + 1], [-1, 0, _CONFIDENT_COLORS, 1, 2]
-    norm = FuncNorm((partial(np.interp, xp=values, fp=places), partial(np.interp, xp=places, fp=values)), vmin, vmax)
-    low = round(250 * _CONFIDENT_COLORS)
-    both = [*colormaps["Blues"](np.linspace(0.75, 0.35, low)), *colormaps["YlOrRd"](np.linspace(0.25, 1, 250 - low))]
-    return Scale(cmap or ListedColormap(both), norm, CONFIDENT)
+
+    # The outer points carry the scale past its ends, so that it can be inverted there too.
+    values = [vmin - 1, vmin, CONFIDENT, vmax, vmax + 1]
+    positions = [-1, 0, _CONFIDENT_SHARE, 1, 2]
+    forward = partial(np.interp, xp=values, fp=positions)
+    inverse = partial(np.interp, xp=positions, fp=values)
+    norm = FuncNorm((forward, inverse), vmin, vmax)
+
+    n_blues = round(_N_COLORS * _CONFIDENT_SHARE)
+    blues = colormaps["Blues"](np.linspace(0.75, 0.35, n_blues))
+    reds = colormaps["YlOrRd"](np.linspace(0.25, 1, _N_COLORS - n_blues))
+    return Scale(cmap or ListedColormap([*blues, *reds]), norm, threshold=CONFIDENT)

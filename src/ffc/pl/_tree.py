@@ -10,27 +10,31 @@ import pandas as pd
 
 from .._containers.handle import Data, Handle
 from .._containers.inputs.values import read_values
-from .._containers.keys import DEFAULT_KEY
+from .._containers.keys import DEFAULT_KEY, as_names
 from .._containers.results.markers import read_split_findings
 from .._containers.results.trees import StoredTree, read_tree
 from .._core.runtime.checks import check_count
-from .._core.runtime.compiling import Array
 from .._core.splits.evidence import GAP, GRADIENT, NONE, UNJUDGED
-from ._common import Canvas, Drawn, Save, colors, plain
+from ._common import Canvas, Drawn, Output, Save, colors, escape
 from ._tree_dots import Dots, draw_panel
 from ._tree_layout import TreeLayout, cluster_nodes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STYLES: dict[int, tuple[str, dict[str, Any]]] = {
-    GAP: ("gap", {"color": "black", "linewidth": 1.8}),
-    GRADIENT: ("gradient", {"color": "tab:orange", "linewidth": 1.4}),
-    NONE: ("none", {"color": "gray", "linewidth": 1.0, "linestyle": ":"}),
-    UNJUDGED: ("not judged", {"color": "silver", "linewidth": 0.8}),
+_EVIDENCE_NAMES = {GAP: "gap", GRADIENT: "gradient", NONE: "none", UNJUDGED: "not judged"}
+_EVIDENCE_STYLES: dict[int, dict[str, Any]] = {
+    GAP: {"color": "black", "linewidth": 1.8},
+    GRADIENT: {"color": "tab:orange", "linewidth": 1.4},
+    NONE: {"color": "gray", "linewidth": 1.0, "linestyle": ":"},
+    UNJUDGED: {"color": "silver", "linewidth": 0.8},
 }
-_ROWS = 60  # By default, levels below the clusters are added while the tips stay under this many,
-_MOST_DEPTH = 3  # up to this many levels.
+_CLUSTER_LINE: dict[str, Any] = {"color": "tab:blue", "linestyle": "--", "linewidth": 0.8}
+_SMALL_TEXT: dict[str, Any] = {"textcoords": "offset points", "color": "dimgray"}
+# By default, levels below the clusters are added while the tips stay under this many,
+_MOST_ROWS = 60
+# up to this many levels.
+_MOST_DEPTH = 3
 
 
 def tree(
@@ -47,10 +51,11 @@ def tree(
     save: Save = None,
     return_fig: bool = False,
 ) -> Drawn:
-    """Draw the tree, with each split styled by its evidence and the clusters of `key` on a dashed line.
+    """Draw the tree, with splits styled by their evidence and the clusters on a dashed line.
 
-    A dot's area follows its number of cells. Right of the line are the splits inside each cluster: its
-    first, and those that lead to further evidence. After :func:`ffc.tl.explain`, branches carry their best marker.
+    A dot's area follows its number of cells. Right of the line are the splits inside each cluster:
+    its first, and those that lead to further evidence. After :func:`ffc.tl.explain`, branches carry
+    their best marker.
 
     Parameters
     ----------
@@ -59,8 +64,9 @@ def tree(
     key
         The labels that the tree was grown through, or a cut of it.
     color
-        A gene or a column of `obs`: dots show its mean, or its mixture of labels. A list of genes or numbers is
-        drawn as a column of squares for each, beside the tips, from its lowest mean to its highest.
+        A gene or a column of `obs`: dots show its mean, or its mixture of labels. A list of genes
+        or numbers is drawn as a column of squares for each, beside the tips, from its lowest mean
+        to its highest.
     depth
         The most levels to draw below the clusters. By default as many as fit, up to 3.
     cmap
@@ -70,103 +76,151 @@ def tree(
     title, ax, show, save, return_fig
         See :mod:`ffc.pl`.
     """
-    from matplotlib.lines import Line2D
-
     handle, key = Handle.of_key(data, key, mod)
     stored = read_tree(handle, key)
     if not stored.sizes[0]:
         raise ValueError("There are no cells to draw.")
     clusters = cluster_nodes(stored)
     if depth is None:
-        depth = next((d for d in range(_MOST_DEPTH, 0, -1) if TreeLayout(stored, clusters, d).n_tips <= _ROWS), 0)
+        depth = _depth_that_fits(stored, clusters)
     layout = TreeLayout(stored, clusters, check_count("depth", depth, least=0))
-    wanted = [] if color is None else [color] if isinstance(color, str) else list(color)
-    (values, panel), name = _read_colors(handle, wanted), "".join(wanted[:1])
-    findings = read_split_findings(handle, key, stored)
-    if findings is not None and findings[["left_markers", "right_markers"]].to_numpy(bool).any():
+    n_rows = len(layout.tips)
+
+    # One value colours the dots, and several make a panel beside them.
+    values = _read_colors(handle, as_names(color))
+    panel = values if len(values) > 1 else {}
+    markers = _read_markers(handle, key, stored)
+    if markers is not None:
         layout.widen()
-    else:
-        findings = None
 
-    row_inches = 0.2 if layout.n_tips <= _ROWS else 0.115
-    width = 8.5 + 2.5 * (findings is not None) + 0.2 * len(panel)
-    height = max(row_inches * layout.n_tips + 1.2 + 0.6 * bool(panel), 3)
-    canvas = Canvas(ax, (width, height), show, return_fig, title, save, "tree")
+    row_inches = 0.2 if n_rows <= _MOST_ROWS else 0.115
+    width = (8.5 if markers is None else 11) + 0.2 * len(panel)
+    height = max(row_inches * n_rows + 1.2 + (0.6 if panel else 0), 3)
+    canvas = Canvas(Output(ax, show, return_fig, title, save), name="tree", size=(width, height))
     ax = canvas.ax
-    ax.axvline(0, color="tab:blue", linestyle="--", linewidth=0.8, zorder=0)
-    _draw_branches(ax, stored, layout, findings, 6.5 if layout.n_tips <= _ROWS else 5)
-    rows = [node for node in layout.places if node in clusters]
-    places = {node: place for node, place in layout.places.items() if place[0] >= 0 or values is not None}
-    areas = 8 + 5000 * row_inches**2 * np.minimum(stored.sizes / stored.sizes[rows].max(), 1)
-    handles: list[Line2D] = []
-    dots, notes = Dots(ax, stored, places, areas), np.full(stored.tree.n_nodes, "")
-    if values is None:
-        dots.plain(colors(handle, key)[[layout.cluster_of[node] for node in places]])
-    elif isinstance(values, pd.Categorical):
-        notes, handles = dots.mixtures(values, colors(handle, name))
-    else:
-        dots.means(values, name, cmap, min(20 / layout.n_tips, 0.8))
-    for node in layout.tips:
-        if layout.places[node][0] > 0:
-            _write(ax, f"{stored.sizes[node]:,}{notes[node]}", layout.places[node], (8, 0), 7, va="center")
+    ax.axvline(0, zorder=0, **_CLUSTER_LINE)
+    _draw_branches(ax, stored, layout, markers)
 
-    x = [place[0] for place in layout.places.values()]
-    right = max(x) + 0.02 + (0.08 + 0.018 * max(map(len, notes))) * (max(x) > 0)
-    right = draw_panel(ax, stored, layout.tips, panel, right, cmap)
-    ax.set(ylim=(layout.n_tips - 0.3, -0.7), xlim=(min(x) - 0.03, right))
+    on_line = [node for node in layout.places if node in clusters]
+    relative_sizes = np.minimum(stored.sizes / stored.sizes[on_line].max(), 1)
+    areas = 8 + 5000 * row_inches**2 * relative_sizes
+    notes = [""] * stored.tree.n_nodes
+    pie_legend: list[Any] = []
+    if len(values) == 1:
+        [(name, shown)] = values.items()
+        dots = Dots(ax, stored, layout.places, areas)
+        if isinstance(shown, pd.Categorical):
+            notes, pie_legend = dots.draw_pies(shown, colors(handle, name))
+        else:
+            dots.draw_means(shown, name=name, cmap=cmap, shrink=min(20 / n_rows, 0.8))
+    else:
+        places = {node: place for node, place in layout.places.items() if place.x >= 0}
+        dot_colors = colors(handle, key)[[layout.cluster_of[node] for node in places]]
+        Dots(ax, stored, places, areas).draw_colors(dot_colors)
+
+    right = _label_tips(ax, stored, layout, notes)
+    right = draw_panel(ax, stored, panel, tips=layout.tips, left=right, cmap=cmap)
+    left = min(place.x for place in layout.places.values()) - 0.03
+    ax.set(ylim=(n_rows - 0.3, -0.7), xlim=(left, right))
+
+    cluster_names = [*stored.labels.categories, "no label"]
+    row_names = [
+        escape(f"{cluster_names[clusters[node]]} ({stored.sizes[node]:,}){notes[node]}")
+        for node in on_line
+    ]
     ax.yaxis.tick_right()
-    labels = [*stored.labels.categories, "no label"]
-    names = [f"{labels[clusters[node]]} ({stored.sizes[node]:,}){notes[node]}" for node in rows]
-    font = min(9, 0.9 * 72 * canvas.inches()[1] / layout.n_tips)
-    ax.set_yticks([layout.places[node][1] for node in rows], [plain(name) for name in names], size=font)
+    font = min(9, 0.9 * 72 * canvas.inches()[1] / n_rows)
+    ax.set_yticks([layout.places[node].row for node in on_line], row_names, size=font)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    levels = [level for level in _STYLES if any(stored.tree.evidence[split] == level for split, *_ in layout.splits)]
-    lines = [Line2D([], [], label=_STYLES[level][0], **_STYLES[level][1]) for level in levels]
-    lines += [Line2D([], [], label=plain(key), color="tab:blue", linestyle="--", linewidth=0.8), *handles]
-    options: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "frameon": False,
-        "fontsize": 8,
-        "columnspacing": 1,
-    }
-    ax.legend(lines, [str(line.get_label()) for line in lines], ncols=6, **options)
+
+    levels = {stored.tree.evidence[fork.split] for fork in layout.forks}
+    _add_legend(ax, key, levels, pie_legend)
     return canvas.finish()
 
 
-def _read_colors(handle: Handle, names: list[str]) -> tuple[Array | pd.Categorical | None, dict[str, Array]]:
-    """Read what the dots show, or else the panel beside them."""
-    found = {name: read_values(handle, name) for name in names}
-    if len(found) <= 1:
-        return next(iter(found.values()), None), {}
-    if labels := [name for name, values in found.items() if isinstance(values, pd.Categorical)]:
-        raise TypeError(f"A list for color takes genes and numbers. Draw {labels} one at a time.")
-    return None, found
+def _depth_that_fits(stored: StoredTree, clusters: dict[int, int]) -> int:
+    for depth in range(_MOST_DEPTH, 0, -1):
+        if len(TreeLayout(stored, clusters, depth).tips) <= _MOST_ROWS:
+            return depth
+    return 0
+
+
+def _read_colors(handle: Handle, names: list[str]) -> dict[str, Any]:
+    values = {name: read_values(handle, name) for name in names}
+    categorical = [name for name in values if isinstance(values[name], pd.Categorical)]
+    if len(values) > 1 and categorical:
+        raise TypeError(
+            f"A list for color takes genes and numbers. Draw {categorical} one at a time."
+        )
+    return values
+
+
+def _read_markers(handle: Handle, key: str, stored: StoredTree) -> pd.DataFrame | None:
+    """Read the markers of each split's sides, if there are any."""
+    findings = read_split_findings(handle, key, stored)
+    if findings is None:
+        return None
+    markers = findings[["left_markers", "right_markers"]]
+    return markers if markers.to_numpy(bool).any() else None
 
 
 def _draw_branches(
-    ax: Axes, stored: StoredTree, layout: TreeLayout, findings: pd.DataFrame | None, font: float
+    ax: Axes, stored: StoredTree, layout: TreeLayout, markers: pd.DataFrame | None
 ) -> None:
-    for split, node, children in layout.splits:
-        (stem, _), (first, second) = layout.places[node], (layout.places[child] for child in children)
-        level = stored.tree.evidence[split]
+    font = 6.5 if len(layout.tips) <= _MOST_ROWS else 5
+    for fork in layout.forks:
+        x = layout.places[fork.node].x
+        upper = layout.places[fork.upper]
+        lower = layout.places[fork.lower]
         ax.plot(
-            [first[0], stem, stem, second[0]], [first[1], first[1], second[1], second[1]], zorder=1, **_STYLES[level][1]
+            [lower.x, x, x, upper.x],
+            [lower.row, lower.row, upper.row, upper.row],
+            zorder=1,
+            **_EVIDENCE_STYLES[stored.tree.evidence[fork.split]],
         )
-        if findings is None:
+        if markers is None:
             continue
-        sides = findings.loc[split, ["left_markers", "right_markers"]].to_numpy()
-        for child, markers in zip(children, sides if layout.is_left_first(split) else sides[::-1], strict=True):
-            _write(
-                ax,
-                markers.partition(", ")[0],
-                (stem, layout.places[child][1]),
-                (2 + 6 * (stem >= 0), 1),
-                font,
-                va="bottom",
-            )
+
+        left, right = markers.loc[fork.split]
+        upper_markers, lower_markers = (left, right) if fork.left_is_upper else (right, left)
+        offset = (8 if x >= 0 else 2, 1)  # From the clusters on, a dot is in the way.
+        for row, listed in ((lower.row, lower_markers), (upper.row, upper_markers)):
+            best = escape(listed.partition(", ")[0])
+            ax.annotate(best, (x, row), xytext=offset, va="bottom", size=font, **_SMALL_TEXT)
 
 
-def _write(ax: Axes, text: str, place: tuple[float, float], offset: tuple[int, int], size: float, va: str) -> None:
-    ax.annotate(plain(text), place, xytext=offset, textcoords="offset points", va=va, size=size, color="dimgray")
+def _label_tips(ax: Axes, stored: StoredTree, layout: TreeLayout, notes: list[str]) -> float:
+    """Write the size of each tip below the clusters, and return where that text ends."""
+    for node in layout.tips:
+        place = layout.places[node]
+        if place.x > 0:
+            text = escape(f"{stored.sizes[node]:,}{notes[node]}")
+            ax.annotate(text, place, xytext=(8, 0), va="center", size=7, **_SMALL_TEXT)
+
+    deepest = max(place.x for place in layout.places.values())
+    text_width = 0.08 + 0.018 * max(map(len, notes)) if deepest > 0 else 0
+    return deepest + 0.02 + text_width
+
+
+def _add_legend(ax: Axes, key: str, levels: set[int], more: list[Any]) -> None:
+    from matplotlib.lines import Line2D
+
+    lines = [
+        Line2D([], [], label=name, **_EVIDENCE_STYLES[level])
+        for level, name in _EVIDENCE_NAMES.items()
+        if level in levels
+    ]
+    lines.append(Line2D([], [], label=escape(key), **_CLUSTER_LINE))
+    lines += more
+    # Given by hand, a label that starts with an underscore is not dropped.
+    ax.legend(
+        lines,
+        [str(line.get_label()) for line in lines],
+        ncols=6,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        frameon=False,
+        fontsize=8,
+        columnspacing=1,
+    )

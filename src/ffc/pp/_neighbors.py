@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scanpy import logging as logg
 
-from .._calls import recorded, run_shown, warn, work_for
+from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.embedding import for_new_graph, graph_entries
 from .._containers.keys import check_key
@@ -16,6 +16,7 @@ from .._containers.results.neighbors import check_graph_key, write_graph
 from .._core.graph.search import Index, unit_rows
 from .._core.graph.weights import adaptive_graph
 from .._core.runtime.checks import check_count
+from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng
 
 
@@ -38,7 +39,8 @@ def neighbors(
     """Build the graph that `sc.pp.neighbors` builds, with the same weights, several times faster.
 
     The search is exact up to 22,000 cells. Beyond that it measures its own recall on a sample, and
-    searches until it finds about 97% of the true neighbours, or warns. The result is the same on every run.
+    searches until it finds about 97% of the true neighbours, or warns. The result is the same on
+    every run.
 
     Parameters
     ----------
@@ -49,12 +51,13 @@ def neighbors(
     n_pcs
         Use this many leading dimensions. 0 means `X`.
     use_rep
-        A key of `obsm`, or `"X"`. By default the PCA; or, as in scanpy, an `X` of 50 variables or fewer,
-        unless `n_pcs` is given.
+        A key of `obsm`, or `"X"`. By default the PCA; or, as in scanpy, an `X` of 50 variables or
+        fewer, unless `n_pcs` is given.
     metric
         `"euclidean"` or `"cosine"`.
     key_added
-        Store the graph as `uns[key_added]` and `obsp[f"{key_added}_connectivities"]`, not as the default.
+        Store the graph as `uns[key_added]` and `obsp[f"{key_added}_connectivities"]`, not as the
+        default.
     exact
         Compare every pair of cells, however many there are.
     rng, random_state
@@ -78,51 +81,72 @@ def neighbors(
     >>> adata.obsp["distances"].nnz
     6300
     """
-    handle, key = Handle(data, mod), "neighbors" if key_added is None else key_added
+    handle = Handle(data, mod)
+    key = "neighbors" if key_added is None else key_added
     check_key("key_added", key)
     check_graph_key(handle, key)
     n_neighbors = check_count("n_neighbors", n_neighbors, least=2)
-    n_pcs = None if n_pcs is None else check_count("n_pcs", n_pcs, least=0)
+    if n_pcs is not None:
+        n_pcs = check_count("n_pcs", n_pcs, least=0)
     if metric not in ("euclidean", "cosine"):
-        raise ValueError(f"metric must be 'euclidean' or 'cosine', not {metric!r}. sc.pp.neighbors has others.")
-    rng, work = choose_rng(rng, random_state), work_for(n_jobs, client)
+        raise ValueError(
+            f"metric must be 'euclidean' or 'cosine', not {metric!r}. sc.pp.neighbors has others."
+        )
+    rng = choose_rng(rng, random_state)
+    work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
-    if (n_cells := handle.target.n_obs) < 2:
+    n_cells = handle.target.n_obs
+    if n_cells < 2:
         raise ValueError(f"A graph needs at least two cells, but there are {n_cells}.")
+
     start = logg.info("computing neighbors")
     rep, points, cautions = for_new_graph(handle, use_rep, n_pcs)
     if n_neighbors > n_cells:
         cautions.append(
-            f"n_neighbors is {n_neighbors}, but there are {n_cells} cells. Using {1 + n_cells // 2}, as scanpy does."
+            f"n_neighbors is {n_neighbors}, but there are {n_cells} cells. "
+            f"Using {1 + n_cells // 2}, as scanpy does."
         )
         n_neighbors = 1 + n_cells // 2
-    if metric == "cosine" and not (placed := points.any(axis=1)).all():
-        raise ValueError(f"{np.sum(~placed):,} cells are all 0 in {rep!r}, and so have no angle. Remove them.")
+    if metric == "cosine":
+        _check_angles(points, rep)
 
     def compute() -> tuple[sp.csr_matrix, sp.csr_matrix]:
         work.report("indexing the cells", 0)
         index = Index(
-            unit_rows(points) if metric == "cosine" else points, work, exact=exact, stage="finding neighbours"
+            unit_rows(points) if metric == "cosine" else points,
+            work,
+            exact=exact,
+            stage="finding neighbours",
         )
-        near = index.nearest_others(None, n_neighbors - 1)
+        near = index.nearest_others(n_neighbors - 1)
         cautions.extend(index.cautions())
-        del index
+        del index  # It holds a copy of the points.
+
         work.report("weighing the edges", 0)
-        if metric == "cosine":
+        if metric == "cosine":  # Between unit vectors, 1 - cosine is half the squared distance.
             near = near._replace(distances=np.square(near.distances) / 2)
         return adaptive_graph(near, work, umap=True), near.matrix(near.distances, n_cells)
 
-    connectivities, distances = run_shown(work, compute)
+    connectivities, distances = run_with_progress(work, compute)
     warn(cautions)
+
     params = {
         "n_neighbors": n_neighbors,
         "method": "umap",
-        "random_state": recorded(rng) or 0,
+        "random_state": storable_seed(rng) or 0,
         "metric": metric,
         **graph_entries(rep, use_rep),
         "n_pcs": n_pcs,
     }
     handle = handle.copy() if copy else handle
-    write_graph(handle, key, connectivities, distances, params)
+    write_graph(handle, key, connectivities=connectivities, distances=distances, params=params)
     logg.info(f"    built the graph on {points.shape[1]} dimensions of {rep!r}", time=start)
     return handle.data if copy else None
+
+
+def _check_angles(points: Array, rep: str) -> None:
+    n_zero = np.count_nonzero(~points.any(axis=1))
+    if n_zero:
+        raise ValueError(
+            f"{n_zero:,} cells are all 0 in {rep!r}, and so have no angle. Remove them."
+        )

@@ -11,7 +11,9 @@ from scanpy import logging as logg
 
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY, check_key
-from .._containers.results.named import kept_colors, naming_entries, with_hand_edits
+from .._containers.results.named import Edited, kept_colors, naming_entries, with_hand_edits
+from .._containers.results.ownership import check_replaceable
+from .._containers.results.provenance import graph_params, used_embedding
 from .._containers.results.reading import (
     Posterior,
     absent_name,
@@ -20,11 +22,11 @@ from .._containers.results.reading import (
     read_labels,
     read_posterior,
 )
-from .._containers.results.records import graph_params, new_record, posterior_record, read_record, used_embedding
+from .._containers.results.records import new_record, posterior_record, read_record
 from .._containers.results.trees import tree_link
-from .._containers.results.writing import Changes, Result, check_replaceable
+from .._containers.results.writing import Changes, Result
 from .._core.confidence.statistics import Confidence, summarize
-from .._core.graph.labels import NO_LABEL, one_hot, relabel
+from .._core.graph.labels import one_hot, relabel
 from .._core.runtime.compiling import Array
 
 
@@ -40,16 +42,17 @@ def annotate(
 ) -> Data | None:
     """Name clusters, and merge those that get one name, with a PEP, entropy and posterior to match.
 
-    No trial is run: the posterior of merged clusters is the sum of theirs. A second call keeps the colours
-    of `key_added`, and the labels that you have set in it by hand. Cells labelled apart from their cluster have no PEP.
+    No trial is run: the posterior of merged clusters is the sum of theirs. A second call keeps the
+    colours of `key_added`, and the labels that you have set in it by hand. Cells labelled apart
+    from their cluster have no PEP.
 
     Parameters
     ----------
     data
         An AnnData or a MuData.
     names
-        The new name of each cluster. Clusters that are not named keep their label, and any that were
-        sliced away are passed over.
+        The new name of each cluster. Clusters that are not named keep their label, and any that
+        were sliced away are passed over.
     key
         The column of `obs` that holds the labels.
     key_added
@@ -74,35 +77,53 @@ def annotate(
     """
     handle, key = Handle.of_key(data, key, mod)
     check_key("key_added", key_added)
-    if key_added != key:
+    in_place = key_added == key
+    if not in_place:
         check_replaceable(handle, key_added)
     handle.check_writable(copy=copy)
-    old = read_labels(handle, key)
-    renamed = _checked(names, handle, key)
-    names_given = [renamed.get(name, name) for name in old.categories]
-    categories = pd.Index(dict.fromkeys(names_given))
-    given = pd.Categorical.from_codes(relabel(old.codes, categories.get_indexer(names_given)), categories)
-    labels, overruled = (given, False) if key_added == key else with_hand_edits(handle, key_added, given, old.codes)
-    by_hand = relabel(given.codes, labels.categories.get_indexer(categories)) != labels.codes
+    clusters = read_labels(handle, key)
+    new_names = _checked_names(names, handle, key)
 
-    carried, confidence, clusters = carried_columns(handle, key), None, None
-    visits = carried.pop("visits", None)
+    named = _renamed(clusters, new_names)
+    if in_place:
+        edited = Edited(named, loses_edits=False)
+    else:
+        edited = with_hand_edits(handle, key_added, named, clusters.codes)
+    labels = edited.labels
+    by_hand = relabel(named.codes, labels.categories.get_indexer(named.categories)) != labels.codes
+
+    columns = carried_columns(handle, key)
+    visits = columns.pop("visits", None)
+    confidence = posterior_columns = None
     if has_posterior(handle, key):
-        confidence, clusters = _merged(read_posterior(handle, key, quiet=True), old, renamed, labels, by_hand)
+        confidence, posterior_columns = _merge_posterior(
+            read_posterior(handle, key, quiet=True),
+            clusters=clusters,
+            labels=labels,
+            new_names=new_names,
+            by_hand=by_hand,
+        )
         confidence = confidence._replace(visits=visits)
-    marks, named = naming_entries(given)
-    params, more = {"key": key, **graph_params(handle, key)}, tree_link(handle, key)
-    record = new_record("annotate", params, used_embedding(handle, key), **more)
+
+    params = {"key": key, **graph_params(handle, key)}
+    record = new_record("annotate", params, used_embedding(handle, key), **tree_link(handle, key))
+    result = Result(key_added, labels, confidence, record, obs=columns, clusters=posterior_columns)
     colors = kept_colors(handle, key_added, labels)
 
     handle = handle.copy() if copy else handle
     changes = Changes(handle, sparse=sparse)
-    result = Result(key_added, labels, confidence, record, carried, clusters=clusters)
-    if key_added == key:
-        changes.renaming(result)
+    if in_place:
+        changes.rename_labels(result)
     else:
-        changes.labels(result._replace(record=record | {"named": named}, obsm={"named": marks}), spare=overruled)
-    changes.colors(key_added, colors).write()
+        naming = naming_entries(named)
+        result = result._replace(
+            record={**record, "named": naming.record}, obsm={"named": naming.marks}
+        )
+        changes.set_labels(result, keep_old=edited.loses_edits)
+    if colors is not None:
+        changes.set_colors(key_added, colors)
+    changes.write()
+
     if by_hand.any():
         logg.warning(
             f"{by_hand.sum():,} cells keep the label that was set by hand in obs[{key_added!r}]. "
@@ -112,40 +133,74 @@ def annotate(
     return handle.data if copy else None
 
 
-def _merged(
-    posterior: Posterior, old: pd.Categorical, renamed: Mapping[str, str], labels: pd.Categorical, by_hand: Array
+def _renamed(clusters: pd.Categorical, new_names: Mapping[str, str]) -> pd.Categorical:
+    """Give clusters their names. Those that get one name become one category."""
+    names = [new_names.get(cluster, cluster) for cluster in clusters.categories]
+    categories = pd.Index(dict.fromkeys(names))
+    codes = relabel(clusters.codes, categories.get_indexer(names))
+    return pd.Categorical.from_codes(codes, categories)
+
+
+def _merge_posterior(
+    posterior: Posterior,
+    *,
+    clusters: pd.Categorical,
+    labels: pd.Categorical,
+    new_names: Mapping[str, str],
+    by_hand: Array,
 ) -> tuple[Confidence, list[str]]:
-    """Sum the columns of each name. A cell that was labelled apart from its cluster gets no posterior."""
-    pairs = pd.DataFrame({"cluster": old.codes, "by_hand": by_hand, "label": labels.codes}).query("cluster >= 0")
-    counts = pairs.value_counts().reset_index().sort_values(["cluster", "by_hand"], kind="stable")
-    after, own = [], counts.drop_duplicates("cluster")["label"].to_numpy(np.int64)  # The label of each cluster
-    for name in posterior.clusters:
-        code = own[old.categories.get_loc(name)] if name in old.categories else NO_LABEL
-        # A cluster that was sliced away keeps its column, and must not pass for one that takes its name now.
-        after.append(
-            labels.categories[code] if code >= 0 else renamed.get(name) or absent_name(name, labels.categories)
-        )
-    clusters = list(dict.fromkeys([*labels.categories, *after]))
-    matrix = posterior.matrix @ one_hot(pd.Index(clusters).get_indexer(after), len(clusters))
-    matrix.data[np.repeat(by_hand & (relabel(old.codes, own) != labels.codes), np.diff(matrix.indptr))] = 0
+    """Sum the columns of each name. A cell labelled apart from its cluster gets no posterior."""
+    label_of_cluster = _main_labels(clusters, labels, by_hand)
+    column_labels = relabel(clusters.categories.get_indexer(posterior.clusters), label_of_cluster)
+
+    column_names = []
+    for cluster, label in zip(posterior.clusters, column_labels, strict=True):
+        if label >= 0:
+            column_names.append(labels.categories[label])
+        else:  # It was sliced away, and must not pass for a cluster that takes its name now.
+            column_names.append(new_names.get(cluster) or absent_name(cluster, labels.categories))
+    merged_names = pd.Index(dict.fromkeys([*labels.categories, *column_names]))
+    matrix = posterior.matrix @ one_hot(merged_names.get_indexer(column_names), len(merged_names))
+
+    is_apart = by_hand & (relabel(clusters.codes, label_of_cluster) != labels.codes)
+    matrix.data[np.repeat(is_apart, np.diff(matrix.indptr))] = 0
     matrix.eliminate_zeros()
-    return summarize(matrix, labels.codes), clusters
+    return summarize(matrix, labels.codes), merged_names.to_list()
 
 
-def _checked(names: Mapping[Any, str], handle: Handle, key: str) -> dict[str, str]:
+def _main_labels(clusters: pd.Categorical, labels: pd.Categorical, by_hand: Array) -> Array:
+    """Find each cluster's label: that of its unedited cells, or else its commonest."""
+    cells = pd.DataFrame({"cluster": clusters.codes, "by_hand": by_hand, "label": labels.codes})
+    commonest_first = cells[cells["cluster"] >= 0].value_counts().reset_index()
+    ranked = commonest_first.sort_values(["cluster", "by_hand"], kind="stable")
+    return ranked.drop_duplicates("cluster")["label"].to_numpy(np.int64)
+
+
+def _checked_names(names: Mapping[Any, str], handle: Handle, key: str) -> dict[str, str]:
     if not isinstance(names, Mapping | pd.Series):
-        raise TypeError(f"names must map clusters to their names, as {{'0': 'T cells'}} does, not {names!r}.")
-    if unnamed := [cluster for cluster, name in names.items() if not pd.api.types.is_scalar(name) or pd.isna(name)]:
+        raise TypeError(
+            f"names must map clusters to their names, as {{'0': 'T cells'}} does, not {names!r}."
+        )
+    unnamed = [
+        cluster
+        for cluster, name in names.items()
+        if not pd.api.types.is_scalar(name) or pd.isna(name)
+    ]
+    if unnamed:
         raise TypeError(f"names must give each cluster one name, but does not for {unnamed}.")
-    renamed, present = {str(cluster): str(name) for cluster, name in names.items()}, handle.labels(key).categories
-    recorded = {
-        str(name)
-        for own in (read_record(handle, key), posterior_record(handle, key))
-        for name in own.get("clusters", ())
-    }
-    if unknown := [cluster for cluster in renamed if cluster not in present and cluster not in recorded]:
-        fault = f"{key!r} has no clusters {unknown}. It has {present.to_list()}."
-        if read_record(handle, key) or len(unknown) == len(renamed):
-            raise KeyError(fault)
-        logg.warning(f"{fault} If they were sliced away, all is well.")  # Another tool's labels have no record of that.
-    return renamed
+    new_names = {str(cluster): str(name) for cluster, name in names.items()}
+
+    # The records know the clusters that have been sliced away since.
+    present = handle.labels(key).categories.to_list()
+    known = set(present)
+    for record in (read_record(handle, key), posterior_record(handle, key)):
+        known.update(str(cluster) for cluster in record.get("clusters", ()))
+
+    unknown = [cluster for cluster in new_names if cluster not in known]
+    if unknown:
+        message = f"{key!r} has no clusters {unknown}. It has {present}."
+        if read_record(handle, key) or len(unknown) == len(new_names):
+            raise KeyError(message)
+        # Another tool's labels have no such record.
+        logg.warning(f"{message} If they were sliced away, all is well.")
+    return new_names

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import pandas as pd
 from scanpy import logging as logg
 
-from .._calls import run_shown, work_for
+from .._calls import run_with_progress, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.arrays import pca_key
 from .._containers.inputs.columns import read_columns
@@ -17,10 +17,11 @@ from .._containers.inputs.embedding import Choice, read_points
 from .._containers.inputs.genes import find_genes, no_genes
 from .._containers.keys import DEFAULT_KEY, check_key, entry
 from .._containers.results.markers import marker_entries, own_columns
-from .._containers.results.reading import StaleError, read_labels
-from .._containers.results.records import used_embedding
-from .._containers.results.trees import read_tree, tree_source
-from .._containers.results.writing import Changes, check_own_record
+from .._containers.results.ownership import check_own_record
+from .._containers.results.provenance import used_embedding
+from .._containers.results.reading import StaleError, read_clusters
+from .._containers.results.trees import StoredTree, read_tree, tree_source
+from .._containers.results.writing import Changes
 from .._core.genes import explaining
 from .._core.runtime.compiling import Array
 
@@ -40,8 +41,9 @@ def explain(
 ) -> Data | None:
     """Find the markers of any clusters, and whether each follows a sample, depth or another column.
 
-    The genes are read once, in blocks. If the labels have a tree, each of its splits is explained too.
-    Read the result with :func:`ffc.get.summary`, :func:`ffc.get.markers` and :func:`ffc.get.tree`.
+    The genes are read once, in blocks. If the labels have a tree, each of its splits is explained
+    too. Read the result with :func:`ffc.get.summary`, :func:`ffc.get.markers` and
+    :func:`ffc.get.tree`.
 
     Parameters
     ----------
@@ -55,8 +57,8 @@ def explain(
     batch_key
         A column of samples, which is checked whatever its name and its type.
     layer, use_raw
-        Where the genes are. By default, counts or log values are looked for in `X`, `raw` and `layers["counts"]`.
-        Other values, such as cytometry's, get markers on their own scale.
+        Where the genes are. By default, counts or log values are looked for in `X`, `raw` and
+        `layers["counts"]`. Other values, such as cytometry's, get markers on their own scale.
     client
         A `dask.distributed.Client` on which to read a Dask matrix.
     n_jobs, mod, copy
@@ -65,8 +67,8 @@ def explain(
     Returns
     -------
     AnnData, MuData or None
-        The copy, if one was asked for. `uns[f"{key}_markers"]` holds the findings, and `obsm[f"{key}_markers"]`
-        what they belong to.
+        The copy, if one was asked for. `uns[f"{key}_markers"]` holds the findings, and
+        `obsm[f"{key}_markers"]` what they belong to.
 
     Examples
     --------
@@ -81,38 +83,73 @@ def explain(
     check_own_record(handle, entry(key, "markers"))
     work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
-    read_labels(handle, key)
-    labels, columns = handle.groups(key), read_columns(handle, obs, batch_key, own_columns(handle, key))
-    start, stored = logg.info(f"explaining {key!r}"), None
-    if tree_source(handle, key) is not None:
-        try:
-            stored = read_tree(handle, key)
-        except StaleError as error:
-            logg.warning(f"The tree is left out. {error}")
-    found = run_shown(work, lambda: find_genes(handle, layer, use_raw, work))
-    genes, points = (found.genes, None) if found else (None, _points(handle, key))
-    grown = (stored.tree, stored.leaves) if stored else None
-    result = run_shown(work, lambda: explaining.explain(genes, labels.codes, columns, grown, points, work))
+    labels = read_clusters(handle, key)
+    columns = read_columns(handle, obs=obs, batch_key=batch_key, skipped=own_columns(handle, key))
 
-    params = {"batch_key": batch_key, "layer": layer, "use_raw": use_raw}
-    entries = marker_entries(result, labels, found, params, stored.record["stamp"] if stored else None)
-    handle = handle.copy() if copy else handle
-    Changes(handle).attach(key, "markers", *entries).write()
-    if found is None:
-        logg.warning(f"{no_genes(handle)} So there are no markers, and only the columns of obs were checked.")
-    logg.info(f"    took {found.description if found else 'no genes'}, and checked {result.checked}", time=start)
-    if following := pd.Series([column.name for own in result.follows for column in own]).value_counts().to_dict():
-        counts = ", ".join(f"{count} follow {name}" for name, count in following.items())
-        logg.warning(
-            f"Of {len(result.follows)} clusters, {counts}. That may be biology too. The summary or the page says which."
+    start = logg.info(f"explaining {key!r}")
+    stored = _current_tree(handle, key)
+    found = run_with_progress(work, lambda: find_genes(handle, layer, use_raw, work))
+
+    def compute() -> explaining.Explanation:
+        return explaining.explain(
+            found.genes if found else None,
+            labels.codes,
+            columns,
+            tree=stored.tree if stored else None,
+            leaves=stored.leaves if stored else None,
+            points=None if found else _embedding_of(handle, key),
+            work=work,
         )
+
+    explanation = run_with_progress(work, compute)
+
+    markers = marker_entries(
+        explanation,
+        labels,
+        genes=found,
+        params={"batch_key": batch_key, "layer": layer, "use_raw": use_raw},
+        tree_checksum=stored.checksum if stored else None,
+    )
+    handle = handle.copy() if copy else handle
+    changes = Changes(handle)
+    changes.attach(key, "markers", markers)
+    changes.write()
+
+    if found is None:
+        logg.warning(
+            f"{no_genes(handle)} So there are no markers, and only the columns of obs were checked."
+        )
+    source = found.description if found else "no genes"
+    logg.info(f"    took {source}, and checked {explanation.checked}", time=start)
+    _log_follows(explanation)
     return handle.data if copy else None
 
 
-def _points(handle: Handle, key: str) -> Array | None:
-    """Read the embedding of some labels, by which their nearest clusters can be told without genes."""
+def _current_tree(handle: Handle, key: str) -> StoredTree | None:
+    if tree_source(handle, key) is None:
+        return None
+    try:
+        return read_tree(handle, key)
+    except StaleError as error:
+        logg.warning(f"The tree is left out. {error}")
+        return None
+
+
+def _embedding_of(handle: Handle, key: str) -> Array | None:
+    """Read the embedding of some labels, which tells their nearest clusters without genes."""
     used = used_embedding(handle, key)
-    for name in filter(None, [used.name if isinstance(used, Choice) else None, pca_key(handle.target)]):
-        with suppress(KeyError, ValueError):
-            return read_points(handle, name)
+    for name in (used.name if isinstance(used, Choice) else None, pca_key(handle.target)):
+        if name is not None:
+            with suppress(KeyError, ValueError):
+                return read_points(handle, name)
     return None
+
+
+def _log_follows(explanation: explaining.Explanation) -> None:
+    counts = Counter(column.name for columns in explanation.follows for column in columns)
+    if counts:
+        listed = ", ".join(f"{count} follow {name}" for name, count in counts.most_common())
+        logg.warning(
+            f"Of {len(explanation.follows)} clusters, {listed}. That may be biology too. "
+            "The summary or the page says which."
+        )

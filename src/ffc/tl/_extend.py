@@ -8,7 +8,7 @@ from .._calls import warn
 from .._containers.handle import Data
 from .._containers.keys import DEFAULT_KEY
 from .._containers.queries.combine import combine
-from .._containers.queries.mapped import groups_of
+from .._containers.queries.mapped import clusters_column
 from .._containers.queries.prepared import is_prepared
 from .._containers.queries.reference import open_pair
 from .._containers.results.reading import read_labels
@@ -16,9 +16,14 @@ from .._containers.results.records import read_record
 
 
 def extend(
-    reference: Data, query: Data, *, key: str = DEFAULT_KEY, sparse: bool = True, mod: str | None = None
+    reference: Data,
+    query: Data,
+    *,
+    key: str = DEFAULT_KEY,
+    sparse: bool = True,
+    mod: str | None = None,
 ) -> AnnData:
-    """Return a new reference that also holds the ingested cells, so that new types keep their names.
+    """Return a new reference that also holds the ingested cells, with their new types.
 
     Neither input is changed. The reference's genes, scaling and PCA stay frozen.
 
@@ -35,10 +40,10 @@ def extend(
     AnnData
         The reference's cells and then the query's, at their corrected coordinates, with the columns
         of both, the posterior, the UMAP, and `X` and `raw` where the query has the genes.
-        `obs[f"{key}_batch"]` is 0 for the first reference's cells, and counts the extensions from 1.
-        In `X`, the query's genes have the reference's scaling, if it has any; `raw` is never scaled. Any other
-        change to a value comes with a warning. Layers but the PCA's, other embeddings and the graph are
-        left out: :func:`ingest` needs none of them.
+        `obs[f"{key}_batch"]` is 0 for the first reference's cells, and counts the extensions from
+        1. In `X`, the query's genes have the reference's scaling, if it has any; `raw` is never
+        scaled. Any other change to a value comes with a warning. Layers but the PCA's, other
+        embeddings and the graph are left out: :func:`ingest` needs none of them.
 
     Examples
     --------
@@ -51,10 +56,16 @@ def extend(
     >>> ffc.tl.extend(reference, query).n_obs
     700
     """
-    new, old = open_pair(query, reference, mod)
-    if is_prepared(old):
-        raise ValueError("A prepared reference holds no genes to extend. Pass the whole one, and prepare the result.")
-    read_labels(old, groups_of(read_record(new, key), key))
-    combined, cautions = combine(old, new, key, sparse=sparse)
-    warn([" ".join(cautions)] if cautions else ())
+    query_handle, reference_handle = open_pair(query, reference, mod)
+    if is_prepared(reference_handle):
+        raise ValueError(
+            "A prepared reference holds no genes to extend. "
+            "Pass the whole one, and prepare the result."
+        )
+    # This refuses a reference without the clusters that the query was mapped onto.
+    read_labels(reference_handle, clusters_column(read_record(query_handle, key), key))
+
+    combined, cautions = combine(reference_handle, query_handle, key, sparse=sparse)
+    if cautions:
+        warn([" ".join(cautions)])
     return combined

@@ -8,20 +8,23 @@ from typing import Any, Literal
 import pandas as pd
 from scanpy import logging as logg
 
-from .._calls import recorded, run_shown, warn, work_for
+from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.embedding import candidates, choice_of, describe
 from .._containers.inputs.expression import counts_cautions
 from .._containers.inputs.genes import PANEL
-from .._containers.inputs.graph import find_graph
+from .._containers.inputs.graph import GraphArguments, find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
+from .._containers.results.ownership import check_replaceable
 from .._containers.results.reading import validate_call
 from .._containers.results.records import new_record
-from .._containers.results.writing import Changes, Result, check_replaceable
+from .._containers.results.writing import Changes, Result
+from .._core.cautions import clustering_cautions
+from .._core.flavors import new_pipeline
 from .._core.graph.labels import n_groups
 from .._core.options import Flavor, Options
-from .._core.pipeline import Pipeline
+from .._core.pipeline import Clustering, Pipeline
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 from ._restrict import Restriction
 
@@ -51,32 +54,34 @@ def forest_fire(
 ) -> Data | None:
     """Cluster cells by Forest Fire Clustering (Chen et al. 2022), and say how sure each label is.
 
-    Needs a neighbour graph, such as :func:`ffc.pp.neighbors` or `sc.pp.neighbors` makes. `X` is read only
-    if the graph was built on it, and it is in memory.
+    Needs a neighbour graph, such as :func:`ffc.pp.neighbors` or `sc.pp.neighbors` makes. `X` is
+    read only if the graph was built on it, and it is in memory.
 
     Parameters
     ----------
     data
         An AnnData or a MuData.
     fire_temp
-        The temperature, the paper's c: hotter gives fewer clusters. `None` chooses it from the graph.
-        Pass one of `fire_temp`, `resolution` and `n_clusters` at most.
+        The temperature, the paper's c: hotter gives fewer clusters. `None` chooses it from the
+        graph. Pass one of `fire_temp`, `resolution` and `n_clusters` at most.
     resolution
         Divides the automatic temperature: higher gives more clusters.
     n_clusters
         This many clusters, with a warning where the graph does not allow it.
     flavor
-        `"warming"` starts cool and warms up, and then looks inside each cluster. `"paper"` is the published
-        algorithm exactly.
+        `"warming"` starts cool and warms up, and then looks inside each cluster. `"paper"` is the
+        published algorithm exactly.
     use_rep
-        The embedding for that second look, and for the posterior. `None` finds one that explains the graph,
-        and `False` uses the graph alone.
+        The embedding for that second look, and for the posterior. `None` finds one that explains
+        the graph, and `False` uses the graph alone.
     min_size
-        Smaller clusters join a neighbour; islands cannot, and stay. By default 10, or less under 100 cells.
+        Smaller clusters join a neighbour; islands cannot, and stay. By default 10, or less under
+        100 cells.
     n_trials
         Monte Carlo trials. `None` runs as many as the posterior needs; 0 gives labels only.
     key_added
-        The name under which results are stored. With `restrict_to`, the default is `"forest_fire_R"`.
+        The name under which results are stored. With `restrict_to`, the default is
+        `"forest_fire_R"`.
     adjacency
         A matrix of affinities to use as the graph.
     neighbors_key
@@ -84,7 +89,8 @@ def forest_fire(
     obsp
         Use `obsp[obsp]` as the graph.
     restrict_to
-        `(obs key, categories)`: cluster only these cells. The others keep their label, and get no PEP.
+        `(obs key, categories)`: cluster only these cells. The others keep their label, and get no
+        PEP.
     rng
         A seed or a numpy Generator.
     random_state
@@ -108,8 +114,9 @@ def forest_fire(
         `obs["forest_fire"]`
             Labels `"0"`, `"1"`, ..., largest cluster first.
         `obs["forest_fire_pep"]`
-            The posterior exclusion probability: the chance that the cell would land in another cluster if it
-            were measured again. It is 1 minus the posterior of the cell's own label. NaN where the trials say nothing.
+            The posterior exclusion probability: the chance that the cell would land in another
+            cluster if it were measured again. It is 1 minus the posterior of the cell's own label.
+            NaN where the trials say nothing.
         `obs["forest_fire_entropy"]`
             Entropy of the cell's posterior, in nats.
         `obs["forest_fire_visits"]`
@@ -133,50 +140,81 @@ def forest_fire(
     key = key_added if restrict_to is None else restricted_key(key_added)
     check_replaceable(handle, key)
     rng = choose_rng(rng, random_state)
-    options = Options(flavor, fire_temp, resolution, n_clusters, n_trials, draw_seed(rng), min_size)
+    options = Options(
+        flavor=flavor,
+        fire_temp=fire_temp,
+        resolution=resolution,
+        n_clusters=n_clusters,
+        n_trials=n_trials,
+        seed=draw_seed(rng),
+        min_size=min_size,
+    )
     work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
+
     start = logg.info("running Forest Fire Clustering")
-    found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
-    embeddings = candidates(handle, found, use_rep)
+    graph = find_graph(handle, GraphArguments(adjacency, neighbors_key, obsp))
+    embeddings = candidates(handle, graph, use_rep=use_rep)
     restriction = None if restrict_to is None else Restriction(handle, restrict_to)
 
-    result = run_shown(
-        work,
-        lambda: Pipeline(found.matrix, options, work, restriction.cells if restriction else None, embeddings).cluster(),
-    )
-    used = result.embedding
-    warn([*graph_cautions(handle, found), *result.cautions, *(counts_cautions(used.points, used.name) if used else ())])
+    def compute() -> tuple[Pipeline, Clustering]:
+        cells = restriction.cells if restriction else None
+        pipeline = new_pipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
+        return pipeline, pipeline.cluster()
 
-    count = n_groups(result.burnt.labels)
-    names = list(map(str, range(count)))
+    pipeline, clustering = run_with_progress(work, compute)
+    embedding = pipeline.embedding
+    cautions = graph_cautions(handle, graph) + clustering_cautions(pipeline, clustering)
+    if embedding is not None:
+        cautions += counts_cautions(embedding.points, embedding.name)
+    warn(cautions)
+
     params: dict[str, Any] = {
-        "fire_temp": result.fire_temp,
+        "fire_temp": clustering.fire_temp,
         "resolution": options.resolution,
         "n_clusters": options.n_clusters,
         "flavor": flavor,
-        "n_trials": result.confidence.n_trials if result.confidence else 0,
-        "rng": recorded(rng),
-        "min_size": result.min_size,
-        **found.source,
+        "n_trials": clustering.confidence.n_trials if clustering.confidence else 0,
+        "rng": storable_seed(rng),
+        "min_size": pipeline.options.min_size,  # `n_clusters` may have lowered it.
+        **graph.source,
     }
+    del pipeline  # It holds a copy of the graph.
+    used = None
     if flavor == "warming":
-        logg.info(f"    looked inside the clusters with {describe(used)}")
+        used = choice_of(embedding)
+        logg.info(f"    looked inside the clusters with {describe(embedding)}")
+
+    n_found = n_groups(clustering.burnt.labels)
+    names = [str(label) for label in range(n_found)]
     if restriction:
-        result, names = restriction.widen(result, names)
+        clustering, names = restriction.expand(clustering, names)
         params["restrict_to"] = {"key": restriction.key, "categories": restriction.categories}
+
+    result = Result(
+        key,
+        labels=pd.Categorical.from_codes(clustering.burnt.labels, names),
+        confidence=clustering.confidence,
+        record=new_record("forest_fire", params, used),
+        obs={"order": clustering.burnt.order, "heat": clustering.burnt.heat},
+    )
     handle = handle.copy() if copy else handle
-    trace = {"order": result.burnt.order, "heat": result.burnt.heat}
-    labels = pd.Categorical.from_codes(result.burnt.labels, names)
-    record = new_record("forest_fire", params, choice_of(used) if flavor == "warming" else None)
-    Changes(handle, sparse=sparse).labels(Result(key, labels, result.confidence, record, trace)).write()
-    if restriction and result.confidence and len(restriction.cells) < len(labels):
+    changes = Changes(handle, sparse=sparse)
+    changes.set_labels(result)
+    changes.write()
+
+    if restriction and clustering.confidence and len(restriction.cells) < handle.target.n_obs:
         logg.warning(
-            f"Cells outside restrict_to have NaN for PEP, so a filter on PEP drops them. "
+            "Cells outside restrict_to have NaN for PEP, so a filter on PEP drops them. "
             f"{validate_call(handle, key)} gives every cell one."
         )
-    logg.info(f"    found {count:,} clusters at fire_temp={result.fire_temp:.4g}, in obs[{key!r}]", time=start)
+    logg.info(
+        f"    found {n_found:,} clusters at fire_temp={clustering.fire_temp:.4g}, in obs[{key!r}]",
+        time=start,
+    )
     if handle.target.n_vars >= PANEL and not handle.modalities:
-        call = handle.call("refine", *([] if key == DEFAULT_KEY else [repr(key)]))
-        logg.info(f"    {call} looks in each cluster's own genes for types that the PCA blurred")
+        logg.info(
+            f"    {handle.call_on('refine', key)} looks in each cluster's own genes for types "
+            "that the PCA blurred"
+        )
     return handle.data if copy else None

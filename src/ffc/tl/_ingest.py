@@ -8,17 +8,19 @@ from typing import Literal
 import numpy as np
 from scanpy import logging as logg
 
-from .._calls import recorded, run_shown, warn, work_for
+from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data
 from .._containers.inputs.expression import source_of
 from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
-from .._containers.queries.mapped import batch_rows, carried_names, mapped_changes
+from .._containers.queries.mapped import add_mapping, batch_rows, carried_names
+from .._containers.queries.model import Prepared
 from .._containers.queries.prepared import from_anndata, is_prepared
 from .._containers.queries.preparing import annotation_names, prepare
 from .._containers.queries.reference import open_pair
 from .._containers.queries.shared_space import Query, read_query
+from .._containers.results.ownership import check_replaceable
 from .._containers.results.records import new_record
-from .._containers.results.writing import Changes, check_replaceable
+from .._containers.results.writing import Changes
 from .._core.graph.labels import n_groups
 from .._core.mapping.correction import MNN_NEIGHBORS
 from .._core.mapping.layout import place
@@ -46,34 +48,37 @@ def ingest(
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
-    """Label new cells by a reference's clusters and annotations, and form new clusters for the types that it lacks.
+    """Label new cells by a reference, and form new clusters for the types that it lacks.
 
-    The reference is never changed, and its graph is not rebuilt. An entry that the query had under one of
-    the names below is kept, as `name + "_original"`.
+    The reference is never changed, and its graph is not rebuilt. An entry that the query had under
+    one of the names below is kept, as `name + "_original"`.
 
     Parameters
     ----------
     query
         The new cells. Unless `use_rep` is given, they are normalised and logged as the reference
-        was, with all of their genes, and not scaled. A targeted panel maps through the genes that it has.
+        was, with all of their genes, and not scaled. A targeted panel maps through the genes that
+        it has.
     reference
         Cells with clusters or annotations, or the result of :func:`reference` or :func:`extend`.
     obs
         Columns of the reference's `obs` to carry over: labels by a weighted vote, floats by a mean.
         By default none, or all of a prepared reference.
     key
-        The reference's clustering, and the name under which results are stored. If the reference has no
-        clusters of ours, the finest of `obs` stands in.
+        The reference's clustering, and the name under which results are stored. If the reference
+        has no clusters of ours, the finest of `obs` stands in.
     use_rep
-        An embedding that both objects share. By default, the query goes into the embedding that the reference was
-        clustered on: by its own coordinates if it has that of the same model, and otherwise by its genes.
+        An embedding that both objects share. By default, the query goes into the embedding that the
+        reference was clustered on: by its own coordinates if it has that of the same model, and
+        otherwise by its genes.
     correction
         `"mnn"` moves the query to remove a batch effect. `None` leaves it where it is. A query
         of one type is left there too, with a warning.
     k
         The neighbours searched on each side for mutual pairs.
     batch_key
-        A column of the query's `obs`. Each batch is corrected apart, and new clusters are shared between them.
+        A column of the query's `obs`. Each batch is corrected apart, and new clusters are shared
+        between them.
     layer
         Read the query's genes from this layer, not from `X`.
     rng, random_state, n_jobs, sparse, copy
@@ -91,11 +96,11 @@ def ingest(
         `obs["forest_fire_novel"]`
             Whether the cell is in a new cluster.
         `obs["forest_fire_pep"]`, `obs["forest_fire_entropy"]`, `obsm["forest_fire_posterior"]`
-            From a vote that is calibrated on held-out reference cells. The posterior's column `"unseen"` holds
-            the doubt that a cell is of any known type.
+            From a vote that is calibrated on held-out reference cells. The posterior's column
+            `"unseen"` holds the doubt that a cell is of any known type.
         `obs[name]`, for each name in `obs`
-            The reference's annotation. A novel cell has its new cluster's name, or no value in a column of
-            numbers or flags. A cell among unannotated reference cells has none.
+            The reference's annotation. A novel cell has its new cluster's name, or no value in a
+            column of numbers or flags. A cell among unannotated reference cells has none.
         `obs[name + "_pep"]`
             The chance that this label is wrong. It comes with an entropy and a posterior, as above.
         `obs["forest_fire_nearest"]`, `obs[name + "_nearest"]`
@@ -117,59 +122,103 @@ def ingest(
     >>> ffc.tl.forest_fire(reference)
     >>> ffc.tl.ingest(query, reference, obs="bulk_labels", use_rep="X_pca")
     """
-    new, old = open_pair(query, reference, mod)
+    handle, reference_handle = open_pair(query, reference, mod)
     check_key("key", key)
     if correction not in ("mnn", None):
         raise ValueError(f"correction must be 'mnn' or None, not {correction!r}.")
     k = check_count("k", k)
     rng = choose_rng(rng, random_state)
-    seed, work = draw_seed(rng), work_for(n_jobs)
-    new.check_writable(copy=copy)
-    check_replaceable(new, key)
-    names, batches = annotation_names(obs, key), batch_rows(new, batch_key)
-    start = logg.info("ingesting new cells")
-    if is_prepared(old):
-        prepared = from_anndata(old)
-        names = carried_names(prepared, key, None if obs is None else names)
-    else:
-        has_genes = not new.modalities and source_of(new.target, layer) is not None
-        prepared = run_shown(work, lambda: prepare(old, key, names, use_rep, work, genes=has_genes))
-    fitted, space = prepared.fitted, prepared.fitted.space
+    seed = draw_seed(rng)
+    work = work_for(n_jobs)
+    handle.check_writable(copy=copy)
+    check_replaceable(handle, key)
+    annotations = annotation_names(obs, key)
+    batches = batch_rows(handle, batch_key)
 
-    def compute() -> tuple[Query, Array, MappedQuery]:
-        cells = read_query(new, fitted, use_rep, layer, work)
-        points = space.reduce(cells.points).astype(fitted.reference.points.dtype, copy=False)
-        return (
-            cells,
-            points,
-            map_query(fitted.reference, points, cells.genes, batches, k if correction else None, seed, work),
+    def prepare_reference() -> Prepared:
+        has_genes = not handle.modalities and source_of(handle.target, layer) is not None
+        return prepare(
+            reference_handle,
+            key,
+            annotations=annotations,
+            use_rep=use_rep,
+            use_genes=has_genes,
+            work=work,
         )
 
-    cells, points, mapped = run_shown(work, compute)
-    if cells.counts:
-        logg.info("    the query has {n_shared_genes:,} of the {n_genes:,} genes used".format(**cells.counts))
-    for name, voted in zip(fitted.voted, mapped.labellings, strict=True):
-        if unlabelled := np.count_nonzero(voted.labels < 0):
-            logg.warning(f"{unlabelled:,} cells land among reference cells with no {name!r}, and get no label.")
+    start = logg.info("ingesting new cells")
+    if is_prepared(reference_handle):
+        prepared = from_anndata(reference_handle)
+        annotations = carried_names(prepared, key, None if obs is None else annotations)
+    else:
+        prepared = run_with_progress(work, prepare_reference)
+    fitted = prepared.fitted
+
+    def compute() -> tuple[Query, Array, MappedQuery]:
+        cells = read_query(handle, fitted, use_rep=use_rep, layer=layer, work=work)
+        points = fitted.space.reduce(cells.points).astype(fitted.reference.points.dtype, copy=False)
+        mapped = map_query(
+            fitted.reference,
+            points,
+            genes=cells.genes,
+            batches=batches,
+            k=k if correction else None,
+            seed=seed,
+            work=work,
+        )
+        return cells, points, mapped
+
+    cells, points, mapped = run_with_progress(work, compute)
+    _log_coverage(cells, mapped, fitted.voted)
     warn([*cells.cautions, *fitted.cautions, *mapped.cautions])
 
-    coordinates = {CORRECTED_KEY: space.restore(mapped.points, cells.points)}
+    coordinates = {CORRECTED_KEY: fitted.space.restore(mapped.points, cells.points)}
     if prepared.layout is not None:
         coordinates[UMAP_KEY] = place(prepared.layout, fitted.reference, mapped)
     params = {
-        "use_rep": space.rep,
+        "use_rep": fitted.space.rep,
         "correction": correction or "none",
         "k": k,
         "layer": layer,
         "batch_key": batch_key,
-        "rng": recorded(rng),
+        "rng": storable_seed(rng),
     }
-    shift = float(np.linalg.norm(mapped.points - points, axis=1).mean())
-    record = new_record("ingest", params, None, mnn={"n_pairs": mapped.n_pairs, "shift": shift}, **cells.counts)
-    new = new.copy() if copy else new
-    mapped_changes(Changes(new, sparse=sparse), prepared, key, names, mapped, record, coordinates).write()
+    mean_shift = float(np.linalg.norm(mapped.points - points, axis=1).mean())
+    record = new_record("ingest", params, mnn={"n_pairs": mapped.n_pairs, "shift": mean_shift})
+    record.update(cells.gene_counts)
+
+    handle = handle.copy() if copy else handle
+    changes = Changes(handle, sparse=sparse)
+    add_mapping(
+        changes,
+        prepared,
+        mapped,
+        key=key,
+        annotations=annotations,
+        record=record,
+        coordinates=coordinates,
+    )
+    changes.write()
     logg.info(
-        f"    {np.sum(mapped.new >= 0):,} of {len(mapped.new):,} cells form {n_groups(mapped.new)} new clusters",
+        f"    {mapped.is_novel.sum():,} of {len(points):,} cells form "
+        f"{n_groups(mapped.new_clusters)} new clusters",
         time=start,
     )
-    return new.data if copy else None
+    return handle.data if copy else None
+
+
+def _log_coverage(cells: Query, mapped: MappedQuery, columns: list[str]) -> None:
+    """Say how many genes were shared, and how many cells got no label."""
+    counts = cells.gene_counts
+    if counts:
+        logg.info(
+            f"    the query has {counts['n_shared_genes']:,} of the {counts['n_genes']:,} "
+            "genes used"
+        )
+    for name, labelling in zip(columns, mapped.labellings, strict=True):
+        n_unlabelled = np.count_nonzero(labelling.labels < 0)
+        if n_unlabelled:
+            logg.warning(
+                f"{n_unlabelled:,} cells land among reference cells with no {name!r}, "
+                "and get no label."
+            )

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._calls import run_shown, warn, work_for
+from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY, check_key
+from .._containers.queries.model import Prepared
 from .._containers.queries.prepared import is_prepared, to_anndata
 from .._containers.queries.preparing import annotation_names, prepare
+from .._containers.results.records import as_texts
 
 
 def reference(
@@ -35,15 +36,17 @@ def reference(
     obs
         The columns that queries are to get.
     use_rep
-        The embedding to map into. By default that of the clusters or the graph: a PCA, Harmony's or scVI's.
+        The embedding to map into. By default that of the clusters or the graph: a PCA, Harmony's or
+        scVI's.
     n_jobs, mod
         As in :func:`forest_fire`.
 
     Returns
     -------
     AnnData
-        Numbers and text only, with no cell names and no matrix of cells by genes. Of a large reference it keeps
-        about 20,000 cells, with enough of each label. Save it with `write_h5ad`. An edited one is refused.
+        Numbers and text only, with no cell names and no matrix of cells by genes. Of a large
+        reference it keeps about 20,000 cells, with enough of each label. Save it with `write_h5ad`.
+        An edited one is refused.
 
     Examples
     --------
@@ -56,18 +59,31 @@ def reference(
     >>> "bulk_labels_pep" in query.obs
     True
     """
-    handle, work = Handle(data, mod), work_for(n_jobs)
+    handle = Handle(data, mod)
+    work = work_for(n_jobs)
     check_key("key", key)
     if is_prepared(handle):
         raise ValueError("This reference is prepared already. Pass it to ffc.tl.ingest.")
     if handle.target.n_obs < 2:
-        raise ValueError(f"A reference needs at least two cells, but there are {handle.target.n_obs}.")
-    names, start = annotation_names(obs, key), logg.info("preparing a reference")
-    prepared = run_shown(work, lambda: prepare(handle, key, names, use_rep, work, genes=True))
+        raise ValueError(
+            f"A reference needs at least two cells, but there are {handle.target.n_obs}."
+        )
+    annotations = annotation_names(obs, key)
+
+    def compute() -> Prepared:
+        return prepare(
+            handle, key, annotations=annotations, use_rep=use_rep, use_genes=True, work=work
+        )
+
+    start = logg.info("preparing a reference")
+    prepared = run_with_progress(work, compute)
     fitted = prepared.fitted
+    rep = fitted.space.rep
     warn(fitted.cautions)
     if fitted.projection is None:
-        logg.warning(f"Queries will need {fitted.space.rep!r}: genes cannot be mapped. {fitted.no_projection}")
-    params = {"key": key, "use_rep": fitted.space.rep, "columns": np.array(prepared.columns.columns, object)}
-    logg.info(f"    kept {len(prepared.columns):,} of {fitted.n_cells:,} cells in {fitted.space.rep!r}", time=start)
+        logg.warning(f"Queries will need {rep!r}: genes cannot be mapped. {fitted.no_projection}")
+
+    n_kept = len(prepared.columns)
+    logg.info(f"    kept {n_kept:,} of {fitted.n_cells:,} cells in {rep!r}", time=start)
+    params = {"key": key, "use_rep": rep, "columns": as_texts(prepared.columns.columns)}
     return to_anndata(prepared, params)

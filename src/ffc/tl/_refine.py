@@ -10,23 +10,26 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
-from .._calls import recorded, run_shown, warn, work_for
+from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.columns import read_batches, read_columns
-from .._containers.inputs.embedding import candidates, choice_of
+from .._containers.inputs.embedding import choice_of
 from .._containers.inputs.genes import PANEL, FoundGenes, find_genes, no_genes
-from .._containers.inputs.graph import find_graph_of
+from .._containers.inputs.graph import GraphArguments
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, entry
 from .._containers.results.markers import marker_entries, own_columns
-from .._containers.results.reading import chosen_clusters, read_labels
-from .._containers.results.records import new_record, posterior_record, used_embedding
+from .._containers.results.ownership import check_own_record, check_replaceable
+from .._containers.results.provenance import inputs_behind
+from .._containers.results.reading import chosen_clusters, read_clusters
+from .._containers.results.records import new_record
 from .._containers.results.trees import tree_entries
-from .._containers.results.writing import Changes, Result, check_own_record, check_replaceable
-from .._core import refinement
+from .._containers.results.writing import Changes, Result
+from .._core.cautions import pipeline_cautions
+from .._core.flavors import WarmingPipeline
 from .._core.genes.explaining import Explanation, explain
 from .._core.options import Options
-from .._core.pipeline import Pipeline
+from .._core.refinement import refining
 from .._core.runtime.checks import check_positive
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
@@ -53,16 +56,17 @@ def refine(
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
-    """Join the clusters that have no genes of their own, and open those that hide types which the PCA blurred.
+    """Join the clusters that have no genes of their own, and open those that hide several types.
 
-    Each cluster is clustered again on the genes that vary inside it. A split is kept only if both sides have markers.
-    The idea is that of scrattch.hicat and IDclust (Prompsy et al. 2024).
+    Each cluster is clustered again on the genes that vary inside it. A split is kept only if both
+    sides have markers. The idea is that of scrattch.hicat and IDclust (Prompsy et al. 2024).
 
     Parameters
     ----------
     data
-        An AnnData or a MuData, with a neighbour graph, and RNA counts or their logarithms. In peaks, or in a panel
-        of under 300 features, nothing is joined, with a warning. Scaled values and intensities are refused.
+        An AnnData or a MuData, with a neighbour graph, and RNA counts or their logarithms. In
+        peaks, or in a panel of under 300 features, nothing is joined, with a warning. Scaled values
+        and intensities are refused.
     key
         The column of `obs` that holds the clusters: ours, Leiden's or an annotation.
     batch_key
@@ -78,16 +82,18 @@ def refine(
     adjacency, neighbors_key, obsp
         The graph. By default the one that `key` was computed on, if that is recorded.
     client
-        A `dask.distributed.Client`, on which a Dask matrix is read and the trials on the whole graph are run.
+        A `dask.distributed.Client`, on which a Dask matrix is read and the trials on the whole
+        graph are run.
     n_trials, rng, random_state, n_jobs, sparse, mod, copy
         As in :func:`forest_fire`.
 
     Returns
     -------
     AnnData, MuData or None
-        The copy, if one was asked for. `obs[key_added]` is set, with its `_pep`, `_entropy`, `_visits` and
-        `_posterior` as in :func:`forest_fire`, its :func:`tree`, and the findings of :func:`explain`.
-        A cluster that is left alone keeps its name. `"3,0"` is a piece of `"3"`, and `"3+5"` is a join.
+        The copy, if one was asked for. `obs[key_added]` is set, with its `_pep`, `_entropy`,
+        `_visits` and `_posterior` as in :func:`forest_fire`, its :func:`tree`, and the findings of
+        :func:`explain`. A cluster that is left alone keeps its name. `"3,0"` is a piece of `"3"`,
+        and `"3+5"` is a join.
 
     Examples
     --------
@@ -97,83 +103,139 @@ def refine(
     >>> table = ffc.get.summary(adata, "forest_fire_refined")
     """
     handle, key = Handle.of_key(data, key, mod)
-    added = entry(key, "refined") if key_added is None else key_added
-    check_key("key_added", added)
-    if added == key:
-        raise ValueError(f"key_added={added!r} would replace the labels that are refined. Choose another key.")
-    check_replaceable(handle, added)
-    for part in ("tree", "markers"):
-        check_own_record(handle, entry(added, part))
-    rng, strictness = choose_rng(rng, random_state), check_positive("strictness", strictness)
-    options, work = Options(n_trials=n_trials, seed=draw_seed(rng)), work_for(n_jobs, client)
+    if key_added is None:
+        key_added = entry(key, "refined")
+    _check_key_added(handle, key_added, key)
+    rng = choose_rng(rng, random_state)
+    strictness = check_positive("strictness", strictness)
+    options = Options(n_trials=n_trials, seed=draw_seed(rng))
+    work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
-    read_labels(handle, key)
-    given = handle.groups(key)
-    chosen, cells = chosen_clusters(split, given, key), np.flatnonzero(given.codes >= 0)
-    free = given.categories.isin(given.categories if chosen is None else chosen)
-    batches = np.zeros(len(given), np.int8) if batch_key is None else read_batches(handle, batch_key).codes
-    columns = read_columns(handle, None, batch_key, own_columns(handle, key))
+
+    clusters = read_clusters(handle, key)
+    n_cells = len(clusters)
+    labelled = np.flatnonzero(clusters.codes >= 0)
+    chosen = chosen_clusters(split, clusters, key)
+    may_open = clusters.categories.isin(clusters.categories if chosen is None else chosen)
+    batches = np.zeros(n_cells, np.int8)
+    if batch_key is not None:
+        batches = read_batches(handle, batch_key).codes
+    columns = read_columns(handle, obs=None, batch_key=batch_key, skipped=own_columns(handle, key))
+
     start = logg.info(f"refining {key!r}")
-    found = _required(handle, run_shown(work, lambda: find_genes(handle, layer, use_raw, work)))
-    cautions = _cautions(found)
-    named = {"adjacency": adjacency, "neighbors_key": neighbors_key, "obsp": obsp}
-    graph = find_graph_of(handle, posterior_record(handle, key), **named)
-    before = used_embedding(handle, key) if all(value is None for value in named.values()) else None
-    embeddings = candidates(handle, graph, None, before)
+    found = run_with_progress(work, lambda: find_genes(handle, layer, use_raw, work))
+    found = _require_counts(handle, found)
+    # Real types can lack markers in peaks and in small panels, so those join nothing.
+    is_rna = not found.are_peaks and len(found.names) >= PANEL
+    graph, embeddings = inputs_behind(handle, key, GraphArguments(adjacency, neighbors_key, obsp))
 
-    def compute() -> tuple[Pipeline, refinement.Refined, Explanation]:
-        pipeline = Pipeline(graph.matrix, options, work, cells if len(cells) < len(given) else None, embeddings)
-        asked = given.codes[cells].astype(np.int64), given.categories, free, batches[cells], strictness
-        result = refinement.refine(pipeline, found.genes.of(cells), *asked, work, join=not cautions)
-        result = result.widened(cells, len(given))
-        return pipeline, result, explain(found.genes, result.labels, columns, (result.tree, result.leaves), None, work)
+    def compute() -> tuple[WarmingPipeline, refining.Refined, Explanation]:
+        cells = labelled if len(labelled) < n_cells else None
+        pipeline = WarmingPipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
+        refined = refining.refine(
+            pipeline,
+            found.genes.of(labelled),
+            clusters.codes[labelled].astype(np.int64),
+            names=clusters.categories,
+            may_open=may_open,
+            may_join=is_rna,
+            batches=batches[labelled],
+            strictness=strictness,
+            work=work,
+        )
+        refined = refined.expand(labelled, n_cells)
+        explanation = explain(
+            found.genes,
+            refined.labels,
+            columns,
+            tree=refined.tree,
+            leaves=refined.leaves,
+            work=work,
+        )
+        return pipeline, refined, explanation
 
-    pipeline, result, explanation = run_shown(work, compute)
+    pipeline, refined, explanation = run_with_progress(work, compute)
+    cautions = graph_cautions(handle, graph) + pipeline_cautions(pipeline)
+    if not is_rna:
+        cautions.append(_not_rna_caution(found))
     if batch_key is None:
-        cautions += _sample_cautions(result, explanation)
-    warn([*graph_cautions(handle, graph), *pipeline.graph_cautions(), *cautions])
+        cautions += _sample_cautions(refined, explanation)
+    warn(cautions)
 
-    labels, used = pd.Categorical.from_codes(result.labels, result.names), choice_of(pipeline.embedding)
-    genes = {"batch_key": batch_key, "layer": layer, "use_raw": use_raw}
-    params = {"key": key, "split": chosen, "strictness": strictness, "rng": recorded(rng), **genes, **graph.source}
-    record = new_record("refine", {**params, "n_trials": options.n_trials}, used)
-    leaves, tree = tree_entries(result.tree, result.leaves, graph.source, used)
+    labels = pd.Categorical.from_codes(refined.labels, refined.names)
+    used = choice_of(pipeline.embedding)
+    gene_params = {"batch_key": batch_key, "layer": layer, "use_raw": use_raw}
+    params = {
+        "key": key,
+        "split": chosen,
+        "strictness": strictness,
+        "rng": storable_seed(rng),
+        **gene_params,
+        **graph.source,
+        "n_trials": options.n_trials,
+    }
+    result = Result(key_added, labels, refined.confidence, new_record("refine", params, used))
+    tree = tree_entries(refined.tree, refined.leaves, graph.source, used)
+    markers = marker_entries(
+        explanation, labels, genes=found, params=gene_params, tree_checksum=tree.record["stamp"]
+    )
+
     handle = handle.copy() if copy else handle
-    changes = Changes(handle, sparse=sparse).labels(Result(added, labels, result.confidence, record))
-    changes.attach(added, "tree", leaves, tree)
-    changes.attach(added, "markers", *marker_entries(explanation, labels, found, genes, tree["stamp"])).write()
-    counts = f"{len(given.categories):,} clusters became {len(labels.categories):,}"
-    logg.info(f"    on {found.description}, {counts}, in obs[{added!r}]", time=start)
+    changes = Changes(handle, sparse=sparse)
+    changes.set_labels(result)
+    changes.attach(key_added, "tree", tree)
+    changes.attach(key_added, "markers", markers)
+    changes.write()
+    logg.info(
+        f"    on {found.description}, {len(clusters.categories):,} clusters became "
+        f"{len(labels.categories):,}, in obs[{key_added!r}]",
+        time=start,
+    )
     return handle.data if copy else None
 
 
-def _required(handle: Handle, found: FoundGenes | None) -> FoundGenes:
+def _check_key_added(handle: Handle, key_added: str, key: str) -> None:
+    check_key("key_added", key_added)
+    if key_added == key:
+        raise ValueError(
+            f"key_added={key_added!r} would replace the labels that are refined. "
+            "Choose another key."
+        )
+    check_replaceable(handle, key_added)
+    check_own_record(handle, entry(key_added, "tree"))
+    check_own_record(handle, entry(key_added, "markers"))
+
+
+def _require_counts(handle: Handle, found: FoundGenes | None) -> FoundGenes:
     needed = "refine needs counts, or their logarithms before sc.pp.scale, in X, raw or a layer."
     if found is None:
         raise ValueError(f"{no_genes(handle)} {needed}")
     if found.genes.scale.kind == "other values":
         raise ValueError(
-            f"{found.place} holds scaled values or intensities, such as cytometry's. {needed} Name one with layer=. "
+            f"{found.place} holds scaled values or intensities, such as cytometry's. {needed} "
+            "Name one with layer=. "
             "To open clusters on their embedding, use ffc.tl.tree and ffc.tl.cut."
         )
     return found
 
 
-def _cautions(found: FoundGenes) -> list[str]:
-    if not found.are_peaks and len(found.names) >= PANEL:
-        return []
+def _not_rna_caution(found: FoundGenes) -> str:
     kind = "peaks of ATAC" if found.are_peaks else "a panel of proteins or of a few genes"
-    return [
-        f"The {len(found.names):,} features in {found.place} look like {kind}, and refine was made for RNA. Real "
-        "types can lack markers there, so no cluster was joined. Check the markers of those that were opened."
-    ]
+    return (
+        f"The {len(found.names):,} features in {found.place} look like {kind}, and refine was made "
+        "for RNA. Real types can lack markers there, so no cluster was joined. "
+        "Check the markers of those that were opened."
+    )
 
 
-def _sample_cautions(result: refinement.Refined, explanation: Explanation) -> list[str]:
-    splits = (explanation.splits[split] for split in np.flatnonzero(result.new_splits))
-    counts = Counter(column.name for split in splits for column in split.follows if not column.ordered)
+def _sample_cautions(refined: refining.Refined, explanation: Explanation) -> list[str]:
+    """Name the columns of samples that account for new splits."""
+    counts: Counter[str] = Counter()
+    for split in np.flatnonzero(refined.new_splits):
+        follows = explanation.splits[split].follows
+        counts.update(column.name for column in follows if not column.is_numeric)
     return [
-        f"Of {result.new_splits.sum():,} new splits, obs[{name!r}] accounts for {count:,}. If that is a batch "
-        f"effect, pass batch_key={name!r}: integration does not change the genes."
+        f"Of {refined.new_splits.sum():,} new splits, obs[{name!r}] accounts for {count:,}. If "
+        f"that is a batch effect, pass batch_key={name!r}: integration does not change the genes."
         for name, count in counts.items()
     ]

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
-from .._calls import run_shown, warn, work_for
+from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.arrays import pca_key
 from .._containers.inputs.embedding import candidates, read_points
-from .._containers.inputs.graph import find_graph
+from .._containers.inputs.graph import GraphArguments, find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import SWEEP_KEY, check_key
 from .._containers.results.sweeps import check_sweep_key
 from .._core import sweep as core
-from .._core.graph.embedding import explaining
+from .._core.flavors import new_pipeline
+from .._core.graph.embedding import choose_embedding
 from .._core.options import Flavor, Options
-from .._core.pipeline import Pipeline
 from .._core.runtime.checks import check_positive
 from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
@@ -46,10 +46,11 @@ def sweep(
 ) -> pd.DataFrame:
     """Cluster at many temperatures, sharing the work between them.
 
-    To choose how many clusters to keep, use :func:`tree`. The scores here all favour few clusters: they are
-    highest where types have been merged.
+    To choose how many clusters to keep, use :func:`tree`. The scores here all favour few clusters:
+    they are highest where types have been merged.
 
-    A row's `fire_temp`, passed to :func:`forest_fire` with the same seed, gives that row's clusters.
+    A row's `fire_temp`, passed to :func:`forest_fire` with the same seed, gives that row's
+    clusters.
 
     Parameters
     ----------
@@ -93,26 +94,34 @@ def sweep(
         check_sweep_key(handle, key_added)
         handle.check_writable()
     if fire_temps is not None and resolutions is not None:
-        raise ValueError("fire_temps and resolutions each set the temperatures. Pass one of them at most.")
+        raise ValueError(
+            "fire_temps and resolutions each set the temperatures. Pass one of them at most."
+        )
     temperatures = None if fire_temps is None else _positive("fire_temps", fire_temps)
     divisors = core.RESOLUTIONS if resolutions is None else _positive("resolutions", resolutions)
     options = Options(flavor, n_trials=n_trials, seed=draw_seed(choose_rng(rng, random_state)))
     work = work_for(n_jobs, client)
+
     start = logg.info("sweeping temperatures")
-    found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
-    embeddings = candidates(handle, found, None)
-    name = use_rep or pca_key(handle.target)
+    graph = find_graph(handle, GraphArguments(adjacency, neighbors_key, obsp))
+    embeddings = candidates(handle, graph)
 
     def compute() -> dict[str, Array]:
-        pipeline = Pipeline(found.matrix, options, work, embeddings=embeddings)
-        # The paper's flavor clusters without an embedding, but its silhouette needs one.
-        own = pipeline.embedding if flavor == "warming" else explaining(pipeline.graph, pipeline.order, embeddings)[0]
-        if use_rep is None and own is not None:
-            return core.sweep(pipeline, temperatures, divisors, own.coordinates())
-        return core.sweep(pipeline, temperatures, divisors, None if name is None else read_points(handle, name))
+        pipeline = new_pipeline(graph.matrix, options, work, embeddings=embeddings)
+        embedding = pipeline.embedding
+        if flavor == "paper":  # It clusters without an embedding, but its silhouette needs one.
+            embedding, _ = choose_embedding(pipeline.graph, pipeline.order, embeddings)
 
-    table = pd.DataFrame(run_shown(work, compute))
-    warn(graph_cautions(handle, found))
+        points = None
+        name = use_rep or pca_key(handle.target)
+        if use_rep is None and embedding is not None:
+            points = embedding.coordinates()
+        elif name is not None:
+            points = read_points(handle, name)
+        return core.sweep(pipeline, temperatures, divisors, points)
+
+    table = pd.DataFrame(run_with_progress(work, compute))
+    warn(graph_cautions(handle, graph))
     if key_added is not None:
         handle.write(uns={key_added: table.copy()})
     logg.info(f"    tried {len(table)} temperatures", time=start)

@@ -7,18 +7,21 @@ from typing import Any, Literal
 import numpy as np
 from scanpy import logging as logg
 
-from .._calls import run_shown, warn, work_for
+from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data, Handle
-from .._containers.inputs.embedding import candidates, choice_of, describe
-from .._containers.inputs.graph import find_graph_of
+from .._containers.inputs.embedding import choice_of, describe
+from .._containers.inputs.graph import GraphArguments
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, entry
-from .._containers.results.reading import read_labels
-from .._containers.results.records import posterior_record, used_embedding
+from .._containers.results.ownership import check_own_record
+from .._containers.results.provenance import inputs_behind
+from .._containers.results.reading import read_clusters
 from .._containers.results.trees import tree_entries
-from .._containers.results.writing import Changes, check_own_record
+from .._containers.results.writing import Changes
+from .._core.cautions import pipeline_cautions
+from .._core.flavors import WarmingPipeline
+from .._core.graph.labels import NO_LABEL, expand
 from .._core.options import Options
-from .._core.pipeline import Pipeline
 from .._core.runtime.compiling import Array
 from .._core.splits.tree import Tree
 
@@ -36,10 +39,10 @@ def tree(
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
-    """Grow a binary tree through any clusters, up to one root and down to small pieces, and judge each split.
+    """Grow a binary tree through any clusters, up to one root and down to small pieces.
 
-    Read it with :func:`ffc.get.tree` and :func:`ffc.pl.tree`, and take labels from it with :func:`cut`.
-    Nothing in it is random. Cells without a label stay out of it.
+    Read it with :func:`ffc.get.tree` and :func:`ffc.pl.tree`, and take labels from it with
+    :func:`cut`. Nothing in it is random. Cells without a label stay out of it.
 
     Parameters
     ----------
@@ -48,8 +51,9 @@ def tree(
     key
         The column of `obs` that holds the clusters: ours, Leiden's or an annotation.
     use_rep
-        The embedding in which splits are judged. By default the one that :func:`forest_fire` used, or
-        would use. A graph alone cannot tell a trajectory from a gap, nor a gradient from no evidence.
+        The embedding in which splits are judged. By default the one that :func:`forest_fire` used,
+        or would use. A graph alone cannot tell a trajectory from a gap, nor a gradient from no
+        evidence.
     min_size
         The smallest piece to split off. By default 10, or less under 1,000 cells.
     adjacency, neighbors_key, obsp
@@ -60,8 +64,8 @@ def tree(
     Returns
     -------
     AnnData, MuData or None
-        The copy, if one was asked for. `uns[f"{key}_tree"]` holds the tree, and `obsm[f"{key}_tree"]`
-        each cell's leaf.
+        The copy, if one was asked for. `uns[f"{key}_tree"]` holds the tree, and
+        `obsm[f"{key}_tree"]` each cell's leaf.
 
     Examples
     --------
@@ -74,34 +78,37 @@ def tree(
     handle, key = Handle.of_key(data, key, mod)
     check_key("key", key)
     check_own_record(handle, entry(key, "tree"))
-    options, work = Options(min_size=min_size), work_for(n_jobs)
+    options = Options(min_size=min_size)
+    work = work_for(n_jobs)
     handle.check_writable(copy=copy)
-    read_labels(handle, key)
-    labels = handle.groups(key)
+    labels = read_clusters(handle, key)
+    labelled = np.flatnonzero(labels.codes >= 0)
+
     start = logg.info(f"growing a tree through {key!r}")
-    named = {"adjacency": adjacency, "neighbors_key": neighbors_key, "obsp": obsp}
-    found = find_graph_of(handle, posterior_record(handle, key), **named)
-    before = used_embedding(handle, key) if all(value is None for value in named.values()) else None
-    embeddings = candidates(handle, found, use_rep, before)
-    cells = np.flatnonzero(labels.codes >= 0)
+    arguments = GraphArguments(adjacency, neighbors_key, obsp)
+    graph, embeddings = inputs_behind(handle, key, arguments, use_rep)
 
-    def compute() -> tuple[Pipeline, Tree, Array]:
-        pipeline = Pipeline(found.matrix, options, work, cells if len(cells) < len(labels) else None, embeddings)
-        return pipeline, *pipeline.tree(labels.codes[cells])
+    def compute() -> tuple[WarmingPipeline, Tree, Array]:
+        cells = labelled if len(labelled) < len(labels) else None
+        pipeline = WarmingPipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
+        grown, leaves = pipeline.tree(labels.codes[labelled])
+        return pipeline, grown, expand(leaves.astype(np.int64), labelled, len(labels), NO_LABEL)
 
-    pipeline, grown, own_leaves = run_shown(work, compute)
-    warn([*graph_cautions(handle, found), *pipeline.graph_cautions()])
+    pipeline, grown, leaves = run_with_progress(work, compute)
+    warn(graph_cautions(handle, graph) + pipeline_cautions(pipeline))
 
-    leaves = np.full(len(labels), -1)
-    leaves[cells] = own_leaves
-    used = pipeline.embedding
-    params = {"min_size": options.min_size, **found.source}
+    embedding = pipeline.embedding
+    params = {"min_size": options.min_size, **graph.source}
     handle = handle.copy() if copy else handle
-    Changes(handle).attach(key, "tree", *tree_entries(grown, leaves, params, choice_of(used))).write()
-    if used is None:
+    changes = Changes(handle)
+    changes.attach(key, "tree", tree_entries(grown, leaves, params, choice_of(embedding)))
+    changes.write()
+
+    if embedding is None:
         logg.warning(
-            "The tree was judged on the graph alone, where a trajectory passes for a gap, and a gradient cannot be "
-            "told from one population. Splits without a gap have no value for evidence. Pass use_rep to judge them."
+            "The tree was judged on the graph alone, where a trajectory passes for a gap, and a "
+            "gradient cannot be told from one population. Splits without a gap have no value for "
+            "evidence. Pass use_rep to judge them."
         )
-    logg.info(f"    made {len(grown.node):,} splits, judged with {describe(used)}", time=start)
+    logg.info(f"    made {grown.n_splits:,} splits, judged with {describe(embedding)}", time=start)
     return handle.data if copy else None

@@ -6,17 +6,21 @@ from typing import Any, Literal
 
 from scanpy import logging as logg
 
-from .._calls import recorded, run_shown, warn, work_for
+from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.embedding import candidates, choice_of
-from .._containers.inputs.graph import find_graph
+from .._containers.inputs.graph import GraphArguments, find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import check_key, entry
-from .._containers.results.records import choice_in, graph_params, new_record, read_record
-from .._containers.results.writing import Changes, Result, check_own_record
+from .._containers.results.ownership import check_own_record
+from .._containers.results.provenance import choice_in, graph_params
+from .._containers.results.records import new_record, read_record
+from .._containers.results.writing import Changes, Result
+from .._core.cautions import pipeline_cautions, trial_cautions
 from .._core.confidence.statistics import Confidence
+from .._core.flavors import new_pipeline
 from .._core.options import Flavor, Options
-from .._core.pipeline import Pipeline, trial_cautions
+from .._core.pipeline import Pipeline
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
 
@@ -55,8 +59,8 @@ def validate(
     fire_temp
         The temperature of the trials, for `flavor="paper"`. `None` chooses it from the graph.
     use_rep
-        The embedding that sharpens the posterior. `None` takes the one that the labels came from, or finds one
-        that explains the graph. `False` uses the graph alone.
+        The embedding that sharpens the posterior. `None` takes the one that the labels came from,
+        or finds one that explains the graph. `False` uses the graph alone.
     n_trials, adjacency, neighbors_key, obsp, rng, random_state, n_jobs, client, sparse, mod, copy
         As in :func:`forest_fire`.
 
@@ -83,43 +87,54 @@ def validate(
     check_key("groupby", groupby)
     check_own_record(handle, entry(groupby, "validation"))
     rng = choose_rng(rng, random_state)
-    options = Options(flavor, fire_temp, n_trials=n_trials, seed=draw_seed(rng))
+    options = Options(flavor, fire_temp=fire_temp, n_trials=n_trials, seed=draw_seed(rng))
     if n_trials == 0:
         raise ValueError("n_trials must be at least 1: a validation is made of trials.")
     if fire_temp is not None and flavor != "paper":
-        raise ValueError("Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label.")
+        raise ValueError(
+            "Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label."
+        )
     work = work_for(n_jobs, client)
     handle.check_writable(copy=copy)
     labels = handle.groups(groupby)
+    n_labels = len(labels.categories)
+
     start = logg.info(f"validating {groupby!r}")
-    found = find_graph(handle, adjacency=adjacency, neighbors_key=neighbors_key, obsp=obsp)
+    graph = find_graph(handle, GraphArguments(adjacency, neighbors_key, obsp))
+    is_same_graph = graph.source == graph_params(handle, groupby)
+    stored = choice_in(read_record(handle, groupby)) if is_same_graph else None
+    embeddings = candidates(handle, graph, use_rep=use_rep, stored=stored)
 
-    same_graph = found.source == graph_params(handle, groupby)
-    before = choice_in(read_record(handle, groupby)) if same_graph else None
-    embeddings = candidates(handle, found, use_rep, before)
-
-    def compute() -> tuple[Confidence, float, Pipeline]:
-        pipeline = Pipeline(found.matrix, options, work, embeddings=embeddings)
+    def compute() -> tuple[Pipeline, float, Confidence]:
+        pipeline = new_pipeline(graph.matrix, options, work, embeddings=embeddings)
+        # The default's trials take no temperature, and finding one would mean clustering.
         temperature = pipeline.temperature() if flavor == "paper" else 1.0
-        return (pipeline.confidence(labels.codes, len(labels.categories), temperature), temperature, pipeline)
+        return pipeline, temperature, pipeline.confidence(labels.codes, n_labels, temperature)
 
-    confidence, temperature, pipeline = run_shown(work, compute)
-    cautions = pipeline.graph_cautions() + trial_cautions(confidence, labels.codes)
-    if len(labels.categories) == 1:
-        cautions.append(f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing.")
-    warn([*graph_cautions(handle, found), *cautions])
+    pipeline, temperature, confidence = run_with_progress(work, compute)
+    cautions = [
+        *graph_cautions(handle, graph),
+        *pipeline_cautions(pipeline),
+        *trial_cautions(confidence, labels.codes),
+    ]
+    if n_labels == 1:
+        cautions.append(
+            f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing."
+        )
+    warn(cautions)
 
     params = {
         "fire_temp": temperature if flavor == "paper" else None,
         "flavor": flavor,
         "n_trials": confidence.n_trials,
-        "rng": recorded(rng),
-        **found.source,
+        "rng": storable_seed(rng),
+        **graph.source,
     }
     used = choice_of(pipeline.embedding) if flavor == "warming" else None
+    record = new_record("validate", params, used)
     handle = handle.copy() if copy else handle
-    Changes(handle, sparse=sparse).validation(
-        Result(groupby, labels, confidence, new_record("validate", params, used))
-    ).write()
+    changes = Changes(handle, sparse=sparse)
+    changes.set_validation(Result(groupby, labels, confidence, record))
+    changes.write()
     logg.info(f"    added obs['{groupby}_pep'] and obs['{groupby}_entropy']", time=start)
     return handle.data if copy else None

@@ -6,17 +6,17 @@ from mudata import MuData
 import ffc
 from ffc._containers.handle import Handle
 from ffc._containers.inputs.embedding import candidates
-from ffc._containers.inputs.graph import find_graph
+from ffc._containers.inputs.graph import GraphArguments, find_graph
+from ffc._core.flavors import new_pipeline
 from ffc._core.graph.search import unit_rows
 from ffc._core.options import Options
-from ffc._core.pipeline import Pipeline
 from ffc._core.runtime.work import Work
 
 
 def used(adata, **options):
-    found = find_graph(Handle(adata))
-    embeddings = candidates(Handle(adata), found, options.get("use_rep"))
-    embedding = Pipeline(found.matrix, Options(), Work(), embeddings=embeddings).embedding
+    found = find_graph(Handle(adata), GraphArguments())
+    embeddings = candidates(Handle(adata), found, use_rep=options.get("use_rep"))
+    embedding = new_pipeline(found.matrix, Options(), Work(), embeddings=embeddings).embedding
     return embedding and (embedding.name, embedding.n_dims, embedding.cosine)
 
 
@@ -85,7 +85,10 @@ def test_every_tool_finds_what_neighbors_found_in_a_mudata(use_rep, mod):
     ffc.tl.forest_fire(mdata, mod=mod)
     ffc.tl.tree(mdata, mod=mod)
     for name in (KEY, f"{KEY}_tree"):
-        assert (target.uns[name]["params"]["use_rep"], target.uns[name]["embedding"]["n_dims"]) == (use_rep, 6)
+        assert (target.uns[name]["params"]["use_rep"], target.uns[name]["embedding"]["n_dims"]) == (
+            use_rep,
+            6,
+        )
     ffc.tl.ingest(query, mdata, use_rep=use_rep, mod=mod)
     assert (query[mod] if mod else query).obs[KEY].to_list() == target.obs[KEY].to_list()
 
@@ -115,4 +118,7 @@ def test_the_default_pca_is_recorded_as_scanpy_does():
     """sc.tl.ingest takes a recorded use_rep from the query, whose own PCA has other axes."""
     adata = blobs([100, 100], graph=False)
     assert "use_rep" not in ffc.pp.neighbors(adata, copy=True).uns["neighbors"]["params"]
-    assert ffc.pp.neighbors(adata, use_rep="X_pca", copy=True).uns["neighbors"]["params"]["use_rep"] == "X_pca"
+    assert (
+        ffc.pp.neighbors(adata, use_rep="X_pca", copy=True).uns["neighbors"]["params"]["use_rep"]
+        == "X_pca"
+    )

@@ -35,7 +35,9 @@ def test_scanpy_graphs(options):
     assert_finds_types(embedded(**options))
 
 
-@pytest.mark.parametrize("graph", [SNN, NN, 1e-4 * SNN], ids=["jaccard", "directed and binary", "faint"])
+@pytest.mark.parametrize(
+    "graph", [SNN, NN, 1e-4 * SNN], ids=["jaccard", "directed and binary", "faint"]
+)
 def test_other_weight_scales(graph):
     assert_finds_types(cells(640), adjacency=graph)
 
@@ -53,7 +55,9 @@ def test_approximate_search_works():
     points, truth = make_blobs(9000, 10, centers=4, random_state=0)
     adata = cells(9000, obsm={"X_pca": points.astype(np.float32)})
     sc.pp.neighbors(adata, use_rep="X_pca")
-    assert adjusted_rand_score(truth, codes(ffc.tl.forest_fire(adata, n_trials=0, copy=True))) > 0.99
+    assert (
+        adjusted_rand_score(truth, codes(ffc.tl.forest_fire(adata, n_trials=0, copy=True))) > 0.99
+    )
 
 
 def test_a_graph_under_another_key():
@@ -100,7 +104,9 @@ def test_seurat_layouts_with_a_graph(layout, monkeypatch):
 @pytest.mark.parametrize("key", ["X_pca", "PCA"], ids=["sceasy", "zellkonverter"])
 def test_the_error_gives_the_line_that_is_missing(key):
     adata = cells(640)
-    adata.obsm[key] = pd.DataFrame(POINTS, adata.obs_names).add_prefix("PC_") if key == "PCA" else POINTS
+    adata.obsm[key] = (
+        pd.DataFrame(POINTS, adata.obs_names).add_prefix("PC_") if key == "PCA" else POINTS
+    )
     with pytest.raises(ValueError, match=rf'sc\.pp\.neighbors\(adata, use_rep="{key}"\)'):
         ffc.tl.forest_fire(adata)
     sc.pp.neighbors(adata, use_rep=key)

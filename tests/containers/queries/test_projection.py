@@ -10,7 +10,9 @@ from helpers import KEY, assert_same, blobs, cells, snapshot
 import ffc
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif.*:UserWarning")
-COUNTS = ffc.datasets.groups(300, 400, proportions=(1, 1, 1), de_prob=0.4, de_loc=1, outlier_prob=0.02)
+COUNTS = ffc.datasets.groups(
+    300, 400, proportions=(1, 1, 1), de_prob=0.4, de_loc=1, outlier_prob=0.02
+)
 COUNTS = COUNTS[:, COUNTS.X.getnnz(axis=0) > 10].copy()
 LOGGED = sc.pp.log1p(sc.pp.normalize_total(COUNTS, target_sum=1e4, copy=True), copy=True)
 
@@ -67,7 +69,11 @@ def projected(query, reference, **options):
 )
 def test_recipes(recipe):
     reference = prepare(recipe)
-    logged = sc.pp.log1p(sc.pp.normalize_total(COUNTS, copy=True), copy=True) if recipe == "zheng17" else LOGGED
+    logged = (
+        sc.pp.log1p(sc.pp.normalize_total(COUNTS, copy=True), copy=True)
+        if recipe == "zheng17"
+        else LOGGED
+    )
     query = logged[:60, ::-1].copy()
     np.testing.assert_allclose(projected(query, reference), reference.obsm["X_pca"][:60], atol=5e-3)
     assert query.obs[KEY].to_list() == reference.obs[KEY][:60].to_list()
@@ -76,14 +82,18 @@ def test_recipes(recipe):
 def test_a_regressed_reference_is_approximated_with_a_warning():
     reference = prepare("scaled subset regressed")
     with pytest.warns(UserWarning, match="regress_out"):
-        np.testing.assert_allclose(projected(LOGGED.copy(), reference), reference.obsm["X_pca"], atol=1.5)
+        np.testing.assert_allclose(
+            projected(LOGGED.copy(), reference), reference.obsm["X_pca"], atol=1.5
+        )
 
 
 @pytest.mark.parametrize("form", ["dense", "csc", "backed", "backed dense", "layer", "scaled"])
 def test_forms_of_query(reference, form, tmp_path, monkeypatch):
     monkeypatch.setattr("ffc._containers.inputs.expression._CHUNK_VALUES", 5000)
     query = LOGGED.copy()
-    query.X = query.X.toarray() if "dense" in form else query.X.tocsc() if form == "csc" else query.X
+    query.X = (
+        query.X.toarray() if "dense" in form else query.X.tocsc() if form == "csc" else query.X
+    )
     if "backed" in form:
         query.write_h5ad(tmp_path / "q.h5ad")
         query = anndata.read_h5ad(tmp_path / "q.h5ad", backed="r")
@@ -109,7 +119,9 @@ def test_a_panel_maps_through_the_genes_that_it_has(reference, own_total):
         query = sc.pp.log1p(sc.pp.normalize_total(query, target_sum=1e4, copy=True), copy=True)
     with pytest.warns(UserWarning, match="38 of the 150 genes"):
         found = projected(query, reference)[:, :2]
-    assert np.linalg.norm(found - reference.obsm["X_pca"][:, :2]) < (0.5 if own_total else 0.3) * np.linalg.norm(found)
+    assert np.linalg.norm(found - reference.obsm["X_pca"][:, :2]) < (
+        0.5 if own_total else 0.3
+    ) * np.linalg.norm(found)
     assert np.mean(query.obs[KEY].astype(str) == reference.obs[KEY].astype(str)) > 0.98
     assert query.uns[KEY]["n_shared_genes"] == 38
 
@@ -143,7 +155,9 @@ def test_mismatches(reference, fault, cause):
     assert_same(snapshot(query), before)
 
 
-@pytest.mark.parametrize("recipe", ["flagged", "scaled subset", "scaled layer", "scaled unrecorded"])
+@pytest.mark.parametrize(
+    "recipe", ["flagged", "scaled subset", "scaled layer", "scaled unrecorded"]
+)
 def test_an_extended_reference_projects_as_before(recipe, tmp_path):
     reference, query = prepare(recipe), LOGGED[::3].copy()
     query.X.data *= 1.05
@@ -153,12 +167,17 @@ def test_an_extended_reference_projects_as_before(recipe, tmp_path):
     extended = anndata.read_h5ad(tmp_path / "e.h5ad")
     assert (extended.shape, extended.raw.shape) == ((400, reference.n_vars), (400, LOGGED.n_vars))
     assert sp.issparse(extended.X) == sp.issparse(reference.X)
-    np.testing.assert_allclose(projected(LOGGED.copy(), extended), reference.obsm["X_pca"], atol=5e-3)
+    np.testing.assert_allclose(
+        projected(LOGGED.copy(), extended), reference.obsm["X_pca"], atol=5e-3
+    )
 
 
 def test_a_layer_that_was_regressed_and_scaled_beside_a_logged_x():
     reference = LOGGED.copy()
-    reference.obs["noise"], reference.layers["scaled"] = np.random.default_rng(0).random(300), LOGGED.X.toarray()
+    reference.obs["noise"], reference.layers["scaled"] = (
+        np.random.default_rng(0).random(300),
+        LOGGED.X.toarray(),
+    )
     sc.pp.regress_out(reference, "noise", layer="scaled")
     sc.pp.scale(reference, max_value=10, layer="scaled")
     sc.pp.pca(reference, 10, layer="scaled")
@@ -213,4 +232,6 @@ def test_extend_invents_no_expression_and_keeps_raw_on_one_scale():
     for matrix in (extended.X, extended.raw.X):
         assert matrix[300:, :5].nnz == 0
         np.testing.assert_allclose(matrix[300:, 5:].toarray(), query.X.toarray(), atol=0.1)
-    np.testing.assert_allclose(projected(LOGGED.copy(), extended[::-1].copy()), reference.obsm["X_pca"], atol=5e-3)
+    np.testing.assert_allclose(
+        projected(LOGGED.copy(), extended[::-1].copy()), reference.obsm["X_pca"], atol=5e-3
+    )

@@ -16,20 +16,27 @@ def edit(adata, rng):
     labels = adata.obs[KEY].astype(object)
     names = labels.dropna().unique()
     kind = rng.choice(
-        ["rename", "merge", "slice", "drop", "mask", "unlabel", "replace"], p=[0.3, 0.2, 0.15, 0.15, 0.08, 0.06, 0.06]
+        ["rename", "merge", "slice", "drop", "mask", "unlabel", "replace"],
+        p=[0.3, 0.2, 0.15, 0.15, 0.08, 0.06, 0.06],
     )
     if kind == "rename":
         labels = labels.map(dict(zip(names, rng.permutation(list("012345ab")), strict=False)))
     elif kind == "merge":
         labels = labels.replace(rng.choice(names), rng.choice(names))
     elif kind in ("mask", "unlabel"):
-        labels = labels.mask(rng.random(len(labels)) < rng.random(), "unsure" if kind == "mask" else None)
+        labels = labels.mask(
+            rng.random(len(labels)) < rng.random(), "unsure" if kind == "mask" else None
+        )
     elif kind == "replace":
         labels[:] = rng.choice(names, len(labels))
     adata.obs[KEY] = pd.Categorical(labels)
     if kind == "slice":
         return adata[rng.permutation(adata.n_obs)[: adata.n_obs * 2 // 3]].copy()
-    return adata[adata.obs[KEY] != rng.choice(names)].copy() if kind == "drop" and len(names) > 1 else adata
+    return (
+        adata[adata.obs[KEY] != rng.choice(names)].copy()
+        if kind == "drop" and len(names) > 1
+        else adata
+    )
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +53,12 @@ def test_random_edits(stored, seed):
         adata = edit(adata, rng)
     labels, first = adata.obs[KEY], stored.obs[KEY][adata.obs_names].astype(str)
     if labels.groupby(first).nunique(dropna=False).max() > 1:
-        for read in (ffc.get.summary, ffc.get.posterior, partial(ffc.pl.pep, basis="pca"), ffc.pl.posterior):
+        for read in (
+            ffc.get.summary,
+            ffc.get.posterior,
+            partial(ffc.pl.pep, basis="pca"),
+            ffc.pl.posterior,
+        ):
             with pytest.raises(ValueError, match=r"ffc\.tl\.validate\(adata, 'forest_fire'\)"):
                 read(adata)
         return
@@ -58,14 +70,19 @@ def test_random_edits(stored, seed):
 
 
 def test_cells_of_another_run_are_noticed(stored):
-    other = ffc.tl.forest_fire(blobs([90, 80, 70, 60], 3.0, dims=5, seed=1), n_clusters=5, copy=True)
+    other = ffc.tl.forest_fire(
+        blobs([90, 80, 70, 60], 3.0, dims=5, seed=1), n_clusters=5, copy=True
+    )
     with pytest.raises(ValueError, match="Not all of these cells"):
         ffc.get.summary(anndata.concat([stored, other], uns_merge="first"))
 
 
 @pytest.mark.parametrize("key", ["spatial", "mine", f"{KEY}_pep", f"{KEY}_sweep", f"{KEY}_tree"])
 def test_no_tool_replaces_another_record(clustered, key):
-    clustered.uns |= {"spatial": {"slide": 1}, "mine": {"connectivities_key": "connectivities", "params": {}}}
+    clustered.uns |= {
+        "spatial": {"slide": 1},
+        "mine": {"connectivities_key": "connectivities", "params": {}},
+    }
     ffc.tl.sweep(clustered, resolutions=[1])
     ffc.tl.tree(clustered)
     before = snapshot(clustered)
@@ -82,13 +99,21 @@ def test_a_users_columns_are_kept(adata):
     for _ in range(2):
         ffc.tl.forest_fire(adata, key_added="type")
     assert adata.obs["type_original"].to_list() == types.to_list()
-    assert (set(adata.obs["type_entropy_original"]), set(adata.obs["type_novel"])) == ({7}, {"mine"})
+    assert (set(adata.obs["type_entropy_original"]), set(adata.obs["type_novel"])) == (
+        {7},
+        {"mine"},
+    )
     assert adata.obs.columns.str.contains("original").sum() == 2
 
 
 def test_clusters_that_nothing_judged_have_no_numbers(clustered):
     ffc.tl.forest_fire(clustered, restrict_to=(KEY, ["0", "1"]))
-    assert ffc.get.summary(clustered, f"{KEY}_R").loc["2", ["pep", "confident", "confusion"]].isna().all()
+    assert (
+        ffc.get.summary(clustered, f"{KEY}_R")
+        .loc["2", ["pep", "confident", "confusion"]]
+        .isna()
+        .all()
+    )
     with pytest.warns(UserWarning, match="left 1 clusters without a trial"):
         ffc.tl.forest_fire(clustered, n_trials=2)
     assert_same(clustered.obs[f"{KEY}_pep"].isna().to_numpy(), codes(clustered) == 2)
@@ -107,7 +132,10 @@ def test_a_lazy_object_works(clustered, tmp_path):
     lazy = anndata.experimental.read_lazy(tmp_path / "a.zarr")
     assert_same(ffc.get.summary(lazy), ffc.get.summary(clustered))
     ffc.tl.validate(lazy, "type")
-    assert_same(ffc.get.summary(lazy, "type"), ffc.get.summary(ffc.tl.validate(clustered, "type", copy=True), "type"))
+    assert_same(
+        ffc.get.summary(lazy, "type"),
+        ffc.get.summary(ffc.tl.validate(clustered, "type", copy=True), "type"),
+    )
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "h5ad"])

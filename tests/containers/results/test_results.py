@@ -55,7 +55,10 @@ def test_format_1_opens():
     assert ffc.pl.sweep(stored, show=False).lines[0].get_ydata()[-1] == 3
     query = ffc.datasets.ring(90, n_clusters=3, rng=1)
     ffc.tl.ingest(query, stored, obs="label", key=KEY, copy=False, correction=None)
-    assert query.obs["label"].to_list() == ffc.datasets.ring(90, n_clusters=3, rng=1).obs["label"].to_list()
+    assert (
+        query.obs["label"].to_list()
+        == ffc.datasets.ring(90, n_clusters=3, rng=1).obs["label"].to_list()
+    )
 
 
 def frozen(name):
@@ -100,7 +103,9 @@ def test_a_query_and_an_extension_of_format_1():
 def test_a_pickled_estimator_predicts(release):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # scikit-learn notes its own change of version.
-        model = pickle.loads((Path(__file__).parents[2] / "data" / f"estimator_{release}.pickle").read_bytes())
+        model = pickle.loads(
+            (Path(__file__).parents[2] / "data" / f"estimator_{release}.pickle").read_bytes()
+        )
     assert_same(model.predict(ffc.datasets.ring(90, n_clusters=3).X), model.labels_)
     assert model.get_params()["min_size"] is None
 
@@ -109,7 +114,10 @@ def test_format_2_opens():
     """The files were written by version 0.2.0, and are never to be written again."""
     stored, query = frozen("format_2"), frozen("format_2_query")
     assert stored.uns[KEY]["format_version"] == 2
-    for adata, keys in ((stored, (KEY, "label", f"{KEY}_cut", "cell_type")), (query, (KEY, "cell_type"))):
+    for adata, keys in (
+        (stored, (KEY, "label", f"{KEY}_cut", "cell_type")),
+        (query, (KEY, "cell_type")),
+    ):
         for key in keys:
             means = adata.obs.groupby(key, observed=True)[f"{key}_pep"].mean()
             np.testing.assert_allclose(ffc.get.summary(adata, key)["pep"], means, atol=1e-6)
@@ -123,7 +131,11 @@ def test_format_3_opens():
     stored, key = frozen("format_3"), f"{KEY}_refined"
     assert stored.uns[key]["format_version"] == 3
     assert ffc.get.summary(stored, key)["own_genes"].all()
-    assert (ffc.get.markers(stored, key, 1)["gene"].str[1:].astype(int) // 20).to_list() == [0, 1, 2]
+    assert (ffc.get.markers(stored, key, 1)["gene"].str[1:].astype(int) // 20).to_list() == [
+        0,
+        1,
+        2,
+    ]
     assert ffc.get.tree(stored, key)["left_markers"][0]
     query = anndata.AnnData(stored.X, var=stored.var[[]])
     ffc.tl.ingest(query, frozen("format_3_reference"))

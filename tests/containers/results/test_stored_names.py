@@ -60,7 +60,9 @@ def test_a_released_tree_is_read_and_cut_as_it_was():
     table = ffc.get.tree(stored).reset_index(drop=True).rename(index=str)
     ffc.tl.cut(stored, 7, n_trials=0, key_added="again")
 
-    pd.testing.assert_frame_equal(table, stored.uns["table"], check_categorical=False, check_index_type=False)
+    pd.testing.assert_frame_equal(
+        table, stored.uns["table"], check_categorical=False, check_index_type=False
+    )
     assert stored.obs["again"].to_list() == stored.obs[f"{KEY}_cut"].to_list()
 
 

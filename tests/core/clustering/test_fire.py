@@ -6,8 +6,8 @@ import pytest
 from helpers import random_graph
 from sklearn.metrics import adjusted_rand_score
 
+from ffc._core.flavors import new_pipeline
 from ffc._core.options import Options
-from ffc._core.pipeline import Pipeline
 from ffc._core.runtime.work import Work
 
 
@@ -16,7 +16,9 @@ from ffc._core.runtime.work import Work
 def test_labels_and_trace(seed, density, c):
     A = random_graph(seed, density=density)
     c /= 1 + 30 * (density == 1)  # There every cell has some heat, which tests the choice of seeds.
-    labels, order, heat = Pipeline(A, Options("paper", c, n_trials=0, seed=seed), Work()).cluster().burnt
+    labels, order, heat = (
+        new_pipeline(A, Options("paper", c, n_trials=0, seed=seed), Work()).cluster().burnt
+    )
     fires, waves, heats = oracle.cluster(A, c, order.argmin())
     assert adjusted_rand_score(fires, labels) == 1
     assert sorted(order) == list(range(len(A)))
@@ -28,5 +30,7 @@ def test_labels_and_trace(seed, density, c):
 
 def test_the_threshold_is_strict():
     A = np.array([[0, 1], [1, 0]])
-    counts = [len(set(Pipeline(A, Options("paper"), Work()).labels(c))) for c in (1.0, 1.0 + 1e-12)]
+    counts = [
+        len(set(new_pipeline(A, Options("paper"), Work()).labels(c))) for c in (1.0, 1.0 + 1e-12)
+    ]
     assert counts == [2, 1]

@@ -4,13 +4,13 @@ from helpers import KEY, blobs, typed_graph
 from sklearn.metrics import adjusted_rand_score
 
 import ffc
+from ffc._core.flavors import new_pipeline
 from ffc._core.options import Options
-from ffc._core.pipeline import Pipeline
 from ffc._core.runtime.work import Work
 
 
 def cluster(graph, n_jobs=2, **options):
-    return Pipeline(graph, Options(**options), Work(n_jobs)).cluster()
+    return new_pipeline(graph, Options(**options), Work(n_jobs)).cluster()
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,9 @@ def test_rare_types_stay_separate_and_confident(atlas):
 
 def test_threads_change_no_bit_of_a_large_graph(atlas):
     one, three = (cluster(atlas[1], n_jobs, n_trials=300) for n_jobs in (1, 3))
-    for first, second in zip([*one.burnt, *one.confidence[1:]], [*three.burnt, *three.confidence[1:]], strict=True):
+    for first, second in zip(
+        [*one.burnt, *one.confidence[1:]], [*three.burnt, *three.confidence[1:]], strict=True
+    ):
         np.testing.assert_array_equal(first, second)
     assert (one.confidence.posterior != three.confidence.posterior).nnz == 0
 
@@ -51,8 +53,11 @@ def test_the_scale_of_weights_does_not_matter(factor):
 
 
 def test_hotter_gives_fewer_clusters():
-    method = Pipeline(typed_graph([1500, 500], dims=3)[1], Options(), Work())
-    counts = [method.labels(method.temperature() * factor).max() + 1 for factor in (1e-5, 0.1, 0.4, 1, 1e4)]
+    method = new_pipeline(typed_graph([1500, 500], dims=3)[1], Options(), Work())
+    counts = [
+        method.labels(method.temperature() * factor).max() + 1
+        for factor in (1e-5, 0.1, 0.4, 1, 1e4)
+    ]
     assert counts == sorted(set(counts), reverse=True)
     assert (counts[0], counts[-1]) == (2000, 1)
 
@@ -71,5 +76,10 @@ def test_the_order_of_the_rows_does_not_matter(kind):
         ffc.tl.tree(shuffled)
         results.append(shuffled[adata.obs_names])
     assert results[0].obs[KEY].to_list() == results[1].obs[KEY].to_list()
-    np.testing.assert_allclose(results[0].obs[f"{KEY}_pep"], results[1].obs[f"{KEY}_pep"], atol=1e-4)
-    assert ffc.get.tree(results[0])["size"][:10].to_list() == ffc.get.tree(results[1])["size"][:10].to_list()
+    np.testing.assert_allclose(
+        results[0].obs[f"{KEY}_pep"], results[1].obs[f"{KEY}_pep"], atol=1e-4
+    )
+    assert (
+        ffc.get.tree(results[0])["size"][:10].to_list()
+        == ffc.get.tree(results[1])["size"][:10].to_list()
+    )

@@ -3,15 +3,19 @@ import oracle
 import pytest
 from helpers import random_graph
 
+from ffc._core.flavors import new_pipeline
 from ffc._core.options import Options
-from ffc._core.pipeline import Pipeline
 from ffc._core.runtime.work import Work
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_trials(seed):
     A = random_graph(seed)
-    result = Pipeline(A, Options("paper", 1.0, n_trials=2 * len(A), seed=seed), Work(2)).cluster()
+    result = new_pipeline(
+        A, Options("paper", 1.0, n_trials=2 * len(A), seed=seed), Work(2)
+    ).cluster()
     counts = 2 * oracle.counts(A, 1.0, result.burnt.labels)
     np.testing.assert_array_equal(result.confidence.visits, counts.sum(axis=1))
-    np.testing.assert_allclose(result.confidence.posterior.toarray(), counts / counts.sum(axis=1)[:, None], 1e-6)
+    np.testing.assert_allclose(
+        result.confidence.posterior.toarray(), counts / counts.sum(axis=1)[:, None], 1e-6
+    )

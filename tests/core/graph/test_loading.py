@@ -51,7 +51,9 @@ FORMS = {
 def test_any_form_gives_the_same_result_and_is_untouched(form, flavor):
     graph = FORMS[form]
     before = {
-        name: np.copy(value) for name, value in getattr(graph, "__dict__", {}).items() if name in ("data", "indices")
+        name: np.copy(value)
+        for name, value in getattr(graph, "__dict__", {}).items()
+        if name in ("data", "indices")
     }
     assert_same(result(graph, flavor=flavor), result(GRAPH, flavor=flavor))
     for name, value in before.items():
@@ -70,7 +72,9 @@ def test_a_directed_graph_is_averaged_with_its_transpose():
 
 
 def put(place, value):
-    return lambda buffer: np.concatenate([buffer[:place], np.array([value], buffer.dtype), buffer[place + 1 :]])
+    return lambda buffer: np.concatenate(
+        [buffer[:place], np.array([value], buffer.dtype), buffer[place + 1 :]]
+    )
 
 
 @pytest.mark.parametrize(

@@ -14,13 +14,18 @@ from ffc._core.runtime.work import Work
 
 def two_workers():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 100}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, cluster.get_client() as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        cluster.get_client() as client,
+    ):
         client.wait_for_workers(2, timeout=120)
         yield client
 
 
 client = pytest.fixture(two_workers, scope="module", name="client")
-own_client = pytest.fixture(two_workers, name="own_client")  # Dask does not always replace a worker that a test kills.
+own_client = pytest.fixture(
+    two_workers, name="own_client"
+)  # Dask does not always replace a worker that a test kills.
 
 
 @pytest.mark.parametrize("flavor", ["warming", "paper"])
@@ -46,12 +51,23 @@ def test_each_worker_receives_the_data_once_though_idle_copies_are_dropped(clien
             client.amm.run_once()
             time.sleep(0.2)
     assert sorted(done) == sorted([*range(8)] * 3)
-    assert [(tmp_path / str(pid)).read_text() for pid in client.run(os.getpid).values()] == ["x", "x"]
+    assert [(tmp_path / str(pid)).read_text() for pid in client.run(os.getpid).values()] == [
+        "x",
+        "x",
+    ]
 
 
 def test_an_adaptive_cluster_starts_from_no_worker(clustered):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp://"}
-    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster, set_as_default=False) as client:
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "processes": False,
+        "protocol": "tcp://",
+    }
+    with (
+        LocalCluster(n_workers=0, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         cluster.adapt(minimum=0, maximum=1, interval="100ms")
         assert_same(ffc.tl.forest_fire(clustered, client=client, copy=True).obs, clustered.obs)
 
@@ -79,5 +95,7 @@ def test_the_search_gives_the_same_bits(client, monkeypatch):
     monkeypatch.setattr("ffc._core.graph.search.EXACT_PAIRS", 0)
     adata, runs, run = blobs([3000, 2000], graph=False), [], DaskPool.run
     monkeypatch.setattr(DaskPool, "run", lambda *args: runs.append(run(*args)))
-    assert_same(*(snapshot(ffc.pp.neighbors(adata, client=where, copy=True)) for where in (client, None)))
+    assert_same(
+        *(snapshot(ffc.pp.neighbors(adata, client=where, copy=True)) for where in (client, None))
+    )
     assert len(runs) == 1

@@ -21,7 +21,8 @@ def shown(capsys, **options):
 
 def test_a_log_gets_one_whole_line_for_each_stage(capsys):
     assert re.fullmatch(
-        r"ffc: running trials, 50% done after \d+ s\nffc: smoothing, [^\r]*\n", shown(capsys, shown=True)
+        r"ffc: running trials, 50% done after \d+ s\nffc: smoothing, [^\r]*\n",
+        shown(capsys, shown=True),
     )
     assert shown(capsys, shown=False) == ""
 

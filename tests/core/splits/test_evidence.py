@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
 
-from ffc._core.splits.evidence import GAP, GRADIENT, NONE, UNJUDGED, Boundary, level, opens, tree_levels
+from ffc._core.splits.evidence import (
+    GAP,
+    GRADIENT,
+    NONE,
+    UNJUDGED,
+    Boundary,
+    level,
+    opens,
+    tree_levels,
+)
 from ffc._core.splits.separation import Separation
 
 WEAK_GAP, SURE_GAP = Separation(0.6, 3.0, 0.2, 1000, 10), Separation(0.1, 8.0, 0.3, 1000, 10)

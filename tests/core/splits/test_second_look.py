@@ -31,7 +31,9 @@ def close_types():
 def test_close_types_are_told_apart(close_types):
     assert fire(close_types, use_rep=False, min_size=200).uns[KEY]["params"]["use_rep"] is False
     graph = load_graph(close_types.obsp["connectivities"], Work(), exact=False)[0]
-    leaves = open_mixed(Splitter(graph, close_types.obsm["X_pca"], 10, Work()), np.zeros(800, np.uint32))
+    leaves = open_mixed(
+        Splitter(graph, close_types.obsm["X_pca"], 10, Work()), np.zeros(800, np.uint32)
+    )
     assert sorted(round(np.mean(leaf.cells < 500), 1) for leaf in leaves) == [0, 1]
     assert adjusted_rand_score(close_types.obs["truth"], fire(close_types).obs[KEY]) > 0.85
 
@@ -53,7 +55,10 @@ def test_a_trajectory_stays_cut():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(1500, 5)) + np.outer(rng.uniform(0, 60, 1500), np.eye(5)[0])
     assert (
-        fire(cells(1500, obsm={"X_pca": points}, obsp={"connectivities": exact_graph(points)})).obs[KEY].nunique() > 3
+        fire(cells(1500, obsm={"X_pca": points}, obsp={"connectivities": exact_graph(points)}))
+        .obs[KEY]
+        .nunique()
+        > 3
     )
 
 
@@ -67,7 +72,12 @@ def test_resolution_steps_through_nested_connected_clusters(use_rep):
         assert np.bincount(labels).min() >= 10
         assert last is None or ((pd.crosstab(last, labels) > 0).sum() == 1).all()
         for label in range(counts[-1]):
-            assert connected_components(adata.obsp["connectivities"][labels == label][:, labels == label])[0] == 1
+            assert (
+                connected_components(
+                    adata.obsp["connectivities"][labels == label][:, labels == label]
+                )[0]
+                == 1
+            )
         last = labels
     assert (np.diff(np.log2(counts)) <= 1).all()
     assert counts[0] <= 3 < 12 <= counts[-1]
@@ -79,13 +89,17 @@ def test_n_clusters_is_exact_and_its_parameters_repeat_it(count):
     warnings.filterwarnings("ignore", ".*3 cells or fewer")
     first = fire(adata, n_clusters=count)
     assert first.obs[KEY].nunique() == count
-    params = {name: value for name, value in first.uns[KEY]["params"].items() if name != "n_clusters"}
+    params = {
+        name: value for name, value in first.uns[KEY]["params"].items() if name != "n_clusters"
+    }
     assert_same(codes(fire(adata, **params)), codes(first))
 
 
 def test_min_size_spares_only_islands():
     graph = sp.block_diag([typed_graph([300, 40], stray=0.02)[1], np.ones((8, 8))], "csr")
-    sizes = [np.bincount(codes(fire(with_graph(graph), min_size=size))).tolist() for size in (None, 50)]
+    sizes = [
+        np.bincount(codes(fire(with_graph(graph), min_size=size))).tolist() for size in (None, 50)
+    ]
     assert (len(sizes[0]), sizes[1]) == (3, [340, 8])
 
 
@@ -106,7 +120,11 @@ def test_a_small_type_comes_off_before_a_large_one_is_halved():
     leaves = [
         Leaf(
             part.cells,
-            Split(part, np.arange(part.graph.n, dtype=np.uint32) % 2, Boundary(contact, Separation(1, 0, 0, 0))),
+            Split(
+                part,
+                np.arange(part.graph.n, dtype=np.uint32) % 2,
+                Boundary(contact, Separation(1, 0, 0, 0)),
+            ),
         )
         for part, contact in zip(parts, (0.1, 0.5), strict=True)
     ]

@@ -10,15 +10,18 @@ from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..keys import DIMENSIONS_KEY
 
-NARROW = 2 * MOST_AXES  # Columns. A sparse matrix with more is never made dense.
+# A sparse matrix with more columns than this is never made dense.
+NARROW = 2 * MOST_AXES
+_MAKERS = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}
 
 
 def embedding_key(target: Any, basis: str) -> str | None:
-    """Return the key in `obsm` that `basis` means: itself, or the same in any case, with or without `X_`."""
+    """Find `basis` in `obsm`: as it is, or else in any letter case, with or without `X_`."""
     if basis in target.obsm:
         return basis
     matches = [key for key in target.obsm if stem(key) == stem(basis)]
-    return min(matches, key=lambda key: not key.startswith("X_"), default=None)
+    matches.sort(key=lambda key: not key.startswith("X_"))
+    return matches[0] if matches else None
 
 
 def pca_key(target: Any) -> str | None:
@@ -36,19 +39,24 @@ def as_points(value: Any, name: str, *, finite: bool = True) -> Array:
     value = in_memory(value)
     try:
         points = np.asarray(value.toarray() if sp.issparse(value) else value)
-        points = points if points.dtype in (np.float32, np.float64) else points.astype(np.float64)
+        if points.dtype not in (np.float32, np.float64):
+            points = points.astype(np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold numbers.") from None
+
     if points.ndim != 2 or points.shape[1] == 0:
-        raise ValueError(f"{name} must be a matrix of cells by dimensions, but its shape is {points.shape}.")
+        raise ValueError(
+            f"{name} must be a matrix of cells by dimensions, but its shape is {points.shape}."
+        )
     if finite and not np.isfinite(points).all():
-        raise ValueError(f"{name} has NaN or infinite values in {(~np.isfinite(points)).any(axis=1).sum():,} cells.")
+        n_bad = (~np.isfinite(points)).any(axis=1).sum()
+        raise ValueError(f"{name} has NaN or infinite values in {n_bad:,} cells.")
     return points
 
 
 def in_memory(value: Any) -> Any:
-    """Load a Dask array, a backed sparse matrix, or what `read_lazy` has left on disk of a table or a record."""
-    if isinstance(value, dict) and not sp.issparse(value):
+    """Load a Dask array, a backed sparse matrix, or a table or record from `read_lazy`."""
+    if isinstance(value, dict) and not sp.issparse(value):  # A DOK matrix is a dict too.
         return {name: in_memory(part) for name, part in value.items()}
     for method in ("to_memory", "compute"):
         if hasattr(type(value), method):
@@ -61,34 +69,49 @@ def read_embedding(handle: Handle, basis: str) -> Array:
 
     On a MuData, `"mod:basis"` reads a modality's, and a modality falls back on the container's.
     """
-    if (key := embedding_key(handle.target, basis)) is not None:
+    key = embedding_key(handle.target, basis)
+    if key is not None:
         return as_points(handle.target.obsm[key], f"obsm[{key!r}]", finite=False)
-    prefix, _, rest = basis.partition(":")
-    if prefix in handle.modalities:
-        inner = Handle(handle.data, prefix)
-        positions = inner.positions()
-        return np.where(positions[:, None] >= 0, read_embedding(inner, rest)[positions], np.nan)
+
+    mod, _, inner_basis = basis.partition(":")
+    if mod in handle.modalities:
+        modality = Handle(handle.data, mod)
+        positions = modality.positions()
+        points = read_embedding(modality, inner_basis)[positions]
+        return np.where(positions[:, None] >= 0, points, np.nan)
+
     if handle.mod is not None and embedding_key(handle.data, basis) is not None:
-        positions, outer = handle.positions(), read_embedding(Handle(handle.data), basis)
-        points = np.full((handle.target.n_obs, outer.shape[1]), np.nan)
-        points[positions[positions >= 0]] = outer[positions >= 0]
+        positions = handle.positions()
+        shared = positions >= 0
+        container_points = read_embedding(Handle(handle.data), basis)
+        points = np.full((handle.target.n_obs, container_points.shape[1]), np.nan)
+        points[positions[shared]] = container_points[shared]
         return points
-    others = [
-        *handle.target.obsm,
-        *(f"{mod}:{key}" for mod, part in handle.modalities.items() for key in part.obsm),
-    ]
-    maker = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}.get(stem(basis))
+    raise _no_such_embedding(handle, basis)
+
+
+def _no_such_embedding(handle: Handle, basis: str) -> KeyError:
+    present = list(handle.target.obsm)
+    for mod, modality in handle.modalities.items():
+        present += [f"{mod}:{key}" for key in modality.obsm]
+    maker = _MAKERS.get(stem(basis))
     advice = f"Run {maker}({handle.spelling}), or name" if maker else "Name"
-    raise KeyError(f"There is no embedding {basis!r}. {advice} one of {others}.")
+    return KeyError(f"There is no embedding {basis!r}. {advice} one of {present}.")
 
 
 def dimension_names(handle: Handle, basis: str) -> Array | None:
     """Name an embedding's columns, if it is a DataFrame or was read from a table."""
-    if (key := embedding_key(handle.target, basis)) is None:
+    key = embedding_key(handle.target, basis)
+    if key is None:
         return None
-    value = handle.target.obsm[key]
-    names = getattr(value, "columns", in_memory(handle.target.uns.get(DIMENSIONS_KEY, {}).get(key, ())))
-    return np.array(list(map(str, names)), object) if len(names) == value.shape[1] else None
+    embedding = handle.target.obsm[key]
+    if hasattr(embedding, "columns"):
+        names = embedding.columns
+    else:
+        names = in_memory(handle.target.uns.get(DIMENSIONS_KEY, {}).get(key, ()))
+    if len(names) != embedding.shape[1]:
+        return None
+    return np.array([str(name) for name in names], object)
 
 
 def is_wide_sparse(matrix: Any) -> bool:

@@ -9,72 +9,95 @@ import pandas as pd
 from ..._core.genes.follows import Column
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
+from ..keys import as_names
 
-_SAMPLES = re.compile(
-    r"batch|sample|donor|patient|subject|individual|orig.?ident|library|lane|plate|replicate|condition|treatment"
-    r"|dataset|study|protocol|technology|chemistry",
+_SAMPLE_NAMES = re.compile(
+    r"batch|sample|donor|patient|subject|individual|orig.?ident|library|lane|plate|replicate"
+    r"|condition|treatment|dataset|study|protocol|technology|chemistry",
     re.IGNORECASE,
 )
-_TYPES = re.compile(
-    r"leiden|louvain|cluster|snn_res|cell.?type|subtype|(?<![a-z])(class|idents?)\b|subclass|label|annot|ontology"
-    r"|lineage|majority_voting|candidates",
+_ANNOTATION_NAMES = re.compile(
+    r"leiden|louvain|cluster|snn_res|cell.?type|subtype|(?<![a-z])(class|idents?)\b|subclass|label"
+    r"|annot|ontology|lineage|majority_voting|candidates",
     re.IGNORECASE,
 )
-_FEW_CODES = 30  # Whole numbers with up to this many values name groups.
-_CELLS_PER_VALUE, _MOST_VALUES = 5, 2000  # Text with more values than these allow identifies cells.
+# Whole numbers with up to this many values name groups.
+_FEW_CODES = 30
+# A column identifies cells if it has fewer cells for each value, or more values, than these.
+_CELLS_PER_VALUE = 5
+_MOST_VALUES = 2000
 
 
 def read_columns(
-    handle: Handle, obs: str | Sequence[str] | None, batch_key: str | None, skipped: Container[str]
+    handle: Handle,
+    *,
+    obs: str | Sequence[str] | None,
+    batch_key: str | None,
+    skipped: Container[str],
 ) -> list[Column]:
-    """Read the columns that are named, or else all that are not clusterings, identifiers, constants or `skipped`."""
-    named = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
-    named += [] if batch_key is None else [batch_key]
-    found = {}
+    """Read the columns that are named, or else all but clusterings, identifiers and `skipped`."""
+    columns = {}
     if obs is None:
-        plausible = (name for name in handle.target.obs if name not in skipped and not _is_clustering(handle, name))
-        found = {name: _column(handle, name, named=False) for name in plausible}
-    found |= {name: _column(handle, name, named=True, groups=name == batch_key) for name in named}
-    return [column for column in found.values() if column is not None]
+        for name in handle.target.obs:
+            if name not in skipped and not _is_clustering(handle, name):
+                columns[name] = _read_column(handle, name, is_named=False)
+
+    for name in [*as_names(obs), *as_names(batch_key)]:
+        columns[name] = _read_column(handle, name, is_named=True, is_batch=name == batch_key)
+    return [column for column in columns.values() if column is not None]
 
 
 def read_batches(handle: Handle, batch_key: str) -> pd.Categorical:
     """Read a column that gives every cell a batch."""
     batches = handle.groups(batch_key)
-    if unplaced := int(batches.isna().sum()):
-        raise ValueError(f"{unplaced:,} cells have no value in obs[{batch_key!r}]. Give each cell a batch.")
+    n_missing = int(batches.isna().sum())
+    if n_missing:
+        raise ValueError(
+            f"{n_missing:,} cells have no value in obs[{batch_key!r}]. Give each cell a batch."
+        )
     return batches
 
 
 def is_sample(name: str) -> bool:
     """Test for a name that people give to samples and their kind."""
-    return bool(_SAMPLES.search(name))
+    return bool(_SAMPLE_NAMES.search(str(name)))
 
 
 def _is_clustering(handle: Handle, name: str) -> bool:
+    """Test for clusters or types: by a record such as scanpy's tools leave, or by the name."""
     record = handle.target.uns.get(name)
-    return (isinstance(record, Mapping) and "params" in record) or bool(
-        _TYPES.search(str(name)) and not is_sample(str(name))
-    )
+    if isinstance(record, Mapping) and "params" in record:
+        return True
+    return bool(_ANNOTATION_NAMES.search(str(name))) and not is_sample(name)
 
 
-def _column(handle: Handle, name: str, *, named: bool, groups: bool = False) -> Column | None:
-    values, sample = handle.column(name), is_sample(str(name))
+def _read_column(
+    handle: Handle, name: str, *, is_named: bool, is_batch: bool = False
+) -> Column | None:
+    """Read a column as a number or as groups. Return `None` if it can explain nothing."""
+    values = handle.column(name)
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:  # Lists, or other values that cannot be compared
-        if named:
+        if is_named:
             raise TypeError(f"obs[{name!r}] holds neither labels nor numbers.") from None
         return None
-    many = len(distinct) > min(len(values) / _CELLS_PER_VALUE, _MOST_VALUES)
-    if values.dtype.kind in "iuf" and not groups:
-        numbers: Array = values.to_numpy(np.float64, na_value=np.nan)
-        whole = not (numbers[np.isfinite(numbers)] % 1).any()
-        if not (whole and (len(distinct) <= _FEW_CODES or (sample and not many))):
-            numbering = (
-                whole and not named and np.ptp(distinct.to_numpy(np.float64)) + 1 == len(distinct) == len(values)
-            )
-            return None if numbering else Column.of_numbers(str(name), numbers)
-    if len(distinct) < 2 or (many and not named):
+    identifies_cells = len(distinct) > min(len(values) / _CELLS_PER_VALUE, _MOST_VALUES)
+
+    if values.dtype.kind in "iuf" and not is_batch:
+        numbers = values.to_numpy(np.float64, na_value=np.nan)
+        is_whole = not (numbers[np.isfinite(numbers)] % 1).any()
+        has_few_values = len(distinct) <= _FEW_CODES or (is_sample(name) and not identifies_cells)
+        if not (is_whole and has_few_values):
+            if is_whole and not is_named and _numbers_the_cells(numbers, len(distinct)):
+                return None
+            return Column.of_numbers(str(name), numbers)
+
+    if len(distinct) < 2 or (identifies_cells and not is_named):
         return None
-    return Column(str(name), codes.astype(np.int32), trusted=named or sample)
+    return Column(str(name), codes.astype(np.int32), is_sample=is_named or is_sample(name))
+
+
+def _numbers_the_cells(whole_numbers: Array, n_distinct: int) -> bool:
+    """Test for 1, 2, 3 and so on, in any order."""
+    return n_distinct == len(whole_numbers) and np.ptp(whole_numbers) + 1 == n_distinct

@@ -1,4 +1,4 @@
-"""The one finder of embeddings: for a new graph, for a graph that is there, and for a stored result."""
+"""The one finder of embeddings: for a new graph, an existing graph, or a stored result."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -14,12 +14,22 @@ from ..._core.graph.embedding import MOST_AXES, Embedding
 from ..._core.runtime.checks import is_whole
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
-from .arrays import as_points, embedding_key, in_memory, is_wide_sparse, pca_key, principal_axes, read_embedding
+from .arrays import (
+    as_points,
+    embedding_key,
+    in_memory,
+    is_wide_sparse,
+    pca_key,
+    principal_axes,
+    read_embedding,
+)
 from .expression import counts_cautions
 from .graph import FoundGraph
 
 # Layouts invent gaps, and the rest are our own results.
-_NO_CANDIDATE = re.compile(r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn|markers)$", re.IGNORECASE)
+_NO_CANDIDATE = re.compile(
+    r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn|markers)$", re.IGNORECASE
+)
 
 
 class Choice(NamedTuple):
@@ -31,144 +41,222 @@ class Choice(NamedTuple):
     forced: bool = False  # The user named it, though it does not explain the graph.
 
 
+class GraphInput(NamedTuple):
+    """What a new graph is to be built on."""
+
+    name: str
+    points: Array
+    cautions: list[str]
+
+
 def read_points(handle: Handle, name: str) -> Array:
-    """Read `X` or an embedding, anywhere in a MuData. A wide, sparse `X` gives its principal axes."""
+    """Read `X` or an embedding, anywhere in a MuData. A wide, sparse `X` gives its PCs."""
     if name != "X":
         return as_points(read_embedding(handle, name), f"obsm[{name!r}]")
     if not _has_x(handle):
-        raise ValueError(f"{handle.spelling} has no X. Name one of {list(handle.target.obsm)} as use_rep.")
-    if not is_wide_sparse(matrix := in_memory(handle.target.X)):
+        raise ValueError(
+            f"{handle.spelling} has no X. Name one of {list(handle.target.obsm)} as use_rep."
+        )
+
+    matrix = in_memory(handle.target.X)
+    if not is_wide_sparse(matrix):
         return as_points(matrix, "X")
     if not np.isfinite(matrix.data).all():
         raise ValueError("X has NaN or infinite values.")
     return matrix @ principal_axes(matrix).T
 
 
-def for_new_graph(handle: Handle, use_rep: str | None, n_pcs: int | None) -> tuple[str, Array, list[str]]:
-    """Choose and read what a graph is to be built on. Also return what to warn of.
+def for_new_graph(handle: Handle, use_rep: str | None, n_pcs: int | None) -> GraphInput:
+    """Choose and read what a graph is to be built on.
 
     That is scanpy's choice, except that `n_pcs` means the PCA even beside a narrow `X`.
     """
-    target, pca = handle.target, pca_key(handle.target)
-    name = use_rep or (pca if n_pcs and pca else _scanpys_default(handle, n_pcs))
+    pca = pca_key(handle.target)
+    if use_rep:
+        name: str | None = use_rep
+    elif n_pcs and pca:
+        name = pca
+    else:
+        name = _scanpys_default(handle, n_pcs)
     if name is None or (name == "X" and not _has_x(handle)):
-        mods = f" Or name a modality with mod= (--mod): {list(handle.modalities)}." if handle.modalities else ""
-        raise ValueError(
-            f"There is no PCA to build a graph on. Run sc.pp.pca({handle.spelling}), or name an embedding with "
-            f"use_rep= (--use-rep): {[*['X'] * _has_x(handle), *target.obsm]}.{mods}"
-        )
-    points = read_points(handle, name := _as_stored(handle, name))
-    if name != "X":
-        if n_pcs and n_pcs > points.shape[1]:
-            raise ValueError(f"n_pcs is {n_pcs}, but {name!r} has {points.shape[1]} dimensions.")
-        return name, points[:, : n_pcs or None], counts_cautions(points, name)
-    cautions = [f"The graph is on all of X, so n_pcs={n_pcs} was not used. Run sc.pp.pca first."] if n_pcs else []
-    if reduced := points.shape[1] < target.n_vars:
+        raise _no_embedding(handle)
+
+    name = _as_stored(handle, name)
+    points = read_points(handle, name)
+    if name == "X":
+        return GraphInput(name, points, _cautions_on_x(handle, points, n_pcs))
+    if n_pcs and n_pcs > points.shape[1]:
+        raise ValueError(f"n_pcs is {n_pcs}, but {name!r} has {points.shape[1]} dimensions.")
+    return GraphInput(name, points[:, : n_pcs or None], counts_cautions(points, name))
+
+
+def _no_embedding(handle: Handle) -> ValueError:
+    present = list(handle.target.obsm)
+    if _has_x(handle):
+        present.insert(0, "X")
+    message = (
+        f"There is no PCA to build a graph on. Run sc.pp.pca({handle.spelling}), "
+        f"or name an embedding with use_rep= (--use-rep): {present}."
+    )
+    if handle.modalities:
+        message += f" Or name a modality with mod= (--mod): {list(handle.modalities)}."
+    return ValueError(message)
+
+
+def _cautions_on_x(handle: Handle, points: Array, n_pcs: int | None) -> list[str]:
+    cautions = []
+    if n_pcs:
         cautions.append(
-            f"X is sparse and wide, so the graph is on its first {MOST_AXES} principal axes. Run sc.pp.pca to choose."
+            f"The graph is on all of X, so n_pcs={n_pcs} was not used. Run sc.pp.pca first."
         )
-    return name, points, [*cautions, *counts_cautions(target.X if reduced else points, name)]
+    was_reduced = points.shape[1] < handle.target.n_vars
+    if was_reduced:
+        cautions.append(
+            f"X is sparse and wide, so the graph is on its first {MOST_AXES} principal axes. "
+            "Run sc.pp.pca to choose."
+        )
+    return cautions + counts_cautions(handle.target.X if was_reduced else points, "X")
 
 
 def graph_entries(name: str, use_rep: str | None) -> dict[str, str]:
-    """Say in a graph's parameters what it was built on.
+    """Say in a graph's parameters what it was built on."""
+    # scanpy records no `use_rep` for its default PCA, and `sc.tl.ingest` projects genes only then.
+    if use_rep is None and name == "X_pca":
+        return {"built_on": name}
+    return {"built_on": name, "use_rep": name}
 
-    scanpy records no `use_rep` for its default PCA, and `sc.tl.ingest` projects a query's genes only then.
-    """
-    return {"built_on": name} | ({} if use_rep is None and name == "X_pca" else {"use_rep": name})
 
-
-def recall(handle: Handle, graph: FoundGraph, before: Choice | bool | None = None) -> Choice | None:
-    """Return what the last tool used: the choice of a stored result, or else that in the graph's record."""
-    own = _of_graph(handle, graph)
-    if not isinstance(before, Choice):
-        return own
-    return own if own and own.name == before.name and before.n_dims is None else before
+def last_used(
+    handle: Handle, graph: FoundGraph, stored: Choice | bool | None = None
+) -> Choice | None:
+    """Return the choice of a `stored` result, or else that in the graph's record."""
+    recorded = _recorded_choice(handle, graph)
+    if not isinstance(stored, Choice):
+        return recorded
+    # Formats 1 and 2 stored only the name. The graph's record may know the rest.
+    if stored.n_dims is None and recorded is not None and recorded.name == stored.name:
+        return recorded
+    return stored
 
 
 def candidates(
-    handle: Handle, graph: FoundGraph, use_rep: str | bool | None, before: Choice | bool | None = None
+    handle: Handle,
+    graph: FoundGraph,
+    *,
+    use_rep: str | bool | None = None,
+    stored: Choice | bool | None = None,
 ) -> Iterator[Embedding]:
     """List the embeddings that may explain a graph. Each is read only when its turn comes.
 
-    `use_rep` is the user's word, and `before` is a stored result's. Either is `False` for the graph alone.
+    `use_rep` is the user's word, and `stored` is an earlier result's. Either is `False` for the
+    graph alone.
     """
     if not (use_rep is None or use_rep is False or isinstance(use_rep, str)):
         raise TypeError(f"use_rep must name an embedding, or be None or False, not {use_rep!r}.")
-    if use_rep is False or (use_rep is None and before is False):
+    if use_rep is False or (use_rep is None and stored is False):
         return iter(())
     if use_rep == "X" and _has_x(handle) and not _is_loaded(handle, "X"):
         raise ValueError("use_rep='X' needs an X in memory. Name a PCA.")
+
     if use_rep is not None:
-        return iter(_forms(handle, _as_stored(handle, use_rep), recall(handle, graph), forced=True))
-    if isinstance(before, Choice) and _is_loaded(handle, before.name):
+        name = _as_stored(handle, use_rep)
+        return iter(_variants(handle, name, last_used(handle, graph), forced=True))
+
+    if isinstance(stored, Choice) and _is_loaded(handle, stored.name):
         with suppress(KeyError, ValueError):  # It has been removed since.
-            same = _forms(handle, before.name, recall(handle, graph, before), forced=before.forced)
-            return iter(same) if before.forced else chain(same[:1], _likely(handle, graph))
-    return _likely(handle, graph)
+            choice = last_used(handle, graph, stored)
+            variants = _variants(handle, stored.name, choice, forced=stored.forced)
+            if stored.forced:
+                return iter(variants)
+            return chain(variants[:1], _plausible(handle, graph))
+    return _plausible(handle, graph)
 
 
 def choice_of(embedding: Embedding | None) -> Choice | bool:
     """Put what a tool used in the form in which the next one asks for it."""
     if embedding is None:
         return False
-    return Choice(embedding.name, embedding.n_dims, "cosine" if embedding.cosine else "euclidean", embedding.forced)
+    metric = "cosine" if embedding.cosine else "euclidean"
+    return Choice(embedding.name, embedding.n_dims, metric, embedding.forced)
 
 
 def describe(embedding: Embedding | None) -> str:
     """Say what was used, for the log."""
     if embedding is None:
         return "the graph alone"
-    return f"{embedding.n_dims} dimensions of {embedding.name!r}" + (", by angle" if embedding.cosine else "")
+    text = f"{embedding.n_dims} dimensions of {embedding.name!r}"
+    return f"{text}, by angle" if embedding.cosine else text
 
 
-def _of_graph(handle: Handle, graph: FoundGraph) -> Choice | None:
-    name, n_pcs, metric = graph.param("use_rep"), graph.param("n_pcs"), graph.param("metric")
+def _recorded_choice(handle: Handle, graph: FoundGraph) -> Choice | None:
+    """Read what the graph's record says that it was built on."""
+    name = graph.param("use_rep")
+    n_pcs = graph.param("n_pcs")
+    metric = graph.param("metric")
     if name is None and graph.neighbors:
-        name = graph.param("built_on") or (None if handle.modalities else _scanpys_default(handle, n_pcs))
+        name = graph.param("built_on")
+        if not name and not handle.modalities:
+            name = _scanpys_default(handle, n_pcs)
     if not isinstance(name, str):
         return None
-    n_dims = int(n_pcs) if name != "X" and is_whole(n_pcs) and n_pcs > 0 else None
-    return Choice(name, n_dims, metric if isinstance(metric, str) else None)
+
+    has_width = name != "X" and is_whole(n_pcs) and n_pcs > 0
+    return Choice(
+        name,
+        n_dims=int(n_pcs) if has_width else None,
+        metric=metric if isinstance(metric, str) else None,
+    )
 
 
 def _scanpys_default(handle: Handle, n_pcs: Any) -> str | None:
-    narrow = _has_x(handle) and handle.target.n_vars <= sc.settings.N_PCS
-    return "X" if narrow or n_pcs == 0 else pca_key(handle.target)
+    is_narrow = _has_x(handle) and handle.target.n_vars <= sc.settings.N_PCS
+    return "X" if is_narrow or n_pcs == 0 else pca_key(handle.target)
 
 
-def _likely(handle: Handle, graph: FoundGraph) -> Iterator[Embedding]:
+def _plausible(handle: Handle, graph: FoundGraph) -> Iterator[Embedding]:
+    """Yield the recorded embedding, and then all others that could be one."""
     if graph.param("bbknn") is not None:  # It records the PCA, whose batches it is there to hide.
         return
-    recorded = recall(handle, graph)
-    others = [
-        *_embeddings_in(handle.target.obsm, handle.modalities),
-        *(f"{mod}:{name}" for mod, part in handle.modalities.items() for name in _embeddings_in(part.obsm, {})),
-    ]
-    for name in dict.fromkeys([*([recorded.name] if recorded else []), *others]):
+    recorded = last_used(handle, graph)
+    names = [] if recorded is None else [recorded.name]
+    # A MuData keeps a mask in `obsm` under the name of each modality.
+    names += [name for name in _embeddings_in(handle.target.obsm) if name not in handle.modalities]
+    for mod, modality in handle.modalities.items():
+        names += [f"{mod}:{name}" for name in _embeddings_in(modality.obsm)]
+
+    for name in dict.fromkeys(names):
         if _is_loaded(handle, name):
             with suppress(KeyError, ValueError):  # Gone, not numbers, or not for every cell.
-                yield from _forms(handle, name, recorded, forced=False)
+                yield from _variants(handle, name, recorded, forced=False)
 
 
-def _embeddings_in(obsm: Mapping[str, Any], modalities: Mapping[str, Any]) -> list[str]:
+def _embeddings_in(obsm: Mapping[str, Any]) -> list[str]:
     """List the plausible entries, the PCA first. A wide, sparse one holds genes or peaks."""
-    names = (name for name in obsm if name not in modalities and not _NO_CANDIDATE.search(name))
-    return sorted((name for name in names if not is_wide_sparse(obsm[name])), key=lambda name: name != "X_pca")
+    names = [
+        name for name in obsm if not _NO_CANDIDATE.search(name) and not is_wide_sparse(obsm[name])
+    ]
+    return sorted(names, key=lambda name: name != "X_pca")
 
 
-def _forms(handle: Handle, name: str, recorded: Choice | None, *, forced: bool) -> list[Embedding]:
-    """Read one embedding: as it is recorded, if it is, and then with its width and metric left open."""
+def _variants(
+    handle: Handle, name: str, recorded: Choice | None, *, forced: bool
+) -> list[Embedding]:
+    """Read one embedding: as it is recorded, if it is, and then with width and metric left open."""
     points = read_points(handle, name)
-    unknown = Embedding(name, points, forced=forced)
+    open_variant = Embedding(name, points, forced=forced)
     if recorded is None or recorded.name != name:
-        return [unknown]
-    width = min(recorded.n_dims or points.shape[1], points.shape[1])
-    return [Embedding(name, points, width, recorded.metric == "cosine"), unknown]
+        return [open_variant]
+
+    n_dims = min(recorded.n_dims or points.shape[1], points.shape[1])
+    as_recorded = Embedding(name, points, n_dims, cosine=recorded.metric == "cosine")
+    return [as_recorded, open_variant]
 
 
 def _as_stored(handle: Handle, name: str) -> str:
-    return name if name == "X" else embedding_key(handle.target, name) or name
+    """Spell an embedding as `obsm` does."""
+    if name == "X":
+        return name
+    return embedding_key(handle.target, name) or name
 
 
 def _has_x(handle: Handle) -> bool:
@@ -177,6 +265,8 @@ def _has_x(handle: Handle) -> bool:
 
 def _is_loaded(handle: Handle, name: str) -> bool:
     """Test for what can be read unasked: any embedding, and an `X` that is in memory."""
-    if name != "X" or not _has_x(handle) or handle.target.isbacked:
-        return name != "X"
+    if name != "X":
+        return True
+    if not _has_x(handle) or handle.target.isbacked:
+        return False
     return isinstance(handle.target.X, np.ndarray) or sp.issparse(handle.target.X)

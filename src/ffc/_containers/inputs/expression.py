@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..._core.graph.labels import spaced
+from ..._core.graph.labels import evenly_spaced
 from ..._core.runtime.compiling import Array
 from .arrays import as_points, in_memory
 from .graph import scalar
@@ -43,15 +43,23 @@ class Source(NamedTuple):
 
     matrix: Any
     var: pd.DataFrame
-    log_unit: float | None  # The natural logarithm of the base that sc.pp.log1p recorded, if it did.
+    log_unit: (
+        float | None
+    )  # The natural logarithm of the base that sc.pp.log1p recorded, if it did.
 
 
 def source_of(target: Any, layer: str | None = None, *, raw: bool = False) -> Source | None:
     """Return `X`, a layer or `raw`, or `None` if the object lacks it."""
     record = target.uns.get("log1p")
-    unit = float(np.log(scalar(record.get("base")) or np.e)) if isinstance(record, Mapping) else None
+    unit = (
+        float(np.log(scalar(record.get("base")) or np.e)) if isinstance(record, Mapping) else None
+    )
     if raw:
-        return None if getattr(target, "raw", None) is None else Source(target.raw.X, in_memory(target.raw.var), unit)
+        return (
+            None
+            if getattr(target, "raw", None) is None
+            else Source(target.raw.X, in_memory(target.raw.var), unit)
+        )
     if layer is not None and layer not in target.layers:
         raise KeyError(f"The query has no layer {layer!r}. Its layers are {list(target.layers)}.")
     try:
@@ -63,20 +71,24 @@ def source_of(target: Any, layer: str | None = None, *, raw: bool = False) -> So
 
 def _table(target: Any) -> pd.DataFrame:
     """Read `var`. From `read_lazy`, one without columns would lose its rows."""
-    return in_memory(target.var) if len(target.var.columns) else pd.DataFrame(index=target.var_names)
+    return (
+        in_memory(target.var) if len(target.var.columns) else pd.DataFrame(index=target.var_names)
+    )
 
 
 class Expression:
     """Some rows and columns of a dense, sparse, backed or Dask matrix, never loaded whole."""
 
-    def __init__(self, matrix: Any, var: pd.DataFrame, columns: Array, rows: Array | None = None) -> None:
+    def __init__(
+        self, matrix: Any, var: pd.DataFrame, columns: Array, rows: Array | None = None
+    ) -> None:
         self._matrix, self._all, self._columns, self.var = matrix, var, columns, var.iloc[columns]
         self.rows = np.arange(matrix.shape[0]) if rows is None else rows
         self.n_rows = len(self.rows)
 
     def thinned(self, count: int) -> "Expression":
         """Keep up to `count` rows, evenly."""
-        return self.of(spaced(self.rows, count))
+        return self.of(evenly_spaced(self.rows, count))
 
     def of(self, rows: Array) -> "Expression":
         """Take the same columns of other rows, which rise."""
@@ -96,7 +108,7 @@ class Expression:
     @cached_property
     def sampled_rows(self) -> Array:
         """A few rows, spread evenly."""
-        return spaced(self.rows, _SAMPLE)
+        return evenly_spaced(self.rows, _SAMPLE)
 
     @cached_property
     def sample(self) -> Array:
@@ -135,12 +147,20 @@ class Expression:
         largest = self.moments[2]
         if abs(largest - round(largest, 2)) > 1e-6 or largest <= 0:
             return scaling
-        return scaling._replace(low=-largest if self.sample.min() >= -largest else -np.inf, high=largest)
+        return scaling._replace(
+            low=-largest if self.sample.min() >= -largest else -np.inf, high=largest
+        )
 
     def _read(self, rows: Array) -> Array:
         unbroken = rows[-1] - rows[0] == len(rows) - 1
-        block = in_memory(self._matrix[slice(int(rows[0]), int(rows[-1]) + 1) if unbroken else rows])
-        block = block[:, self._columns].toarray() if sp.issparse(block) else np.asarray(block)[:, self._columns]
+        block = in_memory(
+            self._matrix[slice(int(rows[0]), int(rows[-1]) + 1) if unbroken else rows]
+        )
+        block = (
+            block[:, self._columns].toarray()
+            if sp.issparse(block)
+            else np.asarray(block)[:, self._columns]
+        )
         return block.astype(np.float64)
 
 

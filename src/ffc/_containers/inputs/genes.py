@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scanpy import logging as logg
 
 from ..._core.genes.values import Genes, Kind, Scale
-from ..._core.graph.labels import spaced
+from ..._core.graph.labels import evenly_spaced
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from .expression import Source, source_of, value_kind
@@ -25,7 +25,9 @@ class FoundGenes(NamedTuple):
     genes: Genes
     names: pd.Index
     place: str
-    flags: bool  # Whether nearly all values that are not 0 are equal in a cell, as for binary peaks.
+    flags: (
+        bool  # Whether nearly all values that are not 0 are equal in a cell, as for binary peaks.
+    )
 
     @property
     def description(self) -> str:
@@ -38,7 +40,9 @@ class FoundGenes(NamedTuple):
         return self.flags or bool(np.mean(self.names[:1000].str.fullmatch(_PEAK)) > 0.5)
 
 
-def find_genes(handle: Handle, layer: str | None, use_raw: bool | None, work: Work) -> FoundGenes | None:
+def find_genes(
+    handle: Handle, layer: str | None, use_raw: bool | None, work: Work
+) -> FoundGenes | None:
     """Take the matrix that is named. Otherwise prefer counts and logs to other values, then more genes, then counts."""
     if use_raw not in (None, True, False):
         raise TypeError(f"use_raw must be True, False or None, not {use_raw!r}.")
@@ -53,14 +57,26 @@ def find_genes(handle: Handle, layer: str | None, use_raw: bool | None, work: Wo
         raise ValueError(f"use_raw is True, but {handle.spelling} has no raw.")
     sources = {}
     if not use_raw:
-        for name in [layer] if layer is not None else [*(["counts"] if "counts" in target.layers else []), None]:
+        for name in (
+            [layer]
+            if layer is not None
+            else [*(["counts"] if "counts" in target.layers else []), None]
+        ):
             sources["X" if name is None else f"layers[{name!r}]"] = source_of(target, name)
     if layer is None and use_raw is not False:
         sources["raw"] = source_of(target, raw=True)
-    found = [_judged(source, place, work) for place, source in sources.items() if source and len(source.var)]
+    found = [
+        _judged(source, place, work)
+        for place, source in sources.items()
+        if source and len(source.var)
+    ]
 
     def rank(own: FoundGenes) -> tuple[bool, int, bool]:
-        return own.genes.scale.kind != "other values", len(own.names), own.genes.scale.kind == "counts"
+        return (
+            own.genes.scale.kind != "other values",
+            len(own.names),
+            own.genes.scale.kind == "counts",
+        )
 
     return max(found, key=rank, default=None)
 
@@ -72,13 +88,21 @@ def no_genes(handle: Handle) -> str:
     return f"{handle.spelling} has no genes in X, raw or layers['counts']."
 
 
-def _in_modality(handle: Handle, layer: str | None, use_raw: bool | None, work: Work) -> FoundGenes | None:
+def _in_modality(
+    handle: Handle, layer: str | None, use_raw: bool | None, work: Work
+) -> FoundGenes | None:
     """Read the RNA of a MuData for its own labels, such as those from a WNN graph."""
-    mods = [mod for mod in handle.modalities if mod.lower() in ("rna", "gex") or len(handle.modalities) == 1]
+    mods = [
+        mod
+        for mod in handle.modalities
+        if mod.lower() in ("rna", "gex") or len(handle.modalities) == 1
+    ]
     if not mods or ((rows := (inner := Handle(handle.data, mods[0])).positions()) < 0).any():
         return None
     found = find_genes(inner, layer, use_raw, work)
-    return found and found._replace(genes=found.genes._replace(rows=rows), place=f"{found.place} of {mods[0]!r}")
+    return found and found._replace(
+        genes=found.genes._replace(rows=rows), place=f"{found.place} of {mods[0]!r}"
+    )
 
 
 def _judged(source: Source, place: str, work: Work) -> FoundGenes:
@@ -87,7 +111,9 @@ def _judged(source: Source, place: str, work: Work) -> FoundGenes:
         logg.debug(f"copying {place} by rows")
         matrix = matrix.tocsr()
     genes = Genes(matrix, Scale(), np.asarray(names.str.lower().str.startswith("mt-"), bool))
-    sample = genes.read(spaced(np.arange(matrix.shape[0]), _SAMPLE), work, "reading the genes").values
+    sample = genes.read(
+        evenly_spaced(np.arange(matrix.shape[0]), _SAMPLE), work, "reading the genes"
+    ).values
     scale = Scale(_kind(sample, source.log_unit or 1.0), source.log_unit or 1.0)
     if scale.kind == "other values":
         return FoundGenes(genes, names, place, False)
@@ -95,7 +121,9 @@ def _judged(source: Source, place: str, work: Work) -> FoundGenes:
     # Cells are scaled to the number of genes that a typical one has. Their total would be far higher in deep read
     # counts, where the step from 0 would then swamp all else. A power of two hardly depends on the sample.
     target = 2.0 ** round(np.log2(max(float(detected), 1)))
-    return FoundGenes(genes._replace(scale=scale._replace(depth=target)), names, place, bool(depth == detected))
+    return FoundGenes(
+        genes._replace(scale=scale._replace(depth=target)), names, place, bool(depth == detected)
+    )
 
 
 def _kind(sample: Any, log_unit: float) -> Kind:
@@ -110,7 +138,9 @@ def _kind(sample: Any, log_unit: float) -> Kind:
     few = molecules[(molecules > 1.1) & (molecules < 10)]
     if len(few) and np.mean(np.abs(few - np.round(few)) < 0.1) > 0.8:
         return guess
-    spread = np.sqrt(np.maximum(sample.power(2).mean(axis=0).A1 - np.square(sample.mean(axis=0).A1), 0))
+    spread = np.sqrt(
+        np.maximum(sample.power(2).mean(axis=0).A1 - np.square(sample.mean(axis=0).A1), 0)
+    )
     scaled = np.mean(np.abs(spread[spread > 0] - 1) < 0.3) > 0.7 if spread.any() else False
     sparse = np.count_nonzero(sample.data) < (1 - _MOSTLY_ZERO) * np.prod(sample.shape)
     return guess if sparse and not scaled and sample.shape[1] >= PANEL else "other values"

@@ -1,4 +1,4 @@
-"""Find the neighbour graph in an object, wherever scanpy, muon or a Seurat converter left it."""
+"""Find the neighbour graph, wherever scanpy, muon or a Seurat converter left it."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -28,28 +28,64 @@ class FoundGraph(NamedTuple):
         return scalar(params.get(name)) if isinstance(params, Mapping) else None
 
 
-def find_graph(
-    handle: Handle, *, adjacency: Any = None, neighbors_key: str | None = None, obsp: str | None = None
-) -> FoundGraph:
+class GraphArguments(NamedTuple):
+    """The three arguments by which a user can name a graph."""
+
+    adjacency: Any = None
+    neighbors_key: str | None = None
+    obsp: str | None = None
+
+    @property
+    def given(self) -> list[str]:
+        """The names of those that were passed."""
+        return [name for name, value in self._asdict().items() if value is not None]
+
+
+def find_graph(handle: Handle, arguments: GraphArguments) -> FoundGraph:
     """Find the graph that the arguments name, or the default one."""
-    target = handle.target
-    arguments = {"adjacency": adjacency, "neighbors_key": neighbors_key, "obsp": obsp}
-    if len(given := [name for name, value in arguments.items() if value is not None]) > 1:
-        raise ValueError(f"{' and '.join(given)} each name a graph. Pass one of them at most.")
-    if target.n_obs == 0:
-        raise ValueError("There are no cells to cluster: the object is empty.")
-    if adjacency is not None:
-        found = FoundGraph(in_memory(adjacency), {}, {})
-    elif obsp is not None:
-        found = _from_obsp(handle, obsp)
-    else:
-        found = _from_neighbors(handle, neighbors_key)
-    if np.shape(found.matrix) != (target.n_obs, target.n_obs):
+    n_cells = handle.target.n_obs
+    if len(arguments.given) > 1:
         raise ValueError(
-            f"The graph's shape is {np.shape(found.matrix)}, but {target.n_obs:,} cells need "
-            f"{(target.n_obs, target.n_obs)}. If cells were removed, run {neighbors_call(handle)}."
+            f"{' and '.join(arguments.given)} each name a graph. Pass one of them at most."
         )
-    return found
+    if n_cells == 0:
+        raise ValueError("There are no cells to cluster: the object is empty.")
+
+    if arguments.adjacency is not None:
+        graph = FoundGraph(in_memory(arguments.adjacency), source={}, neighbors={})
+    elif arguments.obsp is not None:
+        graph = _from_obsp(handle, arguments.obsp)
+    else:
+        graph = _from_neighbors(handle, arguments.neighbors_key or "neighbors")
+
+    if np.shape(graph.matrix) != (n_cells, n_cells):
+        raise ValueError(
+            f"The graph's shape is {np.shape(graph.matrix)}, but {n_cells:,} cells need "
+            f"{(n_cells, n_cells)}. If cells were removed, run {neighbors_call(handle)}."
+        )
+    return graph
+
+
+def find_graph_of(
+    handle: Handle, record: Mapping[str, Any], arguments: GraphArguments
+) -> FoundGraph:
+    """Find the graph that the arguments name, or else the one behind a stored result."""
+    if arguments.given or not record:
+        return find_graph(handle, arguments)
+
+    params = record.get("params", {})
+    recorded = GraphArguments(
+        neighbors_key=scalar(params.get("neighbors_key")), obsp=scalar(params.get("obsp"))
+    )
+    # Format 1 recorded no tool. There, only `ingest` has the parameter `k`.
+    tool = scalar(record.get("tool"))
+    used_a_graph = tool in ("forest_fire", "refine", "tree", "cut", None) and "k" not in params
+    if used_a_graph and not recorded.given:
+        raise ValueError(
+            "The labels came from a graph passed as adjacency=. "
+            "Pass it again, or name one with obsp=."
+        )
+    return find_graph(handle, recorded)
 
 
 def neighbors_record(target: Any, key: str) -> Mapping[str, Any]:
@@ -58,9 +94,20 @@ def neighbors_record(target: Any, key: str) -> Mapping[str, Any]:
     return record if isinstance(record, Mapping) else {}
 
 
+def record_of_matrix(target: Any, key: str) -> Mapping[str, Any]:
+    """Return the record of the graph `obsp[key]`, or an empty one."""
+    for name in target.uns:
+        record = neighbors_record(target, name)
+        if scalar(record.get("connectivities_key")) == key:
+            return record
+    return {}
+
+
 def scalar(value: Any) -> Any:
     """Unwrap the arrays of length 1 in which R stores single values."""
-    return value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        return value.item()
+    return value
 
 
 def neighbors_call(handle: Handle) -> str:
@@ -70,7 +117,9 @@ def neighbors_call(handle: Handle) -> str:
     rep = pca_key(handle.target)
     if rep is None and not handle.target.n_vars:
         rep = next(iter(handle.target.obsm), None)
-    return f"sc.pp.neighbors({handle.spelling}" + (f', use_rep="{rep}")' if rep else ")")
+    if rep:
+        return f'sc.pp.neighbors({handle.spelling}, use_rep="{rep}")'
+    return f"sc.pp.neighbors({handle.spelling})"
 
 
 def _from_obsp(handle: Handle, key: str) -> FoundGraph:
@@ -78,17 +127,20 @@ def _from_obsp(handle: Handle, key: str) -> FoundGraph:
     if key not in target.obsp:
         raise KeyError(f"There is no graph obsp[{key!r}]. {_advice(handle)}")
     matrix = in_memory(target.obsp[key])
+
     records = [neighbors_record(target, name) for name in target.uns]
-    distances = {str(scalar(record.get("distances_key"))) for record in records}
-    if (key.lower().endswith("distances") or key in distances) and not _holds_similarities(matrix):
-        raise ValueError(f"obsp[{key!r}] holds distances, and the method needs affinities. {_advice(handle)}")
-    own = next((record for record in records if scalar(record.get("connectivities_key")) == key), {})
-    return FoundGraph(matrix, {"obsp": key}, own)
+    distances_keys = {str(scalar(record.get("distances_key"))) for record in records}
+    is_named_distances = key.lower().endswith("distances") or key in distances_keys
+    if is_named_distances and not _holds_similarities(matrix):
+        raise ValueError(
+            f"obsp[{key!r}] holds distances, and the method needs affinities. {_advice(handle)}"
+        )
+    return FoundGraph(matrix, {"obsp": key}, record_of_matrix(target, key))
 
 
-def _from_neighbors(handle: Handle, neighbors_key: str | None) -> FoundGraph:
+def _from_neighbors(handle: Handle, name: str) -> FoundGraph:
+    """Find the graph of the record `uns[name]`."""
     target = handle.target
-    name = neighbors_key or "neighbors"
     prefix = "" if name == "neighbors" else f"{name}_"
     record = neighbors_record(target, name)
     for key in (scalar(record.get("connectivities_key")), f"{prefix}connectivities"):
@@ -98,23 +150,38 @@ def _from_neighbors(handle: Handle, neighbors_key: str | None) -> FoundGraph:
         return FoundGraph(record["connectivities"], {"neighbors_key": name}, record)
 
     # SeuratDisk stores the SNN graph where scanpy keeps distances.
-    key = f"{prefix}distances"
-    for place, matrix in (
-        (f"obsp[{key!r}]", target.obsp.get(key)),
-        (f"uns[{name!r}]['distances']", record.get("distances")),
-    ):
-        if matrix is not None and _holds_similarities(matrix := in_memory(matrix)):
-            logg.warning(f"{place} holds Seurat's SNN similarities, not distances. Using it as the graph.")
+    distances_key = f"{prefix}distances"
+    places = {
+        f"obsp[{distances_key!r}]": target.obsp.get(distances_key),
+        f"uns[{name!r}]['distances']": record.get("distances"),
+    }
+    for place, stored in places.items():
+        matrix = in_memory(stored)
+        if matrix is not None and _holds_similarities(matrix):
+            logg.warning(
+                f"{place} holds Seurat's SNN similarities, not distances. Using it as the graph."
+            )
             return FoundGraph(matrix, {"neighbors_key": name}, {})
+
     if name != "neighbors":
         raise KeyError(f"There is no graph for neighbors_key={name!r}. {_advice(handle)}")
+    return _from_seurat_name(handle)
 
-    shared = [key for key in target.obsp if key.lower() in ("snn", "wsnn") or key.lower().endswith("_snn")]
-    if "snn" in shared or len(shared) == 1:
-        key = "snn" if "snn" in shared else shared[0]
-        logg.info(f"    using Seurat's SNN graph, obsp[{key!r}]")
-        return FoundGraph(in_memory(target.obsp[key]), {"obsp": key}, {})
-    raise NoGraphError(f"Found no neighbour graph in {handle.spelling}.obsp['connectivities']. {_advice(handle)}")
+
+def _from_seurat_name(handle: Handle) -> FoundGraph:
+    """Find the SNN graph that other converters leave under Seurat's name, if there is just one."""
+    obsp = handle.target.obsp
+    keys = [key for key in obsp if key.lower() in ("snn", "wsnn") or key.lower().endswith("_snn")]
+    if "snn" in keys:
+        keys = ["snn"]
+    if len(keys) != 1:
+        raise NoGraphError(
+            f"Found no neighbour graph in {handle.spelling}.obsp['connectivities']. "
+            f"{_advice(handle)}"
+        )
+    [key] = keys
+    logg.info(f"    using Seurat's SNN graph, obsp[{key!r}]")
+    return FoundGraph(in_memory(obsp[key]), {"obsp": key}, {})
 
 
 def _holds_similarities(matrix: Any) -> bool:
@@ -125,25 +192,10 @@ def _holds_similarities(matrix: Any) -> bool:
 
 def _advice(handle: Handle) -> str:
     advice = f"Run {neighbors_call(handle)} to make one."
-    if present := list(handle.target.obsp):
+    present = list(handle.target.obsp)
+    if present:
         advice += f" Or name a graph of affinities with obsp=: the graphs present are {present}."
     if handle.modalities:
-        graphs = {mod: list(part.obsp) for mod, part in handle.modalities.items()}
+        graphs = {mod: list(modality.obsp) for mod, modality in handle.modalities.items()}
         advice += f" Or cluster one modality with mod=: their graphs are {graphs}."
     return advice
-
-
-def find_graph_of(handle: Handle, record: Mapping[str, Any], **named: Any) -> FoundGraph:
-    """Find the graph that the arguments name, or else the one that a stored result was computed on."""
-    params = record.get("params", {})
-    if record and all(value is None for value in named.values()):
-        named = {name: scalar(params[name]) for name in ("obsp", "neighbors_key") if name in params}
-        if (
-            not named
-            and scalar(record.get("tool")) in ("forest_fire", "refine", "tree", "cut", None)
-            and "k" not in params
-        ):
-            raise ValueError(
-                "The labels came from a graph passed as adjacency=. Pass it again, or name one with obsp=."
-            )
-    return find_graph(handle, **named)

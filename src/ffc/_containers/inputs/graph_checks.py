@@ -8,35 +8,48 @@ import scipy.sparse as sp
 from ..handle import Handle
 from .graph import FoundGraph, neighbors_call, scalar
 
-_MANY_SHORT = 0.05  # Share of cells with too few neighbours, from which a subset is suspected.
-_MOSTLY_APART = 0.9  # With a smaller share of distances above 0, many cells are identical.
+# If this share of cells has too few neighbours, a subset is suspected.
+_MANY_SHORT = 0.05
+# With a smaller share of distances above 0, many cells are identical.
+_MOSTLY_APART = 0.9
 _SAMPLED_DISTANCES = 50_000
 
 
-def graph_cautions(handle: Handle, found: FoundGraph) -> list[str]:
-    """Compare a checked graph with what sc.pp.neighbors recorded, to notice removed or identical cells."""
-    n_neighbors = found.param("n_neighbors")
-    distances = handle.target.obsp.get(str(scalar(found.neighbors.get("distances_key", "distances"))))
-    if not isinstance(n_neighbors, int) or not _is_csr(found.matrix):
+def graph_cautions(handle: Handle, graph: FoundGraph) -> list[str]:
+    """Compare a checked graph with its record, to notice removed or identical cells."""
+    n_neighbors = graph.param("n_neighbors")
+    if not isinstance(n_neighbors, int) or not _is_csr(graph.matrix):
         return []
-    expected = min(n_neighbors, handle.target.n_obs) - 1
-    short = np.diff(found.matrix.indptr) < expected
+    n_cells = handle.target.n_obs
+    expected = min(n_neighbors, n_cells) - 1
+    distances_key = str(scalar(graph.neighbors.get("distances_key", "distances")))
+    distances = handle.target.obsp.get(distances_key)
+
+    is_short = np.diff(graph.matrix.indptr) < expected
     if _is_csr(distances):
-        short &= np.diff(distances.indptr) < expected
-    if short.mean() > _MANY_SHORT:
+        is_short &= np.diff(distances.indptr) < expected
+    if is_short.mean() > _MANY_SHORT:
         return [
-            f"{short.mean():.0%} of cells have fewer neighbours than the graph was built with, so cells were "
-            f"probably subset after it was. Run {neighbors_call(handle)} again."
+            f"{is_short.mean():.0%} of cells have fewer neighbours than the graph was built with, "
+            f"so cells were probably subset after it was. Run {neighbors_call(handle)} again."
         ]
-    if _is_csr(distances) and distances.nnz and not short.any():
-        sample = distances.data[:: max(distances.nnz // _SAMPLED_DISTANCES, 1) | 1]
-        apart = distances.nnz * np.mean(sample > 1e-6 * np.median(sample))
-        if apart < _MOSTLY_APART * expected * handle.target.n_obs:
-            return [
-                "Many cells are identical to their neighbours, and the graph links such cells arbitrarily, so "
-                "their clusters and PEP may mean little. Remove the duplicates and run sc.pp.neighbors again."
-            ]
+
+    is_whole = _is_csr(distances) and distances.nnz and not is_short.any()
+    if is_whole and _count_positive(distances) < _MOSTLY_APART * expected * n_cells:
+        return [
+            "Many cells are identical to their neighbours, and the graph links such cells "
+            "arbitrarily, so their clusters and PEP may mean little. "
+            "Remove the duplicates and run sc.pp.neighbors again."
+        ]
     return []
+
+
+def _count_positive(distances: Any) -> float:
+    """Estimate how many distances are above 0, but for rounding."""
+    # An odd step does not keep landing on the same rank of neighbour.
+    step = max(distances.nnz // _SAMPLED_DISTANCES, 1) | 1
+    sample = distances.data[::step]
+    return distances.nnz * np.mean(sample > 1e-6 * np.median(sample))
 
 
 def _is_csr(matrix: Any) -> bool:

@@ -22,5 +22,11 @@ def read_values(handle: Handle, name: str) -> Array | pd.Categorical:
     try:
         column = handle.column(name)
     except KeyError:
-        raise KeyError(f"{name!r} is neither a gene nor a column of {handle.spelling}.obs.") from None
-    return column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind in "iuf" else handle.labels(name)
+        raise KeyError(
+            f"{name!r} is neither a gene nor a column of {handle.spelling}.obs."
+        ) from None
+    return (
+        column.to_numpy(np.float64, na_value=np.nan)
+        if column.dtype.kind in "iuf"
+        else handle.labels(name)
+    )

@@ -2,7 +2,6 @@
 
 import warnings
 from copy import deepcopy
-from typing import Any
 
 import anndata
 import numpy as np
@@ -13,100 +12,173 @@ from anndata.utils import make_index_unique
 
 from ..._core.confidence.statistics import summarize
 from ..._core.graph.labels import one_hot
+from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.arrays import NARROW, as_points
 from ..inputs.embedding import read_points
 from ..inputs.graph import neighbors_record
 from ..keys import COLUMNS, UMAP_KEY, entry
+from ..results.provenance import used_embedding
 from ..results.reading import has_posterior, read_novel, read_posterior
-from ..results.records import new_record, read_record, used_embedding
+from ..results.records import new_record, read_record
 from ..results.writing import Changes, Result
-from .mapped import groups_of, read_mapping
+from .mapped import clusters_column, read_mapping
 from .reference import read_umap
 from .stacking import stack_expression
 
+# These columns of a result stay true. The others are computed anew.
+_CARRIED_COLUMNS = ("visits", "order", "heat")
 
-def combine(reference: Handle, query: Handle, key: str, *, sparse: bool) -> tuple[AnnData, list[str]]:
+
+def combine(
+    reference: Handle, query: Handle, key: str, *, sparse: bool
+) -> tuple[AnnData, list[str]]:
     """Return the joined object, and what the user should be warned of."""
-    ours, theirs = reference.target, query.target
     params, corrected = read_mapping(query, reference, key)
-    rep, cautions = str(params["use_rep"]), []
-    own = {reference: groups_of(read_record(query, key), key), query: key}
-    obs = _stack_frames([part.target.obs.assign(**{key: part.labels(name)}) for part, name in own.items()])
-    if not obs.index.is_unique:
-        cautions.append(
-            f"{obs.index.duplicated().sum():,} cell names were taken already, and have been given a suffix."
-        )
-        with warnings.catch_warnings():  # It warns when its first choice of suffix is taken too.
-            warnings.simplefilter("ignore", UserWarning)
-            obs.index = make_index_unique(obs.index.astype(object))
-    batch = np.asarray(ours.obs.get(entry(key, "batch"), np.zeros(ours.n_obs)), np.int32)
-    obs[entry(key, "batch")] = np.concatenate([batch, np.full(theirs.n_obs, batch.max() + 1, np.int32)])
-    labels, novel = obs.pop(key).array, np.concatenate([read_novel(part, key) for part in (reference, query)])
-    parts = {part: obs.pop(entry(key, part)).array for part in COLUMNS if entry(key, part) in obs}
-    traced: dict[str, Any] = {part: parts[part] for part in ("visits", "order", "heat") if part in parts}
+    rep = str(params["use_rep"])
 
-    obsm = {} if rep == "X" else {rep: np.concatenate([read_points(reference, rep), corrected])}
-    if (
-        (layout := read_umap(reference)) is not None
-        and (placed := read_umap(query)) is not None
-        and layout.shape[1] == placed.shape[1]
-    ):
-        obsm[UMAP_KEY] = np.concatenate([layout, placed])
-    # Records of how the reference was made still hold. Colours, statistics and graphs of its cells do not.
-    kept = [
-        name
-        for name in ours.uns
-        if name in ("pca", "log1p", rep) or "connectivities_key" in neighbors_record(ours, name)
-    ]
-    genes = {} if reference.modalities else {"var": ours.var.copy(), "varm": deepcopy(dict(ours.varm))}
-    combined = AnnData(obs=obs, obsm=obsm, uns={name: deepcopy(ours.uns[name]) for name in kept}, **genes)
+    obs = _stack_obs(reference, query, key)
+    cautions = _make_names_unique(obs)
+    labels = obs.pop(key).array
+    columns = {"novel": np.concatenate([read_novel(reference, key), read_novel(query, key)])}
+    for part in COLUMNS:
+        if entry(key, part) in obs:
+            column = obs.pop(entry(key, part)).array
+            if part in _CARRIED_COLUMNS:
+                columns[part] = column
+
+    combined = _new_object(reference, obs, rep)
+    if rep != "X":
+        combined.obsm[rep] = np.concatenate([read_points(reference, rep), corrected])
+    layout = _stack_layouts(reference, query)
+    if layout is not None:
+        combined.obsm[UMAP_KEY] = layout
     if not (reference.modalities or query.modalities):
         cautions += stack_expression(combined, reference, query, rep, params.get("layer"))
 
-    space = {}
-    if rep == "X" and ours.n_vars <= NARROW:  # X keeps the measurements, so the corrected ones go beside it.
-        space["mnn"] = np.concatenate([as_points(ours.obsm.get(entry(key, "mnn"), ours.X), "X"), corrected])
-    posteriors = [
-        read_posterior(part, key, quiet=True) if has_posterior(part, key) else None for part in (reference, query)
-    ]
-    clusters = pd.Index(
-        dict.fromkeys([*labels.categories, *(name for part in posteriors if part for name in part.clusters)])
+    # X keeps the measurements, so the corrected ones go beside it.
+    matrices = {}
+    if rep == "X" and reference.target.n_vars <= NARROW:
+        points = reference.target.obsm.get(entry(key, "mnn"), reference.target.X)
+        matrices["mnn"] = np.concatenate([as_points(points, "X"), corrected])
+
+    posterior, clusters = _stack_posteriors([reference, query], key, labels)
+    reference_params = deepcopy(read_record(reference, key).get("params", {}))
+    result = Result(
+        key,
+        labels,
+        confidence=summarize(posterior, labels.codes),
+        record=new_record("extend", reference_params, used_embedding(reference, key)),
+        obs=columns,
+        obsm=matrices,
+        clusters=clusters,
     )
-    blocks = [
-        part.matrix @ one_hot(clusters.get_indexer(part.clusters), len(clusters))
-        if part
-        else sp.csr_matrix((n, len(clusters)), dtype=np.float32)
-        for part, n in zip(posteriors, (ours.n_obs, theirs.n_obs), strict=True)
-    ]
-    record = new_record(
-        "extend", deepcopy(read_record(reference, key).get("params", {})), used_embedding(reference, key)
-    )
-    confidence = summarize(sp.vstack(blocks, "csr"), labels.codes)
-    Changes(Handle(combined), sparse=sparse).labels(
-        Result(key, labels, confidence, record, {"novel": novel, **traced}, space, clusters.to_list())
-    ).write()
+    changes = Changes(Handle(combined), sparse=sparse)
+    changes.set_labels(result)
+    changes.write()
     return combined, cautions
 
 
-def _stack_frames(frames: list[pd.DataFrame]) -> pd.DataFrame:
+def _stack_obs(reference: Handle, query: Handle, key: str) -> pd.DataFrame:
+    """Stack both tables, with the clusters under `key`, and number the query as the next batch."""
+    reference_clusters = reference.labels(clusters_column(read_record(query, key), key))
+    obs = _stack_frames(
+        reference.target.obs.assign(**{key: reference_clusters}),
+        query.target.obs.assign(**{key: query.labels(key)}),
+    )
+
+    batch_key = entry(key, "batch")
+    batches = reference.target.obs.get(batch_key, np.zeros(reference.target.n_obs))
+    batches = np.asarray(batches, np.int32)
+    query_batch = np.full(query.target.n_obs, batches.max() + 1, np.int32)
+    obs[batch_key] = np.concatenate([batches, query_batch])
+    return obs
+
+
+def _make_names_unique(obs: pd.DataFrame) -> list[str]:
+    n_repeated = obs.index.duplicated().sum()
+    if not n_repeated:
+        return []
+    with warnings.catch_warnings():  # It warns when its first choice of suffix is taken too.
+        warnings.simplefilter("ignore", UserWarning)
+        obs.index = make_index_unique(obs.index.astype(object))
+    return [f"{n_repeated:,} cell names were taken already, and have been given a suffix."]
+
+
+def _new_object(reference: Handle, obs: pd.DataFrame, rep: str) -> AnnData:
+    """Start an object with the reference's genes, and its records of how it was made.
+
+    Those still hold. The colours, statistics and graphs of its cells do not.
+    """
+    old = reference.target
+    uns = {
+        name: deepcopy(old.uns[name])
+        for name in old.uns
+        if name in ("pca", "log1p", rep) or "connectivities_key" in neighbors_record(old, name)
+    }
+    if reference.modalities:
+        return AnnData(obs=obs, uns=uns)
+    return AnnData(obs=obs, uns=uns, var=old.var.copy(), varm=deepcopy(dict(old.varm)))
+
+
+def _stack_layouts(reference: Handle, query: Handle) -> Array | None:
+    first = read_umap(reference)
+    if first is None:
+        return None
+    second = read_umap(query)
+    if second is None or first.shape[1] != second.shape[1]:
+        return None
+    return np.concatenate([first, second])
+
+
+def _stack_posteriors(
+    handles: list[Handle], key: str, labels: pd.Categorical
+) -> tuple[sp.csr_matrix, list[str]]:
+    """Line the columns up by name. An object without a posterior gets empty rows."""
+    posteriors = {
+        handle: read_posterior(handle, key, quiet=True)
+        for handle in handles
+        if has_posterior(handle, key)
+    }
+    names = list(labels.categories)
+    for posterior in posteriors.values():
+        names.extend(posterior.clusters)
+    clusters = pd.Index(dict.fromkeys(names))
+
+    blocks = []
+    for handle in handles:
+        if handle in posteriors:
+            columns = clusters.get_indexer(posteriors[handle].clusters)
+            blocks.append(posteriors[handle].matrix @ one_hot(columns, len(clusters)))
+        else:
+            blocks.append(sp.csr_matrix((handle.target.n_obs, len(clusters)), dtype=np.float32))
+    return sp.vstack(blocks, "csr"), clusters.to_list()
+
+
+def _stack_frames(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     """Stack tables that differ in columns, into types that h5ad can store."""
+    # anndata unifies more types than pandas does, but it wants unique names.
     parts = [
-        AnnData(obs=frame.set_axis([f"{part}_{row}" for row in range(len(frame))])) for part, frame in enumerate(frames)
+        AnnData(obs=frame.set_axis([f"{number}_{row}" for row in range(len(frame))]))
+        for number, frame in enumerate((first, second))
     ]
     stacked = anndata.concat(parts, join="outer").obs
+
     for name in stacked:
-        columns = [frame[name] for frame in frames if name in frame]
+        originals = [frame[name] for frame in (first, second) if name in frame]
+        was_whole = all(column.dtype.kind in "iu" for column in originals)
         if stacked[name].dtype.kind == "O":
-            names = [pd.Categorical(column).categories for column in columns]
-            if len({index.inferred_type for index in names if len(index)}) > 1:
-                names, stacked[name] = (
-                    [index.astype(str) for index in names],
-                    stacked[name].astype(object).map(str, na_action="ignore"),
-                )
-            stacked[name] = pd.Categorical(
-                stacked[name], list(dict.fromkeys(value for index in names for value in index))
-            )
-        elif all(column.dtype.kind in "iu" for column in columns):
-            stacked[name] = stacked[name].convert_dtypes() if stacked[name].dtype.kind == "f" else stacked[name]
-    return stacked.set_axis(frames[0].index.append(frames[1].index))
+            stacked[name] = _as_categorical(stacked[name], originals)
+        elif was_whole and stacked[name].dtype.kind == "f":  # Missing values made floats of it.
+            stacked[name] = stacked[name].convert_dtypes()
+    return stacked.set_axis(first.index.append(second.index))
+
+
+def _as_categorical(stacked: pd.Series, originals: list[pd.Series]) -> pd.Categorical:
+    """Keep the order of the original categories. Mixed types, which h5ad refuses, become text."""
+    categories = [pd.Categorical(column).categories for column in originals]
+    if len({index.inferred_type for index in categories if len(index)}) > 1:
+        categories = [index.astype(str) for index in categories]
+        stacked = stacked.astype(object).map(str, na_action="ignore")
+    ordered = dict.fromkeys(value for index in categories for value in index)
+    return pd.Categorical(stacked, list(ordered))

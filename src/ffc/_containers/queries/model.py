@@ -9,7 +9,7 @@ from ..._core.graph.search import unit_rows
 from ..._core.mapping.reference import Reference
 from ..._core.runtime.compiling import Array
 from .projection import Projection
-from .shared_axes import Bearings
+from .shared_axes import AxesSummary
 
 
 class Space(NamedTuple):
@@ -73,7 +73,7 @@ class Fitted(NamedTuple):
     projection: Projection | None
     # Why there is no projection, if there is none.
     no_projection: str
-    bearings: Bearings | None
+    axes_summary: AxesSummary | None
     cautions: list[str]
 
 

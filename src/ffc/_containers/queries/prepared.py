@@ -43,7 +43,9 @@ def from_anndata(handle: Handle) -> Prepared:
     adata = handle.target
     try:
         columns = in_memory(adata.obs)[list(record["params"]["columns"])]
-        obsm = {key: np.asarray(adata.obsm[key]) for key in (_POINTS_KEY, UMAP_KEY) if key in adata.obsm}
+        obsm = {
+            key: np.asarray(adata.obsm[key]) for key in (_POINTS_KEY, UMAP_KEY) if key in adata.obsm
+        }
         if _checksum(record["model"], obsm, columns) != scalar(record["stamp"]):
             raise ValueError("its checksum differs")
         fitted = read_model(record["model"], obsm[_POINTS_KEY])

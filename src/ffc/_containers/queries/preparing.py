@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._core.graph.labels import sample_cells
 from ..._core.mapping.reference import KEPT, fit_reference
+from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from ..inputs.arrays import (
@@ -20,103 +21,188 @@ from ..inputs.arrays import (
     principal_axes,
     read_embedding,
 )
-from ..inputs.embedding import Choice, recall
+from ..inputs.embedding import Choice, last_used
 from ..inputs.expression import source_of
-from ..inputs.graph import scalar
-from ..keys import DEFAULT_KEY, check_key, entry
-from ..results.reading import read_labels
-from ..results.records import read_record, used_embedding
+from ..keys import DEFAULT_KEY, as_names, check_key, entry
+from ..results.provenance import used_embedding
+from ..results.reading import read_clusters
+from ..results.records import read_record, tool_of
 from .model import Fitted, Prepared, Space
-from .projection import fit_projection, loadings_key
+from .projection import Projection, fit_projection, loadings_key
 from .recipe import MismatchError
 from .reference import fingerprint, graph_record, original_rows, read_paper_rule, read_umap
-from .shared_axes import take_bearings
+from .shared_axes import summarize_axes
 
 _EUCLIDEAN = ("euclidean", "l2", "sqeuclidean")
 
 
 def annotation_names(obs: str | Sequence[str] | None, key: str) -> list[str]:
     """Check the argument `obs`."""
-    names = [
-        name for name in dict.fromkeys([obs] if isinstance(obs, str) else () if obs is None else obs) if name != key
-    ]
-    parts = {entry(owner, part) for owner in (key, *names) for part in ("pep", "entropy", "nearest")}
+    names = [name for name in dict.fromkeys(as_names(obs)) if name != key]
+    written = {entry(key, "novel")}
+    for labels in (key, *names):
+        written.update(entry(labels, part) for part in ("pep", "entropy", "nearest"))
+
     for name in names:
         check_key("obs", name)
-        if name in parts | {entry(key, "novel")}:
+        if name in written:
             raise ValueError(f"obs names {name!r}, which ingest writes itself. Leave it out.")
     return names
 
 
-def prepare(handle: Handle, key: str, names: list[str], use_rep: str | None, work: Work, *, genes: bool) -> Prepared:
-    """Fit a whole reference, for its clusters `key` and the columns `names`. Without `genes`, none is read."""
-    target, numbers = handle.target, [name for name in names if handle.column(name).dtype.kind == "f"]
-    labels = {name: handle.groups(name) for name in names if name not in numbers}
-    if key in target.obs or key != DEFAULT_KEY or not labels:
-        read_labels(handle, key)
-        labels = {key: handle.groups(key), **labels}
-    else:  # The finest annotation stands in for clusters.
-        finest = max(labels, key=lambda name: len(labels[name].categories))
-        labels = {finest: labels[finest], **labels}
-    voted, codes = list(labels), [own.codes.astype(np.int32) for own in labels.values()]
+def prepare(
+    handle: Handle,
+    key: str,
+    *,
+    annotations: list[str],
+    use_rep: str | None,
+    use_genes: bool,
+    work: Work,
+) -> Prepared:
+    """Fit a whole reference, for its clusters `key` and some `annotations`."""
+    n_cells = handle.target.n_obs
+    numbers = [name for name in annotations if handle.column(name).dtype.kind == "f"]
+    labellings = _read_labellings(handle, key, [n for n in annotations if n not in numbers])
+    codes = [labels.codes.astype(np.int32) for labels in labellings.values()]
 
-    space, whole = _space(handle, key, use_rep)
-    points, (paper, cautions) = space.reduce(whole), read_paper_rule(handle, key)
+    space, embedding = _choose_space(handle, key, use_rep)
+    points = space.reduce(embedding)
+    paper_rule, cautions = read_paper_rule(handle, key)
     if not space.is_angular and space.metric not in _EUCLIDEAN:
         cautions.append(
-            f"The reference's graph has the metric {space.metric!r}, but new cells are mapped by Euclidean distance."
+            f"The reference's graph has the metric {space.metric!r}, "
+            "but new cells are mapped by Euclidean distance."
         )
-    rows = sample_cells(target.n_obs, codes, KEPT if paper is None else target.n_obs)
-    reference = fit_reference(points[rows], [own[rows] for own in codes], paper, work)
 
-    projection, fault, plain = None, "The reference is a MuData. Name a modality with mod=.", not handle.modalities
-    if plain and (genes or space.rep == "X"):
-        work.report("fitting the reference's genes", 0)
-        try:
-            own = points if space.rep == "X" else whole
-            projection, fault = fit_projection(target, space.rep, own, codes, original_rows(handle)), ""
-        except MismatchError as error:
-            fault = str(error)
-    elif plain:
-        fault = "The query has no expression values. Pass use_rep, if both objects share an embedding."
-    bearings = take_bearings(source_of(target) if genes else None, whole) if plain and space.rep != "X" else None
-    prints = [fingerprint(handle, name, space.rep) for name in voted]
-    fitted = Fitted(reference, space, voted, prints, target.n_obs, projection, fault, bearings, cautions)
-    columns = {name: _storable(handle.column(name), labels.get(name))[rows] for name in (*voted, *numbers)}
+    # The paper's rule takes means over whole clusters, so it needs every cell.
+    kept = sample_cells(n_cells, codes, KEPT if paper_rule is None else n_cells)
+    reference = fit_reference(points[kept], [labels[kept] for labels in codes], paper_rule, work)
+
+    projection, no_projection = _try_projection(
+        handle,
+        space.rep,
+        points if space.rep == "X" else embedding,
+        codes,
+        use_genes=use_genes,
+        work=work,
+    )
+    axes_summary = None
+    if not handle.modalities and space.rep != "X":
+        axes_summary = summarize_axes(source_of(handle.target) if use_genes else None, embedding)
+
+    fitted = Fitted(
+        reference=reference,
+        space=space,
+        voted=list(labellings),
+        fingerprints=[fingerprint(handle, name, space.rep) for name in labellings],
+        n_cells=n_cells,
+        projection=projection,
+        no_projection=no_projection,
+        axes_summary=axes_summary,
+        cautions=cautions,
+    )
     layout = read_umap(handle)
-    index = pd.Index(np.arange(len(rows)).astype(str), dtype=object)
-    return Prepared(fitted, pd.DataFrame(columns, index), None if layout is None else layout[rows])
+    return Prepared(
+        fitted,
+        columns=_kept_columns(handle, labellings, numbers, kept),
+        layout=None if layout is None else layout[kept],
+    )
 
 
-def _storable(column: pd.Series, labels: pd.Categorical | None) -> Any:
-    """Keep numbers and flags as they are, and make other labels categories of text."""
-    if labels is None:
-        return column.to_numpy(np.float64, na_value=np.nan)
-    own = pd.Categorical(column).remove_unused_categories()
-    if own.categories.dtype.kind not in "biu":
-        return labels.as_ordered() if own.ordered else labels
-    return own if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "O" else column.values
+def _read_labellings(handle: Handle, key: str, names: list[str]) -> dict[str, pd.Categorical]:
+    """Read the columns that are voted on, the clusters first."""
+    annotations = {name: handle.groups(name) for name in names}
+    lacks_clusters = key == DEFAULT_KEY and key not in handle.target.obs
+    if lacks_clusters and annotations:
+        finest = max(annotations, key=lambda name: len(annotations[name].categories))
+        return {finest: annotations[finest], **annotations}
+    return {key: read_clusters(handle, key), **annotations}
 
 
-def _space(handle: Handle, key: str, use_rep: str | None) -> tuple[Space, Any]:
-    """Choose the embedding that the reference was clustered on, unless another is named, and read it."""
-    target = handle.target
-    own = recall(handle, graph_record(handle, key), used_embedding(handle, key)) or Choice(pca_key(target) or "X")
-    rep = own.name if use_rep is None else use_rep
-    if rep != "X":
-        rep = embedding_key(target, rep) or rep
-        points, axes = as_points(read_embedding(handle, rep), f"The reference's {rep!r}"), None
-    elif handle.modalities or source_of(target) is None:
-        raise MismatchError(
-            f"The reference has no X or PCA to map onto. Pass as use_rep an embedding that both share (it has "
-            f"{list(target.obsm)}), or name a modality with mod=."
+def _try_projection(
+    handle: Handle,
+    rep: str,
+    points: Array,
+    labellings: list[Array],
+    *,
+    use_genes: bool,
+    work: Work,
+) -> tuple[Projection | None, str]:
+    """Fit the way from genes to `points`, or say why there is none. An embedding may yet serve."""
+    if handle.modalities:
+        return None, "The reference is a MuData. Name a modality with mod=."
+    if not use_genes and rep != "X":
+        return None, (
+            "The query has no expression values. Pass use_rep, if both objects share an embedding."
         )
+
+    work.report("fitting the reference's genes", 0)
+    try:
+        return fit_projection(handle.target, rep, points, labellings, original_rows(handle)), ""
+    except MismatchError as error:
+        return None, str(error)
+
+
+def _kept_columns(
+    handle: Handle, labellings: dict[str, pd.Categorical], numbers: list[str], kept: Array
+) -> pd.DataFrame:
+    """Gather the columns of the kept cells, without their names."""
+    columns = {}
+    for name, labels in labellings.items():
+        columns[name] = _storable_labels(handle.column(name), labels)[kept]
+    for name in numbers:
+        columns[name] = handle.column(name).to_numpy(np.float64, na_value=np.nan)[kept]
+    return pd.DataFrame(columns, index=pd.Index(np.arange(len(kept)).astype(str), dtype=object))
+
+
+def _storable_labels(column: pd.Series, as_text: pd.Categorical) -> Any:
+    """Keep integers and flags as they are, and make other labels categories of text."""
+    original = pd.Categorical(column).remove_unused_categories()
+    if original.categories.dtype.kind not in "biu":
+        return as_text.as_ordered() if original.ordered else as_text
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "O":
+        return original
+    return column.values
+
+
+def _choose_space(handle: Handle, key: str, use_rep: str | None) -> tuple[Space, Any]:
+    """Choose and read the embedding that the reference was clustered on, or one that is named."""
+    target = handle.target
+    choice = last_used(handle, graph_record(handle, key), used_embedding(handle, key))
+    if choice is None:
+        choice = Choice(pca_key(target) or "X")
+
+    rep = choice.name if use_rep is None else use_rep
+    if rep == "X":
+        embedding = _read_x(handle, key)
     else:
-        extended = scalar(read_record(handle, key).get("tool")) == "extend" and entry(key, "mnn") in target.obsm
-        points = in_memory(target.obsm[entry(key, "mnn")] if extended else target.X[:])
-        axes = principal_axes(points) if is_wide_sparse(points) else None
-        points = as_points(points, "The reference's X") if axes is None else points
-    own, width = own if rep == own.name else Choice(rep), points.shape[1]
-    exact = rep == "X" or loadings_key(target, rep) is not None
-    n_dims, metric = min(own.n_dims or width, width), own.metric or "euclidean"
-    return Space(rep, width, n_dims, metric, exact, axes, dimension_names(handle, rep)), points
+        rep = embedding_key(target, rep) or rep
+        embedding = as_points(read_embedding(handle, rep), f"The reference's {rep!r}")
+    if rep != choice.name:
+        choice = Choice(rep)
+
+    width = embedding.shape[1]
+    space = Space(
+        rep=rep,
+        width=width,
+        n_dims=min(choice.n_dims or width, width),
+        metric=choice.metric or "euclidean",
+        exact=rep == "X" or loadings_key(target, rep) is not None,
+        axes=principal_axes(embedding) if is_wide_sparse(embedding) else None,
+        names=dimension_names(handle, rep),
+    )
+    return space, embedding
+
+
+def _read_x(handle: Handle, key: str) -> Any:
+    """Read `X` as coordinates. A wide, sparse one stays sparse."""
+    target = handle.target
+    if handle.modalities or source_of(target) is None:
+        raise MismatchError(
+            "The reference has no X or PCA to map onto. Pass as use_rep an embedding that both "
+            f"share (it has {list(target.obsm)}), or name a modality with mod=."
+        )
+    # An extended reference keeps its corrected values beside X.
+    is_extended = tool_of(read_record(handle, key)) == "extend" and entry(key, "mnn") in target.obsm
+    matrix = in_memory(target.obsm[entry(key, "mnn")] if is_extended else target.X[:])
+    return matrix if is_wide_sparse(matrix) else as_points(matrix, "The reference's X")

@@ -62,20 +62,30 @@ def recipe_for(
 ) -> tuple[Recipe, Expression]:
     """Describe some genes of a layer, or of `X`. `rows` are the cells that did not come from `extend`."""
     stored = Expression(source.matrix, source.var, genes, rows)
-    return fit_recipe(source, stored, (source_of(reference, raw=True), source_of(reference) if layer else None)), stored
+    return fit_recipe(
+        source, stored, (source_of(reference, raw=True), source_of(reference) if layer else None)
+    ), stored
 
 
-def fit_projection(reference: Any, rep: str, points: Array, labellings: list[Array], rows: Array) -> Projection:
+def fit_projection(
+    reference: Any, rep: str, points: Array, labellings: list[Array], rows: Array
+) -> Projection:
     """Use the loadings of a PCA, if they give the reference's own coordinates. Otherwise fit a regression."""
     layer = None if rep == "X" else pca_layer(reference, rep)
-    source = unique_genes(source_of(reference, layer) or source_of(reference, raw=True), "reference")
+    source = unique_genes(
+        source_of(reference, layer) or source_of(reference, raw=True), "reference"
+    )
     loadings = None if rep == "X" else _loadings(reference, source, rep, points.shape[1])
     if rep == "X" or loadings is not None:
-        genes = np.arange(len(source.var)) if loadings is None else np.flatnonzero(loadings.any(axis=1))
+        genes = (
+            np.arange(len(source.var)) if loadings is None else np.flatnonzero(loadings.any(axis=1))
+        )
     else:
         genes = _variable_genes(source)
     recipe, stored = recipe_for(reference, source, layer, genes, rows)
-    cells = sample_cells(len(points), labellings, _SAMPLE * MOST_GENES // max(len(genes), MOST_GENES) + 1000)
+    cells = sample_cells(
+        len(points), labellings, _SAMPLE * MOST_GENES // max(len(genes), MOST_GENES) + 1000
+    )
     values = stored.of(cells).load()
     if not np.isfinite(values).all():
         raise MismatchError("The reference has NaN or infinite expression values.")
@@ -85,7 +95,9 @@ def fit_projection(reference: Any, rep: str, points: Array, labellings: list[Arr
             recipe, values = recipe_of_counts(stored), logged(values)
         linear, explained = regress(values, points[cells])
         if explained < _EXPLAINED:
-            raise MismatchError(f"The reference's genes explain only {explained:.0%} of {rep!r}. {SHARE_EMBEDDING}")
+            raise MismatchError(
+                f"The reference's genes explain only {explained:.0%} of {rep!r}. {SHARE_EMBEDDING}"
+            )
     values = recipe.scaling.undo(values).astype(np.float32) if recipe.scaling else values
     telling = recipe.kind == LOGS and len(genes) >= _MANY_GENES
     model = GeneModel.fit(values, [labels[cells] for labels in labellings]) if telling else None
@@ -103,7 +115,9 @@ def _exact(loadings: Array, stored: Expression, points: Array) -> Linear | None:
     """Add the centring, which is not stored, but is the same for every cell if the loadings are right."""
     own = points[stored.sampled_rows]
     offsets = own - stored.sample @ loadings
-    error = np.linalg.norm(offsets - offsets.mean(axis=0)) / (np.linalg.norm(own - own.mean(axis=0)) or 1.0)
+    error = np.linalg.norm(offsets - offsets.mean(axis=0)) / (
+        np.linalg.norm(own - own.mean(axis=0)) or 1.0
+    )
     return Linear(loadings, offsets.mean(axis=0)) if error < _MISSED else None
 
 
@@ -113,5 +127,9 @@ def _variable_genes(source: Source) -> Array:
         and (flags := source.var["highly_variable"].to_numpy(bool, na_value=False)).any()
     ):
         return np.flatnonzero(flags)
-    sample = Expression(source.matrix, source.var, np.arange(len(source.var))).thinned(_SAMPLE // 5).load()
+    sample = (
+        Expression(source.matrix, source.var, np.arange(len(source.var)))
+        .thinned(_SAMPLE // 5)
+        .load()
+    )
     return most_variable(logged(sample) if value_kind(sample) == COUNTS else sample)

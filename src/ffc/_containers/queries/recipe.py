@@ -10,7 +10,10 @@ from ..inputs.expression import NEARLY_ZERO, Expression, Scaling, Source, value_
 
 SHARE_EMBEDDING = "Put both objects in one embedding, and pass its key as use_rep."
 LOGS, COUNTS, CENTRED = "log-scale values", "raw counts", "centred values"
-_REPLAYED, _ROUGHLY_REPLAYED = 0.05, 0.6  # Relative errors of a scaling that is repeated on the reference.
+_REPLAYED, _ROUGHLY_REPLAYED = (
+    0.05,
+    0.6,
+)  # Relative errors of a scaling that is repeated on the reference.
 _TOTAL = 1e4  # Counts are scaled to this, as is usual.
 
 
@@ -30,20 +33,28 @@ class Recipe(NamedTuple):
     exact: bool
     shares: Array  # Each gene's part of that.
     scaling: Scaling | None
-    recorded: Scaling | None  # What a centred query takes, if `scaling` had to be recovered from another matrix.
+    recorded: (
+        Scaling | None
+    )  # What a centred query takes, if `scaling` had to be recovered from another matrix.
     error: float  # How far such a scaling misses the reference's own values.
 
 
-def fit_recipe(source: Source, stored: Expression, unscaled: Iterable[Source | None] = ()) -> Recipe:
+def fit_recipe(
+    source: Source, stored: Expression, unscaled: Iterable[Source | None] = ()
+) -> Recipe:
     """Describe some genes of a matrix. `unscaled` are others, from which a scaled one may have been made."""
     recorded = stored.recorded_scaling()
     before, error = recorded.undo(stored.sample) if recorded else stored.sample, 0.0
     scaling = recorded = recorded and stored.clipped(recorded)
     if before.min() < -NEARLY_ZERO:  # Scaled with no record (Seurat) or after regress_out
-        tried = [found for other in filter(None, unscaled) if (found := _replay(stored, other, recorded))]
+        tried = [
+            found for other in filter(None, unscaled) if (found := _replay(stored, other, recorded))
+        ]
         if tried and (best := min(tried, key=lambda trial: trial[0]))[0] <= _ROUGHLY_REPLAYED:
             error, scaling, before = best
-    return _described(stored, before, source.log_unit or 1.0)._replace(scaling=scaling, recorded=recorded, error=error)
+    return _described(stored, before, source.log_unit or 1.0)._replace(
+        scaling=scaling, recorded=recorded, error=error
+    )
 
 
 def logged(counts: Array) -> Array:
@@ -84,18 +95,43 @@ def _described(stored: Expression, before: Array, log_unit: float) -> Recipe:
         low, middle, high = np.quantile(totals := linear.sum(axis=1), [0.4, 0.6, 0.8])
         # Before scanpy 1.13, `recipe_zheng17` normalises after choosing genes, so no query arrives on its scale.
         exact = bool(len(linear) >= 10 and high - low < 1e-3 * middle)
-        total, shares = float(middle if exact else np.median(totals)), linear.sum(axis=0) / (linear.sum() or 1.0)
-    names, bounds = np.asarray(stored.var.index, dtype=object), np.array([before.min(), before.max()])
+        total, shares = (
+            float(middle if exact else np.median(totals)),
+            linear.sum(axis=0) / (linear.sum() or 1.0),
+        )
+    names, bounds = (
+        np.asarray(stored.var.index, dtype=object),
+        np.array([before.min(), before.max()]),
+    )
     rates = np.mean(before > NEARLY_ZERO, axis=0)
-    return Recipe(names, kind, bounds, rates, log_unit if kind == LOGS else 1.0, total, exact, shares, None, None, 0.0)
+    return Recipe(
+        names,
+        kind,
+        bounds,
+        rates,
+        log_unit if kind == LOGS else 1.0,
+        total,
+        exact,
+        shares,
+        None,
+        None,
+        0.0,
+    )
 
 
-def _replay(stored: Expression, other: Source, recorded: Scaling | None) -> tuple[float, Scaling, Array] | None:
+def _replay(
+    stored: Expression, other: Source, recorded: Scaling | None
+) -> tuple[float, Scaling, Array] | None:
     """Scale another matrix as the stored one may have been. Return the error, that scaling, and its sample."""
-    if not other.var.index.is_unique or ((columns := other.var.index.get_indexer(stored.var.index)) < 0).any():
+    if (
+        not other.var.index.is_unique
+        or ((columns := other.var.index.get_indexer(stored.var.index)) < 0).any()
+    ):
         return None
     start = Expression(other.matrix, other.var, columns, stored.rows)
     mean, std, _ = start.moments
     scaling = stored.clipped(Scaling(mean, recorded.std if recorded else np.where(std > 0, std, 1)))
-    error = np.linalg.norm(scaling.apply(start.sample) - stored.sample) / np.linalg.norm(stored.sample)
+    error = np.linalg.norm(scaling.apply(start.sample) - stored.sample) / np.linalg.norm(
+        stored.sample
+    )
     return float(error), scaling, start.sample

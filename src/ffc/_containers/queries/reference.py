@@ -10,30 +10,40 @@ from ..._core.runtime.checks import is_whole
 from ..._core.runtime.compiling import Array
 from ..handle import Data, Handle, is_mudata
 from ..inputs.arrays import embedding_key, in_memory, read_embedding
-from ..inputs.graph import FoundGraph, neighbors_record, scalar
+from ..inputs.graph import FoundGraph, neighbors_record, record_of_matrix
 from ..keys import UMAP_KEY, entry
-from ..results.records import graph_params, is_record, read_record
+from ..results.provenance import graph_params
+from ..results.records import is_record, read_record
 
-_UMAP_DEGREE = 1.55  # A cell's mean degree in UMAP's graph, over the log2 of the number of neighbours,
-_UMAP_RANGE = (0.6, 1.6)  # within these factors.
+# A cell's mean degree in UMAP's graph, over the log2 of the number of neighbours,
+_UMAP_DEGREE = 1.55
+# is right to within these factors.
+_LEAST_UMAP_SCALE = 0.6
+_MOST_UMAP_SCALE = 1.6
 _USUAL_NEIGHBORS = 15
 
 
 def open_pair(query: Data, reference: Data, mod: str | None) -> tuple[Handle, Handle]:
     """Open both objects. `mod` applies to whichever is a MuData."""
-    either = is_mudata(query) or is_mudata(reference)
-    first, second = (
-        Handle(data, mod if is_mudata(data) or not either else None, name=name)
-        for data, name in ((query, "query"), (reference, "reference"))
-    )
-    if first.target is second.target:
-        raise ValueError("The query and the reference are the same object, and a reference is never changed.")
-    for handle, name in ((first, "query"), (second, "reference")):
-        if handle.target.n_obs == 0:
-            raise ValueError(f"The {name} has no cells.")
-    if second.target.n_obs == 1:
+    has_mudata = is_mudata(query) or is_mudata(reference)
+
+    def open_one(data: Data, name: str) -> Handle:
+        # With no MuData at all, `mod` is passed on so that it is refused.
+        return Handle(data, None if has_mudata and not is_mudata(data) else mod, name=name)
+
+    query_handle = open_one(query, "query")
+    reference_handle = open_one(reference, "reference")
+    if query_handle.target is reference_handle.target:
+        raise ValueError(
+            "The query and the reference are the same object, and a reference is never changed."
+        )
+    if query_handle.target.n_obs == 0:
+        raise ValueError("The query has no cells.")
+    if reference_handle.target.n_obs == 0:
+        raise ValueError("The reference has no cells.")
+    if reference_handle.target.n_obs == 1:
         raise ValueError("The reference has one cell. It needs at least two.")
-    return first, second
+    return query_handle, reference_handle
 
 
 def original_rows(reference: Handle) -> Array:
@@ -47,11 +57,14 @@ def original_rows(reference: Handle) -> Array:
 
 
 def graph_record(reference: Handle, key: str) -> FoundGraph:
-    """Find what sc.pp.neighbors recorded of the graph that was clustered, and that graph if it is still there."""
-    name, target = graph_params(reference, key).get("obsp"), reference.target
-    records = [neighbors_record(target, other) for other in target.uns]
-    own = (record for record in records if name and scalar(record.get("connectivities_key")) == name)
-    return FoundGraph(target.obsp.get(name) if name else None, {}, next(own, neighbors_record(target, "neighbors")))
+    """Find the record of the graph that was clustered, and that graph if it is still there."""
+    target = reference.target
+    default = neighbors_record(target, "neighbors")
+    name = graph_params(reference, key).get("obsp")
+    if not name:
+        return FoundGraph(None, source={}, neighbors=default)
+    record = record_of_matrix(target, name) or default
+    return FoundGraph(target.obsp.get(name), source={}, neighbors=record)
 
 
 def read_paper_rule(handle: Handle, key: str) -> tuple[PaperRule | None, list[str]]:
@@ -59,31 +72,42 @@ def read_paper_rule(handle: Handle, key: str) -> tuple[PaperRule | None, list[st
     params = read_record(handle, key).get("params", {})
     if params.get("flavor") != "paper" or "fire_temp" not in params:
         return None, []
+    temperature = float(params["fire_temp"])
+
     graph = graph_record(handle, key)
-    n_neighbors = max(int(count), 2) if is_whole(count := graph.param("n_neighbors")) else _USUAL_NEIGHBORS
-    scale, cautions = 1.0, []
+    recorded = graph.param("n_neighbors")
+    n_neighbors = max(int(recorded), 2) if is_whole(recorded) else _USUAL_NEIGHBORS
+    scale = 1.0
     if graph.matrix is not None:
-        scale = float(in_memory(graph.matrix).sum()) / handle.target.n_obs / (_UMAP_DEGREE * np.log2(n_neighbors))
-    if graph.param("method") in ("umap", None) and _UMAP_RANGE[0] < scale < _UMAP_RANGE[1]:
-        scale = 1.0
-    else:
-        cautions.append(
-            "The reference's graph does not have UMAP's weights, which the paper's rule gives to new cells. They were "
-            f"multiplied by {scale:.3g} to match it, so which cells are novel is approximate."
-        )
-    return PaperRule(float(params["fire_temp"]), n_neighbors, float(scale)), cautions
+        mean_degree = float(in_memory(graph.matrix).sum()) / handle.target.n_obs
+        scale = float(mean_degree / (_UMAP_DEGREE * np.log2(n_neighbors)))
+
+    if graph.param("method") in ("umap", None) and _LEAST_UMAP_SCALE < scale < _MOST_UMAP_SCALE:
+        return PaperRule(temperature, n_neighbors, scale=1.0), []
+    return PaperRule(temperature, n_neighbors, scale), [
+        "The reference's graph does not have UMAP's weights, which the paper's rule gives to new "
+        f"cells. They were multiplied by {scale:.3g} to match it, so which cells are novel is "
+        "approximate."
+    ]
 
 
 def read_umap(handle: Handle) -> Array | None:
     """Read the object's UMAP, if it has one. Cells without a place have NaN."""
-    layout = read_embedding(handle, UMAP_KEY) if embedding_key(handle.target, UMAP_KEY) else None
-    return layout if layout is not None and layout.shape[1] >= 2 and np.isfinite(layout).all(axis=1).any() else None
+    if not embedding_key(handle.target, UMAP_KEY):
+        return None
+    layout = read_embedding(handle, UMAP_KEY)
+    if layout.shape[1] < 2 or not np.isfinite(layout).all(axis=1).any():
+        return None
+    return layout
 
 
 def fingerprint(reference: Handle, column: str, rep: str) -> int:
-    """Reduce the reference's cells, their labels and their coordinates to a number, in whatever order they are."""
+    """Reduce the reference's cells, labels and coordinates to a checksum, in whatever order."""
     target = reference.target
-    table = pd.DataFrame({"cell": target.obs_names.to_numpy(object), "label": reference.labels(column)})
+    table = pd.DataFrame(
+        {"cell": target.obs_names.to_numpy(object), "label": reference.labels(column)}
+    )
     if rep in target.obsm:
         table["place"] = read_embedding(reference, rep)[:, 0].astype(np.float32)
-    return int(pd.util.hash_pandas_object(table, index=False).to_numpy().sum() >> np.uint64(33))
+    row_hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    return int(row_hashes.sum() >> np.uint64(33))  # So that it fits an int32.

@@ -7,19 +7,21 @@ import numpy as np
 from scanpy import logging as logg
 
 from ..._core.mapping.genes import GeneModel, own_axes
-from ..._core.mapping.query import QueryGenes
+from ..._core.mapping.placing import QueryGenes
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from ..inputs.arrays import as_points, dimension_names, read_embedding, stem
 from ..inputs.expression import Source, source_of
 from .alignment import Alignment
+from .dimensions import matched_dimensions
 from .model import Fitted
 from .projection import Projection, is_pca
 from .recipe import LOGS, MismatchError
-from .shared_axes import matched_dimensions, separate_fit_cautions
+from .shared_axes import separate_fit_cautions
 
-_SAMPLE = 3000  # Query cells that its own axes come from.
+# The query's own axes come from this many cells.
+_SAMPLE = 3000
 
 
 class Query(NamedTuple):
@@ -27,52 +29,76 @@ class Query(NamedTuple):
 
     points: Array
     genes: QueryGenes | None
-    counts: dict[str, int]
+    gene_counts: dict[str, int]  # For the record, if the points came from genes.
     cautions: list[str]
 
 
-def read_query(handle: Handle, fitted: Fitted, use_rep: str | None, layer: str | None, work: Work) -> Query:
-    """Read the embedding that the query shares with the reference, or else carry its genes into that."""
-    space, source = fitted.space, None if handle.modalities else source_of(handle.target, layer)
+def read_query(
+    handle: Handle, fitted: Fitted, *, use_rep: str | None, layer: str | None, work: Work
+) -> Query:
+    """Read the embedding that the query shares with the reference, or carry its genes into that."""
+    space = fitted.space
+    source = None if handle.modalities else source_of(handle.target, layer)
     if use_rep is not None and stem(use_rep) != stem(space.rep):
-        raise MismatchError(f"The reference was prepared on {space.rep!r}, so use_rep cannot be {use_rep!r}.")
-    named = use_rep is not None and space.rep != "X"
-    stored = _stored(handle, fitted, required=named) if named or not (space.exact or is_pca(space.rep)) else None
+        raise MismatchError(
+            f"The reference was prepared on {space.rep!r}, so use_rep cannot be {use_rep!r}."
+        )
+
+    # A query's PCA is usually its own, so it serves only if the user names it.
+    is_named = use_rep is not None and space.rep != "X"
+    may_be_shared = is_named or not (space.exact or is_pca(space.rep))
+    stored = _stored_embedding(handle, fitted, required=is_named) if may_be_shared else None
     if stored is not None:
-        points, doubts = stored
-        cautions = separate_fit_cautions(fitted.bearings, source, space.rep, points)
-        if named or not cautions or fitted.projection is None or source is None:
-            return Query(points, _helping_genes(fitted, source, work), {}, doubts + cautions)
-        logg.warning(f"The query's {space.rep!r} seems to come from a fit of its own, so its genes are mapped.")
+        points, dimension_cautions = stored
+        fit_cautions = separate_fit_cautions(fitted.axes_summary, source, space.rep, points)
+        can_use_genes = fitted.projection is not None and source is not None
+        if is_named or not fit_cautions or not can_use_genes:
+            genes = _genes_beside_embedding(fitted, source, work)
+            return Query(points, genes, {}, dimension_cautions + fit_cautions)
+        logg.warning(
+            f"The query's {space.rep!r} seems to come from a fit of its own, "
+            "so its genes are mapped."
+        )
+
     if handle.modalities:
-        raise MismatchError(f"The query is a MuData. Name the modality to map with mod=: {list(handle.modalities)}.")
+        raise MismatchError(
+            f"The query is a MuData. Name the modality to map with mod=: {list(handle.modalities)}."
+        )
     if fitted.projection is None:
         raise MismatchError(
-            f"Genes cannot be mapped onto {space.rep!r}. {fitted.no_projection} For a shared embedding with no "
-            f"loadings (two separate PCAs are not one), pass use_rep={space.rep!r}."
+            f"Genes cannot be mapped onto {space.rep!r}. {fitted.no_projection} For a shared "
+            f"embedding with no loadings (two separate PCAs are not one), pass "
+            f"use_rep={space.rep!r}."
         )
     return _from_genes(fitted.projection, source, fitted.reference.points.dtype, work)
 
 
-def _stored(handle: Handle, fitted: Fitted, *, required: bool) -> tuple[Array, list[str]] | None:
-    rep, width = fitted.space[:2]
+def _stored_embedding(
+    handle: Handle, fitted: Fitted, *, required: bool
+) -> tuple[Array, list[str]] | None:
+    space = fitted.space
     try:
-        points = as_points(read_embedding(handle, rep), f"The query's {rep!r}")
+        points = as_points(read_embedding(handle, space.rep), f"The query's {space.rep!r}")
     except KeyError:
         if not required:
             return None
         raise MismatchError(
-            f"The query has no obsm[{rep!r}]; it has {list(handle.target.obsm)}. Embed both objects with one model, "
-            "or leave out use_rep to map the query's genes."
+            f"The query has no obsm[{space.rep!r}]; it has {list(handle.target.obsm)}. Embed both "
+            "objects with one model, or leave out use_rep to map the query's genes."
         ) from None
-    columns, cautions = matched_dimensions(fitted.space.names, dimension_names(handle, rep))
-    if (points := points[:, columns]).shape[1] != width:
-        raise MismatchError(f"{rep!r} has {width} dimensions in the reference, but {points.shape[1]} in the query.")
+
+    columns, cautions = matched_dimensions(space.names, dimension_names(handle, space.rep))
+    points = points[:, columns]
+    if points.shape[1] != space.width:
+        raise MismatchError(
+            f"{space.rep!r} has {space.width} dimensions in the reference, "
+            f"but {points.shape[1]} in the query."
+        )
     return points.astype(fitted.reference.points.dtype), cautions
 
 
-def _helping_genes(fitted: Fitted, source: Source | None, work: Work) -> QueryGenes | None:
-    """Beside a shared embedding, let the genes vote too, if nothing speaks against them."""
+def _genes_beside_embedding(fitted: Fitted, source: Source | None, work: Work) -> QueryGenes | None:
+    """Let the genes vote too, if nothing speaks against them."""
     if fitted.projection is None or fitted.projection.model is None or source is None:
         return None
     try:
@@ -83,37 +109,64 @@ def _helping_genes(fitted: Fitted, source: Source | None, work: Work) -> QueryGe
     return None if query.cautions else query.genes
 
 
-def _from_genes(projection: Projection, source: Source | None, dtype: np.dtype, work: Work) -> Query:
-    recipe, factors, linear, model = projection
-    alignment = Alignment(recipe, source)
+def _from_genes(
+    projection: Projection, source: Source | None, dtype: np.dtype, work: Work
+) -> Query:
+    alignment = Alignment(projection.recipe, source)
     alignment.require_genes()
-    present, model = alignment.present, model if alignment.kind == LOGS else None
-    reader = model and _GeneReader(model, present, alignment.clipped(alignment.sample(_SAMPLE)))
-    points: list[Array] = []
-    for chunk in alignment.chunks():
-        work.report("reading the query's genes", sum(len(part) for part in points) / alignment.n_cells)
-        if alignment.kind == recipe.kind:
-            chunk = factors.complete(chunk, present)
-        if reader:
-            reader.add(alignment.clipped(chunk))
-        points.append((linear(alignment.scaled(chunk)) if linear else alignment.scaled(chunk)).astype(dtype))
-    counts = {"n_genes": len(present), "n_shared_genes": int(present.sum())}
-    return Query(np.concatenate(points), reader.result() if reader else None, counts, alignment.cautions)
+    present = alignment.present
+    reader = None
+    if projection.model is not None and alignment.kind == LOGS:
+        sample = alignment.clipped(alignment.sample(_SAMPLE))
+        reader = _GeneReader(projection.model, present, sample)
+
+    blocks = []
+    n_done = 0
+    for values in alignment.chunks():
+        work.report("reading the query's genes", n_done / alignment.n_cells)
+        n_done += len(values)
+        if alignment.kind == projection.recipe.kind:
+            values = projection.factors.impute(values, present)
+        if reader is not None:
+            reader.add(alignment.clipped(values))
+
+        points = alignment.scaled(values)
+        if projection.linear is not None:
+            points = projection.linear(points)
+        blocks.append(points.astype(dtype))
+
+    return Query(
+        points=np.concatenate(blocks),
+        genes=None if reader is None else reader.result(),
+        gene_counts={"n_genes": len(present), "n_shared_genes": int(present.sum())},
+        cautions=alignment.cautions,
+    )
 
 
 class _GeneReader:
     """Keeps, of each block of cells, the little that the reference's model needs."""
 
     def __init__(self, model: GeneModel, present: Array, sample: Array) -> None:
-        self._model, self._telling, self._own = model, model.telling(present), model.columns[present[model.columns]]
-        self._axes = own_axes(sample[:, self._own])
-        self._parts: list[list[Array]] = []
+        self._model = model
+        self._informative_genes = model.informative_genes(present)
+        self._measured_genes = model.columns[present[model.columns]]
+        self._own_axes = own_axes(sample[:, self._measured_genes])
 
-    def add(self, chunk: Array) -> None:
-        values = chunk[:, self._model.columns].astype(np.float32)
-        own = self._axes(chunk[:, self._own]).astype(np.float32)
-        self._parts.append([own, values[:, self._telling], *(voter(values) for voter in self._model.voters)])
+        self._own_points: list[Array] = []
+        self._informative: list[Array] = []
+        self._log_odds: list[list[Array]] = [[] for _ in model.voters]
+
+    def add(self, block: Array) -> None:
+        self._own_points.append(self._own_axes(block[:, self._measured_genes]).astype(np.float32))
+        values = block[:, self._model.columns].astype(np.float32)
+        self._informative.append(values[:, self._informative_genes])
+        for voter, log_odds in zip(self._model.voters, self._log_odds, strict=True):
+            log_odds.append(voter(values))
 
     def result(self) -> QueryGenes:
-        own, telling, *odds = map(np.concatenate, zip(*self._parts, strict=True))
-        return QueryGenes(odds, own, telling, partial(self._model.likeness, telling=self._telling))
+        return QueryGenes(
+            log_odds=[np.concatenate(blocks) for blocks in self._log_odds],
+            own_points=np.concatenate(self._own_points),
+            informative=np.concatenate(self._informative),
+            best_correlation=partial(self._model.best_correlation, genes=self._informative_genes),
+        )

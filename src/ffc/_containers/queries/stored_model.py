@@ -19,7 +19,7 @@ from ..inputs.graph import scalar
 from .model import Fitted, Space
 from .projection import Projection
 from .recipe import Recipe
-from .shared_axes import Bearings
+from .shared_axes import AxesSummary
 
 Stored = Mapping[str, Any]
 
@@ -37,8 +37,8 @@ def write_model(fitted: Fitted) -> dict[str, Any]:
     }
     if fitted.projection is not None:
         stored["projection"] = _write_projection(fitted.projection)
-    if fitted.bearings is not None:
-        stored["bearings"] = _write_bearings(fitted.bearings)
+    if fitted.axes_summary is not None:
+        stored["bearings"] = _write_axes_summary(fitted.axes_summary)
     return stored
 
 
@@ -52,13 +52,13 @@ def read_model(stored: Stored, points: Array) -> Fitted:
         n_cells=int(scalar(stored["n_cells"])),
         projection=_read_projection(stored.get("projection")),
         no_projection=str(scalar(stored["no_projection"])),
-        bearings=_read_bearings(stored.get("bearings")),
+        axes_summary=_read_axes_summary(stored.get("bearings")),
         cautions=[str(scalar(text)) for text in _read_list(stored["cautions"])],
     )
 
 
 def _write_list(items: Sequence[Any]) -> dict[str, Any]:
-    """Number the items, because h5ad cannot store a list of dicts."""
+    """Store items under their numbers, because h5ad cannot store a list of dicts."""
     return {str(number): item for number, item in enumerate(items)}
 
 
@@ -249,7 +249,7 @@ def _read_scaling(stored: Stored | None) -> Scaling | None:
     )
 
 
-def _write_bearings(summary: Bearings) -> dict[str, Any]:
+def _write_axes_summary(summary: AxesSummary) -> dict[str, Any]:
     return {
         "own_pca": summary.own_pca,
         "mean": summary.mean,
@@ -259,10 +259,10 @@ def _write_bearings(summary: Bearings) -> dict[str, Any]:
     }
 
 
-def _read_bearings(stored: Stored | None) -> Bearings | None:
+def _read_axes_summary(stored: Stored | None) -> AxesSummary | None:
     if stored is None:
         return None
-    return Bearings(
+    return AxesSummary(
         own_pca=bool(scalar(stored["own_pca"])),
         mean=np.asarray(stored["mean"]),
         spread=np.asarray(stored["spread"]),

@@ -1,65 +1,100 @@
-"""The stored form of what `explain` finds, and how it lines up with the labels that an object has now."""
+"""The stored form of what `explain` finds, and how it lines up with an object's labels now."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._core.genes.explaining import MEASURES, SHOWN_MARKERS, Explanation
+from ..._core.genes.follows import Column
 from ..._core.genes.markers import OWN_GENES
 from ..._core.graph.labels import NO_CELLS, relabel
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.genes import FoundGenes
 from ..inputs.graph import scalar
-from ..keys import COLUMNS, DEFAULT_KEY, entry
+from ..keys import COLUMNS, entry
 from .reading import StaleError, absent_name, read_labels
-from .records import checksum, follow, is_record, marks, new_record, read_marks, read_record
+from .records import (
+    as_texts,
+    checksum_of,
+    current_labels,
+    is_record,
+    new_marks,
+    new_record,
+    read_marks,
+    read_record,
+)
 from .trees import StoredTree
+from .writing import Attachment
+
+_SPLIT_COLUMNS = ("left_markers", "right_markers", "follows")
 
 
 def own_columns(handle: Handle, key: str) -> set[str]:
     """List the columns of `obs` that hold the labels `key`, or that any of our tools wrote."""
-    names = {key}
-    for prefix, part in {"": handle.target, **{f"{mod}:": part for mod, part in handle.modalities.items()}}.items():
-        for name in (name for name, record in part.uns.items() if is_record(record)):
-            owner = prefix + name.removesuffix("_validation")
-            names |= {entry(owner, column) for column in COLUMNS} | ({owner} if owner == prefix + name else set())
-    return names
+    objects = {"": handle.target}
+    objects.update({f"{mod}:": modality for mod, modality in handle.modalities.items()})
+
+    columns = {key}
+    for prefix, data in objects.items():
+        for name, record in data.uns.items():
+            if not is_record(record):
+                continue
+            labels = prefix + name.removesuffix("_validation")
+            columns.update(entry(labels, part) for part in COLUMNS)
+            if not name.endswith("_validation"):  # Validated labels are the user's own.
+                columns.add(labels)
+    return columns
 
 
 def marker_entries(
     explanation: Explanation,
     labels: pd.Categorical,
-    found: FoundGenes | None,
+    *,
+    genes: FoundGenes | None,
     params: Mapping[str, Any],
-    tree_stamp: int | None,
-) -> tuple[Array, dict[str, Any]]:
+    tree_checksum: int | None,
+) -> Attachment:
     """Make the entries for `obsm` and `uns`."""
-    names = np.asarray(found.names if found else [], dtype=object)
-    stamp = checksum(labels.codes.astype(np.int32), explanation.scores)
-    record = new_record("explain", params, None, stamp=stamp, source=found.description if found else "")
-    record |= {
-        "clusters": _texts(labels.categories),
-        "nearest": explanation.nearest,
-        "score": explanation.scores,
-        "follows": _texts(", ".join(column.name for column in own) for own in explanation.follows),
-        "checked": _texts(explanation.checked),
-        "marker_cluster": np.repeat(np.arange(len(labels.categories)), list(map(len, explanation.markers))),
-        "marker_gene": names[np.concatenate(explanation.markers)],
-        **dict(zip(MEASURES, np.concatenate(explanation.measures).astype(np.float32).T.copy(), strict=True)),
-    }
-    if tree_stamp is not None:
+    gene_names = as_texts(genes.names if genes else [])
+    markers = explanation.markers
+    scores = np.array([cluster.score for cluster in markers])
+    n_markers = [len(cluster.genes) for cluster in markers]
+    measures = np.concatenate([cluster.measures for cluster in markers]).astype(np.float32)
+
+    checksum = checksum_of(labels.codes.astype(np.int32), scores)
+    record = new_record(
+        "explain",
+        params,
+        stamp=checksum,
+        source=genes.description if genes else "",
+        clusters=as_texts(labels.categories),
+        nearest=explanation.nearest,
+        score=scores,
+        follows=as_texts(_listed(columns) for columns in explanation.follows),
+        checked=as_texts(explanation.checked),
+        marker_cluster=np.repeat(np.arange(len(markers)), n_markers),
+        marker_gene=gene_names[np.concatenate([cluster.genes for cluster in markers])],
+    )
+    for column, name in enumerate(MEASURES):
+        record[name] = measures[:, column].copy()
+
+    if tree_checksum is not None:
         splits = explanation.splits
-        record["tree_stamp"] = tree_stamp
+        record["tree_stamp"] = tree_checksum
         record["splits"] = {
-            "left_markers": _texts(", ".join(names[split.markers[0]]) for split in splits),
-            "right_markers": _texts(", ".join(names[split.markers[1]]) for split in splits),
-            "follows": _texts(", ".join(column.name for column in split.follows) for split in splits),
+            "left_markers": as_texts(", ".join(gene_names[s.left_markers]) for s in splits),
+            "right_markers": as_texts(", ".join(gene_names[s.right_markers]) for s in splits),
+            "follows": as_texts(_listed(split.follows) for split in splits),
         }
-    return marks(stamp, labels.codes), record
+    return Attachment(new_marks(checksum, labels.codes), record)
+
+
+def _listed(columns: Sequence[Column]) -> str:
+    return ", ".join(column.name for column in columns)
 
 
 def has_markers(handle: Handle, key: str) -> bool:
@@ -69,64 +104,82 @@ def has_markers(handle: Handle, key: str) -> bool:
 
 def read_markers(handle: Handle, key: str) -> pd.DataFrame:
     """Return a row for each present cluster and each of its markers, best first."""
-    record, now, names = _current(handle, key)
+    record, codes, names = _read_current(handle, key)
     if not scalar(record["source"]):
-        raise ValueError(f"explain found no genes, so {key!r} has no markers. Add them to X, and run it again.")
+        raise ValueError(
+            f"explain found no genes, so {key!r} has no markers. Add them to X, and run it again."
+        )
     clusters = np.atleast_1d(record["marker_cluster"])
-    columns = {"cluster": names[clusters], "gene": record["marker_gene"], **{name: record[name] for name in MEASURES}}
-    rows = np.argsort(now[clusters], kind="stable")
-    return pd.DataFrame(columns).iloc[rows[now[clusters[rows]] >= 0]].reset_index(drop=True)
+    columns = {"cluster": names[clusters], "gene": record["marker_gene"]}
+    columns.update({name: record[name] for name in MEASURES})
+
+    rows = np.argsort(codes[clusters], kind="stable")
+    rows = rows[codes[clusters[rows]] >= 0]
+    return pd.DataFrame(columns).iloc[rows].reset_index(drop=True)
 
 
 def read_findings(handle: Handle, key: str) -> pd.DataFrame:
     """Return a row for each present cluster."""
-    record, now, names = _current(handle, key)
-    clusters, genes, scores = (np.atleast_1d(record[name]) for name in ("marker_cluster", "marker_gene", "score"))
-    starts = np.searchsorted(clusters, np.arange(len(now) + 1))
-    table = pd.DataFrame(
-        {
-            "markers": [", ".join(genes[start:stop][:SHOWN_MARKERS]) for start, stop in pairwise(starts)],
-            "nearest": relabel(np.atleast_1d(record["nearest"]), names, ""),
-            "own_genes": pd.arrays.BooleanArray(scores >= OWN_GENES, np.isnan(scores)),
-            "follows": np.atleast_1d(record["follows"]),
-        },
-        pd.Index(names, name=key),
-    )
+    record, _, names = _read_current(handle, key)
+    genes = np.atleast_1d(record["marker_gene"])
+    scores = np.atleast_1d(record["score"])
+    bounds = np.searchsorted(np.atleast_1d(record["marker_cluster"]), np.arange(len(names) + 1))
+
+    columns = {
+        "markers": [", ".join(genes[a:b][:SHOWN_MARKERS]) for a, b in pairwise(bounds)],
+        "nearest": relabel(np.atleast_1d(record["nearest"]), names, otherwise=""),
+        "own_genes": pd.arrays.BooleanArray(scores >= OWN_GENES, mask=np.isnan(scores)),
+        "follows": np.atleast_1d(record["follows"]),
+    }
+    table = pd.DataFrame(columns, index=pd.Index(names, name=key))
     return table.loc[handle.labels(key).categories]
 
 
 def read_split_findings(handle: Handle, key: str, stored: StoredTree) -> pd.DataFrame | None:
     """Return a row for each split of a tree, if `explain` has seen that tree."""
-    for owner in (key, stored.source):
-        record = read_record(handle, entry(owner, "markers"))
-        if scalar(record.get("tree_stamp")) == scalar(stored.record["stamp"]):
-            return pd.DataFrame({name: record["splits"][name] for name in ("left_markers", "right_markers", "follows")})
+    for labels in (key, stored.source):
+        record = read_record(handle, entry(labels, "markers"))
+        if scalar(record.get("tree_stamp")) == stored.checksum:
+            return pd.DataFrame({name: record["splits"][name] for name in _SPLIT_COLUMNS})
     return None
 
 
-def explain_call(handle: Handle, key: str) -> str:
-    """Spell the call that explains some labels."""
-    return handle.call("explain", *([] if key == DEFAULT_KEY else [repr(key)]))
+class _Current(NamedTuple):
+    """A record, with the code and the name that each of its clusters has now."""
+
+    record: Mapping[str, Any]
+    codes: Array
+    names: Array
 
 
-def _current(handle: Handle, key: str) -> tuple[Mapping[str, Any], Array, Array]:
-    """Return the record, and the code and the name that each of its clusters has now."""
-    labels, call = read_labels(handle, key), explain_call(handle, key)
-    if not (record := read_record(handle, name := entry(key, "markers"))):
+def _read_current(handle: Handle, key: str) -> _Current:
+    labels = read_labels(handle, key)
+    call = handle.call_on("explain", key)
+    record = read_record(handle, entry(key, "markers"))
+    if not record:
         raise KeyError(f"There are no markers for {key!r}. Run {call} first.")
-    stored, groups = np.atleast_1d(record["clusters"]), read_marks(handle, name, record)
+    groups = read_marks(handle, entry(key, "markers"), record)
     if groups is None:
-        raise StaleError(f"The stored markers of {key!r} were not found on these cells. Run {call}.")
-    now = follow(groups, labels, len(stored))
-    if now is None or len(present := now[now != NO_CELLS]) > len(set(present[present >= 0])):
-        raise StaleError(f"obs[{key!r}] has changed since its markers were found, by more than renaming. Run {call}.")
-    names = labels.categories
-    return (
-        record,
-        now,
-        _texts(names[code] if code >= 0 else absent_name(old, names) for code, old in zip(now, stored, strict=True)),
-    )
+        raise StaleError(
+            f"The stored markers of {key!r} were not found on these cells. Run {call}."
+        )
+
+    stored_names = np.atleast_1d(record["clusters"])
+    codes = current_labels(groups, labels, len(stored_names))
+    if codes is None or not _is_one_to_one(codes):
+        raise StaleError(
+            f"obs[{key!r}] has changed since its markers were found, by more than renaming. "
+            f"Run {call}."
+        )
+
+    names = [
+        labels.categories[code] if code >= 0 else absent_name(stored_name, labels.categories)
+        for code, stored_name in zip(codes, stored_names, strict=True)
+    ]
+    return _Current(record, codes, as_texts(names))
 
 
-def _texts(values: Iterable[str]) -> Array:
-    return np.array(list(values), dtype=object)
+def _is_one_to_one(codes: Array) -> bool:
+    """Test that each cluster that still has cells has a label of its own."""
+    present = codes[codes != NO_CELLS]
+    return len(present) == len(set(present[present >= 0]))

@@ -1,4 +1,4 @@
-"""The stored form of a tree, and how it lines up with the cells and labels that an object has now."""
+"""The stored form of a tree, and how it lines up with an object's cells and labels now."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,9 +13,10 @@ from ..._core.splits.tree import Tree
 from ..handle import Handle
 from ..inputs.embedding import Choice
 from ..inputs.graph import scalar
-from ..keys import DEFAULT_KEY, entry
+from ..keys import entry
 from .reading import StaleError, read_labels
-from .records import checksum, follow, marks, new_record, read_marks, read_record
+from .records import checksum_of, current_labels, new_marks, new_record, read_marks, read_record
+from .writing import Attachment
 
 
 class StoredTree(NamedTuple):
@@ -29,44 +30,68 @@ class StoredTree(NamedTuple):
     source: str  # The key that the tree was grown through.
     record: Mapping[str, Any]
 
+    @property
+    def checksum(self) -> int:
+        """The number by which markers and cuts recognise this tree."""
+        return scalar(self.record["stamp"])
+
     def node_sums(self, values: Array) -> Array:
         """Sum a value of the cells under each node."""
-        placed = self.leaves >= 0
-        return self.tree.totals(np.bincount(self.leaves[placed], values[placed], self.tree.n_nodes))
+        in_tree = self.leaves >= 0
+        leaf_sums = np.bincount(self.leaves[in_tree], values[in_tree], self.tree.n_nodes)
+        return self.tree.totals(leaf_sums)
 
     def node_labels(self) -> Array:
-        """See `labels_of_nodes`."""
+        """Find the label that all cells of each node share. See `labels_of_nodes`."""
         return labels_of_nodes(self.tree, self.leaves, self.labels.codes)
 
     def split_of(self) -> Array:
         """Find the split that opens each node, or -1 if it has none with cells on both sides."""
-        real, splits = self.tree.is_real(self.sizes), np.full(self.tree.n_nodes, -1)
-        splits[self.tree.node[real]] = np.flatnonzero(real)
+        is_real = self.tree.is_real(self.sizes)
+        splits = np.full(self.tree.n_nodes, -1)
+        splits[self.tree.node[is_real]] = np.flatnonzero(is_real)
         return splits
 
 
 def tree_entries(
     tree: Tree, leaves: Array, params: Mapping[str, Any], used: Choice | bool
-) -> tuple[Array, dict[str, Any]]:
+) -> Attachment:
     """Make the entries for `obsm` and `uns`."""
-    stamp = checksum(tree.node, leaves)
+    checksum = checksum_of(tree.node, leaves)
     # Users' files hold these names, so none may change.
-    arrays = {
-        "node": tree.node,
-        "valley": tree.valley,
-        "contact": tree.contact,
-        "evidence": tree.evidence,
-        "anchors": tree.anchors,
-    }
-    return marks(stamp, leaves), new_record("tree", params, used, stamp=stamp, **arrays)
+    record = new_record(
+        "tree",
+        params,
+        used,
+        stamp=checksum,
+        node=tree.node,
+        valley=tree.valley,
+        contact=tree.contact,
+        evidence=tree.evidence,
+        anchors=tree.anchors,
+    )
+    return Attachment(new_marks(checksum, leaves), record)
+
+
+def _read_arrays(record: Mapping[str, Any]) -> Tree:
+    # R stores an array of length 1 as a single value.
+    return Tree(
+        node=np.atleast_1d(record["node"]),
+        valley=np.atleast_1d(record["valley"]),
+        contact=np.atleast_1d(record["contact"]),
+        evidence=np.atleast_1d(record["evidence"]),
+        anchors=np.atleast_1d(record["anchors"]),
+    )
 
 
 def tree_source(handle: Handle, key: str) -> str | None:
-    """Name the labels whose tree serves `key`: its own, or for a cut or an annotation, its source's."""
+    """Name the labels whose tree serves `key`: itself, or the source of a cut or an annotation."""
     if read_record(handle, entry(key, "tree")):
         return key
     source = scalar(read_record(handle, key).get("tree"))
-    return source if isinstance(source, str) and read_record(handle, entry(source, "tree")) else None
+    if isinstance(source, str) and read_record(handle, entry(source, "tree")):
+        return source
+    return None
 
 
 def tree_link(handle: Handle, key: str) -> dict[str, Any]:
@@ -74,38 +99,47 @@ def tree_link(handle: Handle, key: str) -> dict[str, Any]:
     source = tree_source(handle, key)
     if source is None:
         return {}
-    stamp = (
-        read_record(handle, entry(source, "tree"))["stamp"] if source == key else read_record(handle, key)["tree_stamp"]
-    )
-    return {"tree": source, "tree_stamp": stamp}
+    if source == key:
+        checksum = read_record(handle, entry(key, "tree"))["stamp"]
+    else:
+        checksum = read_record(handle, key)["tree_stamp"]
+    return {"tree": source, "tree_stamp": checksum}
 
 
 def read_tree(handle: Handle, key: str) -> StoredTree:
     """Read the tree that serves `key`, and refuse one that the labels have left behind."""
-    labels, grow = read_labels(handle, key), handle.call("tree", *([] if key == DEFAULT_KEY else [repr(key)]))
-    if (source := tree_source(handle, key)) is None:
-        raise KeyError(f"There is no tree for {key!r}. Run {grow} first.")
+    labels = read_labels(handle, key)
+    call = handle.call_on("tree", key)
+    source = tree_source(handle, key)
+    if source is None:
+        raise KeyError(f"There is no tree for {key!r}. Run {call} first.")
+
     record = read_record(handle, entry(source, "tree"))
-    tree = Tree(
-        node=np.atleast_1d(record["node"]),
-        valley=np.atleast_1d(record["valley"]),
-        contact=np.atleast_1d(record["contact"]),
-        evidence=np.atleast_1d(record["evidence"]),
-        anchors=np.atleast_1d(record["anchors"]),
-    )
+    tree = _read_arrays(record)
     leaves = read_marks(handle, entry(source, "tree"), record)
     if leaves is None or tree_link(handle, key)["tree_stamp"] != record["stamp"]:
-        raise StaleError(f"The stored tree of {source!r} was not grown on these cells and labels. Run {grow}.")
-    above = np.zeros(tree.n_nodes, bool)
-    if source == key:
-        above[tree.parents[tree.anchors[tree.anchors > 0]]] = True
-    pieces = tree.owners(above[tree.node] | (source != key))
-    if follow(relabel(leaves, pieces), labels, tree.n_nodes) is None:
         raise StaleError(
-            f"obs[{key!r}] has changed since its tree was grown, by more than renaming and merging. Run {grow}."
+            f"The stored tree of {source!r} was not grown on these cells and labels. Run {call}."
         )
+
+    # The tree's own labels must still be constant in each of its clusters, and a cut in each leaf.
+    pieces = _cluster_of_nodes(tree) if source == key else np.arange(tree.n_nodes)
+    if current_labels(relabel(leaves, pieces), labels, tree.n_nodes) is None:
+        raise StaleError(
+            f"obs[{key!r}] has changed since its tree was grown, by more than renaming and "
+            f"merging. Run {call}."
+        )
+
     sizes = tree.totals(np.bincount(leaves[leaves >= 0], minlength=tree.n_nodes))
-    codes = labels.codes[labels.codes >= 0]
-    nodes = tree.lowest_common(leaves[labels.codes >= 0], codes, len(labels.categories))
-    nodes[sizes[nodes] != np.bincount(codes, minlength=len(nodes))] = -1
+    labelled = labels.codes >= 0
+    nodes = tree.lowest_common(leaves[labelled], labels.codes[labelled], len(labels.categories))
+    label_sizes = np.bincount(labels.codes[labelled], minlength=len(nodes))
+    nodes[sizes[nodes] != label_sizes] = -1
     return StoredTree(tree, leaves, sizes, labels, nodes, source, record)
+
+
+def _cluster_of_nodes(tree: Tree) -> Array:
+    """Cut the tree back to the clusters that it was grown through."""
+    is_above_cluster = np.zeros(tree.n_nodes, bool)
+    is_above_cluster[tree.parents[tree.anchors[tree.anchors > 0]]] = True
+    return tree.cut(is_above_cluster[tree.node])

@@ -1,10 +1,10 @@
-"""Cool fires that cut a graph into small patches, and the renumbering that keeps a patch together in memory."""
+"""Cool fires cut a graph into small patches. Renumbering then keeps a patch together in memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph.labels import members
+from ..graph.labels import sort_by_group
 from ..graph.loading import Graph
 from ..graph.parts import as_matrix
 from ..graph.search import EXACT_PAIRS
@@ -12,11 +12,16 @@ from ..runtime.compiling import Array, kernel, prefetch, prefetch_row
 from ..runtime.work import Work, row_blocks
 from .fire import burn_all
 
-_PATCH = 0.8  # Cells per patch, over the effective number of neighbours.
-_SMOTHER = 0.4  # See `burn_all`.
-_CAP = 0.8  # No cell's degree counts for more than this times the mean, or hubs would carry a fire across.
-_BIG = 8_000  # Past this many cells, patches grow with the graph,
-_MOST = 8  # up to this many times. A hotter young fire could jump one edge and swallow a rare type.
+# Cells per patch, over the effective number of neighbours.
+_PATCH_SIZE = 0.8
+# A seed with more than this share of its degree already burnt burns alone.
+_SMOTHER = 0.4
+# No cell's degree counts for more than this times the mean, or hubs would carry a fire across.
+_DEGREE_CAP = 0.8
+# Past this many cells, patches grow with the graph,
+_LARGE_GRAPH = 8_000
+# up to this many times. A hotter young fire could jump one edge and swallow a rare type.
+_MOST_GROWTH = 8
 
 
 class Kindling(NamedTuple):
@@ -24,12 +29,12 @@ class Kindling(NamedTuple):
 
     graph: Graph
     cells: Array  # The original number of each cell,
-    place: Array  # and the new number of each original one.
+    new_numbers: Array  # and the new number of each original one.
     patches: Array
 
-    def restore(self, values: Array) -> Array:
-        """Put per-cell values back in the original order."""
-        return values[self.place]
+    def restore(self, values: Any) -> Any:
+        """Put per-cell values, or the rows of a matrix, back in the original order."""
+        return values[self.new_numbers]
 
     def arrange(self, values: Array) -> Array:
         """Put per-cell values in the order of the patches."""
@@ -46,35 +51,56 @@ def effective_neighbors(graph: Graph) -> float:
 
 def patch_size(graph: Graph) -> float:
     """Choose how many cells a cool fire should burn."""
-    return _PATCH * effective_neighbors(graph) * min(max(graph.n / _BIG, 1), _MOST)
+    growth = min(max(graph.n / _LARGE_GRAPH, 1), _MOST_GROWTH)
+    return _PATCH_SIZE * effective_neighbors(graph) * growth
 
 
 def kindle(graph: Graph, order: Array, seed: int, work: Work) -> Kindling:
     """Burn the graph so cool that a fire stops near `patch_size` cells, and renumber it.
 
-    Seeds and numbers follow `order`. All later steps work on the result, and so never see the order of the rows.
+    Seeds and numbers follow `order`. All later steps work on the result, and so never see the order
+    of the rows.
     """
     work.report("finding patches", 0.05)
     order = np.roll(order, -np.random.default_rng(seed).integers(graph.n))
-    temperature = patch_size(graph) / (float(graph.degree.mean()) or 1.0) ** 2
-    cap = _CAP * temperature * graph.degree.mean()
-    patches = burn_all(graph, temperature, 0, order, smother=_SMOTHER, cap=cap).labels
+    mean_degree = graph.degree.mean()
+    temperature = patch_size(graph) / (float(mean_degree) or 1.0) ** 2
+    cap = _DEGREE_CAP * temperature * mean_degree
+    patches = burn_all(graph, temperature, order, smother=_SMOTHER, cap=cap).labels
 
     work.report("finding patches", 0.2)
-    cells, place = order[members(patches[order])[1]], np.empty_like(order)
-    place[cells] = np.arange(graph.n, dtype=np.uint32)
-    indptr = np.zeros_like(graph.indptr)
-    np.cumsum(np.diff(graph.indptr)[cells], out=indptr[1:])
-    local = Graph(indptr, np.empty_like(graph.indices), np.empty_like(graph.weights), graph.degree[cells])
-    blocks = row_blocks(indptr, work.n_jobs)
-    work.map(lambda block: _copy_rows(graph, cells, place, block[0], block[1], local), blocks)
-    if graph.n**2 <= EXACT_PAIRS:  # The order of a row's edges decides exact ties. A larger graph is spared this.
-        as_matrix(local).sort_indices()
-    return Kindling(local, cells, place, patches[cells])
+    _, by_patch = sort_by_group(patches[order])
+    cells = order[by_patch]
+    new_numbers = np.empty_like(order)
+    new_numbers[cells] = np.arange(graph.n, dtype=np.uint32)
+    return Kindling(
+        _renumbered(graph, cells, new_numbers, work), cells, new_numbers, patches[cells]
+    )
+
+
+def _renumbered(graph: Graph, cells: Array, new_numbers: Array, work: Work) -> Graph:
+    result = Graph(
+        indptr=np.zeros_like(graph.indptr),
+        indices=np.empty_like(graph.indices),
+        weights=np.empty_like(graph.weights),
+        degree=graph.degree[cells],
+    )
+    np.cumsum(np.diff(graph.indptr)[cells], out=result.indptr[1:])
+    blocks = row_blocks(result.indptr, work.n_jobs)
+    work.map(
+        lambda block: _copy_rows(graph, cells, new_numbers, block[0], block[1], result), blocks
+    )
+
+    # The order of a row's edges decides exact ties. A graph too large to be exact is spared this.
+    if graph.n**2 <= EXACT_PAIRS:
+        as_matrix(result).sort_indices()
+    return result
 
 
 @kernel
-def _copy_rows(graph: Graph, cells: Array, place: Array, start: int, stop: int, result: Graph) -> None:
+def _copy_rows(
+    graph: Graph, cells: Array, new_numbers: Array, start: int, stop: int, result: Graph
+) -> None:
     """Fill rows `start` to `stop` of the renumbered graph."""
     indptr, indices, weights, _ = graph
     for row in range(start, stop):
@@ -85,6 +111,7 @@ def _copy_rows(graph: Graph, cells: Array, place: Array, start: int, stop: int, 
             result.indices[filled] = indices[edge]
             result.weights[filled] = weights[edge]
             filled += np.uint64(1)
+
     # A loop of its own, so that many of these scattered reads are in flight at once.
     for edge in range(result.indptr[start], result.indptr[stop]):
-        result.indices[edge] = place[result.indices[edge]]
+        result.indices[edge] = new_numbers[result.indices[edge]]

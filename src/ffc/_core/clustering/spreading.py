@@ -7,7 +7,7 @@ from ..graph.loading import Graph
 from ..runtime.compiling import Array, kernel
 
 # A patch that gives this many times `strictness` of its degree to one neighbour joins it, however
-# large the neighbour is. Without the cap, crumbs beside a large cluster could never ignite.
+# large the neighbour is. Without the cap, tiny patches beside a large cluster could never ignite.
 _CAP = 3.0
 
 
@@ -17,34 +17,44 @@ def spread(graph: Graph, strictness: float) -> Array:
     With W the weight between two fires, and a and b their degrees, all as shares of the whole
     graph's, they merge if `W > strictness * (a * b) ** (2 / 3)`.
     """
-    total = float(graph.degree.sum()) or 1.0
-    share = graph.degree / total
-    bulk = np.cbrt(share) ** 2
-    heat, hottest = np.zeros(graph.n), np.zeros(graph.n, np.uint32)
-    _find_hottest(graph, share, bulk, heat, hottest)
-    hot = np.flatnonzero(heat > strictness * total)
+    total_degree = float(graph.degree.sum()) or 1.0
+    threshold = strictness * total_degree
+    share = graph.degree / total_degree
+    share_power = np.cbrt(share) ** 2
+
+    heat = np.zeros(graph.n)
+    hottest_edge = np.zeros(graph.n, np.uint32)
+    _find_hottest(graph, share, share_power, heat, hottest_edge)
+    hot = np.flatnonzero(heat > threshold)
     hot = hot[np.argsort(-heat[hot], kind="stable")]
+
     parent = np.arange(graph.n, dtype=np.uint32)
-    _join(graph, share, bulk, hot, hottest, strictness * total, parent)
+    _merge(graph, share, share_power, hot, hottest_edge, threshold, parent)
     return compact(parent)
 
 
 @kernel
-def _resistance(share: Array, bulk: Array, a: int, b: int) -> float:
+def _resistance(share: Array, share_power: Array, a: int, b: int) -> float:
     """Measure what the weight between two fires is set against."""
-    return min(bulk[a] * bulk[b], _CAP * min(share[a], share[b]))
+    return min(share_power[a] * share_power[b], _CAP * min(share[a], share[b]))
 
 
 @kernel
-def _find_hottest(graph: Graph, share: Array, bulk: Array, heat: Array, hottest: Array) -> None:
+def _find_hottest(
+    graph: Graph, share: Array, share_power: Array, heat: Array, hottest_edge: Array
+) -> None:
     """Record each patch's hottest edge, and its heat."""
     for patch in range(len(share)):
-        most, best = 0.0, 0
+        best_heat = 0.0
+        best_edge = 0
         for edge in range(np.int64(graph.indptr[patch]), np.int64(graph.indptr[patch + 1])):
-            value = graph.weights[edge] / _resistance(share, bulk, patch, np.int64(graph.indices[edge]))
-            if value > most:
-                most, best = value, edge
-        heat[patch], hottest[patch] = most, best
+            other = np.int64(graph.indices[edge])
+            edge_heat = graph.weights[edge] / _resistance(share, share_power, patch, other)
+            if edge_heat > best_heat:
+                best_heat = edge_heat
+                best_edge = edge
+        heat[patch] = best_heat
+        hottest_edge[patch] = best_edge
 
 
 @kernel
@@ -57,14 +67,24 @@ def _root(parent: Array, node: int) -> int:
 
 
 @kernel
-def _join(graph: Graph, share: Array, bulk: Array, hot: Array, hottest: Array, threshold: float, parent: Array) -> None:
-    """Merge along each hot patch's hottest edge, if that edge alone still carries the grown fires."""
+def _merge(
+    graph: Graph,
+    share: Array,
+    share_power: Array,
+    hot: Array,
+    hottest_edge: Array,
+    threshold: float,
+    parent: Array,
+) -> None:
+    """Merge along each hot patch's hottest edge, if that alone still carries the grown fires."""
     for patch in hot:
-        edge = hottest[patch]
-        a, b = _root(parent, patch), _root(parent, np.int64(graph.indices[edge]))
-        if a != b and graph.weights[edge] > threshold * _resistance(share, bulk, a, b):
+        edge = hottest_edge[patch]
+        a = _root(parent, patch)
+        b = _root(parent, np.int64(graph.indices[edge]))
+        if a != b and graph.weights[edge] > threshold * _resistance(share, share_power, a, b):
             parent[a] = b
             share[b] += share[a]
-            bulk[b] = share[b] ** (2 / 3)
+            share_power[b] = share[b] ** (2 / 3)
+
     for patch in range(len(parent)):
         parent[patch] = _root(parent, patch)

@@ -10,23 +10,37 @@ from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work, row_blocks
 from .discriminant import Discriminant
 
-_POWER_ALONE = 1.5  # Of the visits, on a graph alone.
-_POWER, _POWER_OF_ODDS = 1.1, 0.5  # Of the visits and of the discriminant's log odds, with an embedding.
+# The power of the visits, on a graph alone and with an embedding.
+_POWER_ON_GRAPH = 1.5
+_POWER_WITH_EMBEDDING = 1.1
+# The power of the discriminant's log odds.
+_POWER_OF_ODDS = 0.5
 
 
 def calibrate(weights: sp.csr_matrix, labels: Array, points: Array | None, work: Work) -> None:
-    """Sharpen cells x labels `weights` in place. A cell's own label, if it has any, is first in its row."""
-    np.power(weights.data, np.float32(_POWER_ALONE if points is None else _POWER), out=weights.data)
+    """Sharpen cells x labels `weights` in place. A cell's own label is first in its row."""
+    power = _POWER_ON_GRAPH if points is None else _POWER_WITH_EMBEDDING
+    np.power(weights.data, np.float32(power), out=weights.data)
     if points is None or not weights.nnz:
         return
-    origin, whitening, centres = Discriminant.fit(points, labels)
-    slopes, sizes = centres @ whitening.T, np.maximum(np.bincount(labels[labels >= 0]), 1)
-    offsets = np.log(sizes) / 2 - slopes @ origin - np.square(centres).sum(axis=1) / 2
-    # A centre is drawn toward its own cells. This is what leaving a cell out takes from its log odds, on average.
+
+    # A label's log odds are `slopes[label] @ point + offsets[label]`.
+    discriminant = Discriminant.fit(points, labels)
+    sizes = np.maximum(np.bincount(labels[labels >= 0]), 1)
+    slopes = discriminant.centres @ discriminant.whitening.T
+    squared_lengths = np.square(discriminant.centres).sum(axis=1)
+    offsets = np.log(sizes) / 2 - slopes @ discriminant.origin - squared_lengths / 2
+    # A centre is drawn toward its own cells. Leaving a cell out takes this off, on average.
     optimism = points.shape[1] / (2 * sizes)
-    rows = weights.indptr.astype(np.int64), weights.indices.astype(np.int32, copy=False), weights.data
-    blocks = row_blocks(weights.indptr, work.n_jobs, least=50_000)
-    work.map(lambda block: _weigh_rivals(*rows, points, slopes, offsets, optimism, block[0], block[1]), blocks)
+
+    indptr = weights.indptr.astype(np.int64)
+    indices = weights.indices.astype(np.int32, copy=False)
+
+    def weigh(block: tuple[int, int]) -> None:
+        start, stop = block
+        _weigh_rivals(indptr, indices, weights.data, points, slopes, offsets, optimism, start, stop)
+
+    work.map(weigh, row_blocks(weights.indptr, work.n_jobs, least=50_000))
 
 
 @kernel
@@ -41,12 +55,15 @@ def _weigh_rivals(
     start: int,
     stop: int,
 ) -> None:
-    """Weigh each row's later entries by their log odds against its first. Real tails are heavy, so those are damped."""
+    """Weigh each row's later entries by their log odds against its first."""
     for cell in range(start, stop):
         for entry in range(indptr[cell] + 1, indptr[cell + 1]):
-            own, rival = indices[indptr[cell]], indices[entry]
-            odds = offsets[rival] - offsets[own] + optimism[rival] + optimism[own]
+            label = indices[indptr[cell]]
+            rival = indices[entry]
+            odds = offsets[rival] - offsets[label] + optimism[rival] + optimism[label]
             for axis in range(points.shape[1]):
-                odds += (slopes[rival, axis] - slopes[own, axis]) * points[cell, axis]
+                odds += (slopes[rival, axis] - slopes[label, axis]) * points[cell, axis]
+
+            # Real tails are heavy, so the odds count by a power, and not by their exponential.
             factor = (1 + abs(odds)) ** _POWER_OF_ODDS
             data[entry] *= factor if odds > 0 else 1 / factor

@@ -4,15 +4,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..graph.labels import group_means, spaced
+from ..graph.labels import evenly_spaced, group_means
 from ..runtime.compiling import Array
 
-_FITTED = 30_000  # Cells that the covariance comes from.
-_RIDGE = 0.01  # Added to it, as a share of its mean variance.
+# The covariance comes from this many cells.
+_FITTED_CELLS = 30_000
+# This share of its mean variance is added to it.
+_RIDGE = 0.01
 
 
 class Discriminant(NamedTuple):
-    """The clusters' centres, in coordinates in which their pooled spread is 1 in every direction."""
+    """The clusters' centres, in coordinates in which their pooled spread is 1 every way."""
 
     origin: Array
     whitening: Array
@@ -21,15 +23,20 @@ class Discriminant(NamedTuple):
     @classmethod
     def fit(cls, points: Array, labels: Array) -> Self:
         """Fit it to the cells that have a label."""
-        centres, rows = group_means(points, labels), spaced(np.flatnonzero(labels >= 0), _FITTED)
-        residuals, origin = points[rows] - centres[labels[rows]], points[rows].mean(axis=0, dtype=np.float64)
+        centres = group_means(points, labels)
+        rows = evenly_spaced(np.flatnonzero(labels >= 0), _FITTED_CELLS)
+        origin = points[rows].mean(axis=0, dtype=np.float64)
+
+        residuals = points[rows] - centres[labels[rows]]
         unit = np.abs(residuals).max() or 1.0  # So that squares stay in range.
         residuals /= unit
         variances, axes = np.linalg.eigh(residuals.T @ residuals / len(rows))
-        whitening = axes / np.sqrt(np.maximum(variances, 0) + (_RIDGE * variances.mean() or 1.0)) / unit
+
+        ridge = _RIDGE * variances.mean() or 1.0
+        whitening = axes / np.sqrt(np.maximum(variances, 0) + ridge) / unit
         return cls(origin, whitening, (centres - origin) @ whitening)
 
-    def squares(self, points: Array) -> Array:
+    def squared_distances(self, points: Array) -> Array:
         """Compute each point's squared distance from each centre."""
         points = (points - self.origin) @ self.whitening
         lengths = np.square(points).sum(axis=1)[:, None] + np.square(self.centres).sum(axis=1)

@@ -14,64 +14,108 @@ from .smoothing import smooth
 from .statistics import Confidence, summarize
 from .trials import MAX_TRIALS, Fires, SeedPlan, count_visits, visits_of
 
-_FIRE = 0.25  # A trial's c * D², over the size of its cluster.
-_TRIALS = 24  # For each cluster, so about six fires reach a cell. After smoothing, more change nothing.
-SMOOTHING_STEPS = 4  # Enough to carry doubt to the cells behind a boundary. More leave few cells of a noisy type sure.
-TINY_ISLAND = 3  # A cluster this small with no edge to the rest has nothing to be tested against.
+# A cluster this small, with no edge to the rest, has nothing to be tested against.
+TINY_ISLAND = 3
+# Enough steps to carry doubt to the cells behind a boundary. More leave few noisy cells sure.
+_SMOOTHING_STEPS = 4
+# A trial's c * D², over the size of its cluster.
+_FIRE_SHARE = 0.25
+# With so many, about six fires reach a cell. After smoothing, more change nothing.
+_TRIALS_PER_CLUSTER = 24
 
 
 def paper_confidence(
     graph: Graph,
     labels: Array,
     n_labels: int,
+    *,
     temperature: float,
     n_trials: int | None,
     seed: int,
     work: Work,
 ) -> Confidence:
-    """Run the paper's trials: the posterior is each label's share of the fires that reached a cell."""
+    """Run the paper's trials: a posterior is each label's share of the fires that reach a cell."""
     labels = labels.astype(np.int32)
-    cells = _shuffled((labels >= 0) & (graph.degree > 0), seed)
-    plan = SeedPlan(cells, np.zeros(len(cells), np.uint32), labels[cells], np.full(n_labels, np.inf))
-    counts, n_trials = count_visits(Fires(graph, temperature * graph.degree, n_labels), plan, n_trials, work)
+    cells = _shuffled_cells((labels >= 0) & (graph.degree > 0), seed)
+    plan = SeedPlan(
+        cells,
+        strata=np.zeros(len(cells), np.uint32),
+        labels=labels[cells],
+        caps=np.full(n_labels, np.inf),
+    )
+    fires = Fires(graph, fuel=temperature * graph.degree, n_labels=n_labels)
+    counts, n_trials = count_visits(fires, plan, n_trials, work)
     return summarize(counts, labels)._replace(visits=visits_of(counts), n_trials=n_trials)
 
 
 def warming_confidence(
-    kindling: Kindling, points: Array | None, labels: Array, n_labels: int, n_trials: int | None, seed: int, work: Work
+    kindling: Kindling,
+    points: Array | None,
+    labels: Array,
+    n_labels: int,
+    *,
+    n_trials: int | None,
+    seed: int,
+    work: Work,
 ) -> Confidence:
-    """Run trials sized to each cluster, smooth their counts, and calibrate them. `points` are the kindling's."""
-    graph, local = kindling.graph, kindling.arrange(labels).astype(np.int32)
-    sizes = np.bincount(local + 1, minlength=n_labels + 1)[1:]
-    local[(graph.degree == 0) | relabel(local, _tiny_islands(graph, local, sizes), False)] = NO_LABEL
+    """Run trials sized to each cluster, smooth their counts, and calibrate them.
 
-    cells = _shuffled(local >= 0, seed)
-    mean_degree = float(graph.degree.mean()) or 1.0
-    caps = _FIRE * sizes / mean_degree
-    fuel = relabel(local, caps, caps.max()) * np.minimum(graph.degree / mean_degree, 1)
-    plan = SeedPlan(cells, compact(local[cells].view(np.uint32)), local[cells], caps)
-    n_trials = n_trials or min(_TRIALS * plan.n_strata, MAX_TRIALS)
-    counts, _ = count_visits(Fires(graph, fuel.astype(np.float32), n_labels), plan, n_trials, work)
+    `points` are in the kindling's order, and `labels` and the result in the original one.
+    """
+    graph = kindling.graph
+    tested = kindling.arrange(labels).astype(np.int32)
+    sizes = np.bincount(tested + 1, minlength=n_labels + 1)[1:]
+    on_tiny_island = relabel(tested, _tiny_islands(graph, tested, sizes), otherwise=False)
+    tested[(graph.degree == 0) | on_tiny_island] = NO_LABEL
+
+    counts, n_trials = _run_sized_trials(
+        graph, tested, sizes, n_trials=n_trials, seed=seed, work=work
+    )
     visits = visits_of(counts)
-    del plan, cells, fuel
 
-    # Clusters get one voice each: a label's counts average 1 over its own cells. A cell's own label gets another.
-    own = counts.indices == np.repeat(local, np.diff(counts.indptr))
-    mean = np.bincount(counts.indices[own], counts.data[own], n_labels) / np.maximum(sizes, 1)
-    counts.data = (counts.data / mean[counts.indices]).astype(np.float32)
-    untried = relabel(local, mean == 0, False)
-    local[untried] = NO_LABEL
-    weights = smooth(graph, counts + one_hot(local, n_labels), local, SMOOTHING_STEPS, work)
+    # Each cluster gets one vote: its counts are scaled to average 1 over its own cells.
+    at_home = counts.indices == np.repeat(tested, np.diff(counts.indptr))
+    home_counts = np.bincount(counts.indices[at_home], counts.data[at_home], n_labels)
+    mean_count = home_counts / np.maximum(sizes, 1)
+    counts.data = (counts.data / mean_count[counts.indices]).astype(np.float32)
+    untried = relabel(tested, mean_count == 0, otherwise=False)
+    tested[untried] = NO_LABEL
+
+    # A cell's own label gets another vote.
+    weights = smooth(graph, counts + one_hot(tested, n_labels), tested, _SMOOTHING_STEPS, work)
     del counts
-    calibrate(weights, local, points, work)
-    if untried.any():  # Nothing speaks for their own label, so they would look sure to be wrong.
+    calibrate(weights, tested, points, work)
+
+    # Nothing speaks for the label of an untried cluster, so its cells would look sure to be wrong.
+    if untried.any():
         weights = sp.csr_matrix(sp.diags((~untried).astype(np.float32)) @ weights)
         weights.eliminate_zeros()
-    place = kindling.place
-    return summarize(weights[place], labels.astype(np.int32))._replace(visits=visits[place], n_trials=n_trials)
+
+    confidence = summarize(kindling.restore(weights), labels.astype(np.int32))
+    return confidence._replace(visits=kindling.restore(visits), n_trials=n_trials)
 
 
-def _shuffled(mask: Array, seed: int) -> Array:
+def _run_sized_trials(
+    graph: Graph, labels: Array, sizes: Array, *, n_trials: int | None, seed: int, work: Work
+) -> tuple[sp.csr_matrix, int]:
+    """Give each cluster equally many fires, each hot enough to burn a part of it."""
+    mean_degree = float(graph.degree.mean()) or 1.0
+    caps = _FIRE_SHARE * sizes / mean_degree
+    # A hub gets no more fuel than a typical cell.
+    fuel = relabel(labels, caps, otherwise=caps.max()) * np.minimum(graph.degree / mean_degree, 1)
+
+    cells = _shuffled_cells(labels >= 0, seed)
+    strata = compact(labels[cells].view(np.uint32))
+    plan = SeedPlan(cells, strata=strata, labels=labels[cells], caps=caps)
+    if not n_trials:
+        n_trials = min(_TRIALS_PER_CLUSTER * plan.n_strata, MAX_TRIALS)
+
+    fires = Fires(graph, fuel=fuel.astype(np.float32), n_labels=len(sizes))
+    counts, _ = count_visits(fires, plan, n_trials, work)
+    return counts, n_trials
+
+
+def _shuffled_cells(mask: Array, seed: int) -> Array:
     cells = np.flatnonzero(mask).astype(np.uint32)
     np.random.default_rng([seed, 1]).shuffle(cells)
     return cells
@@ -79,9 +123,10 @@ def _shuffled(mask: Array, seed: int) -> Array:
 
 def _tiny_islands(graph: Graph, labels: Array, sizes: Array) -> Array:
     """Mark the tiny clusters that have no edge to any other cell."""
-    tiny = sizes <= TINY_ISLAND
-    cells = np.flatnonzero(relabel(labels, tiny, False))
+    is_island = sizes <= TINY_ISLAND
+    cells = np.flatnonzero(relabel(labels, is_island, otherwise=False))
     edges = as_matrix(graph)[cells].tocoo()
-    own = labels[cells[edges.row]]
-    tiny[own[own != labels[edges.col]]] = False
-    return tiny
+    source_labels = labels[cells[edges.row]]
+    leaves_cluster = source_labels != labels[edges.col]
+    is_island[source_labels[leaves_cluster]] = False
+    return is_island

@@ -1,7 +1,7 @@
 """Smoothing: each cell takes the affinity-weighted mean of its neighbours' label weights.
 
-Weights live in a table of `WIDTH` (label, weight) slots per cell, which is one cache line. A cell with
-more labels keeps its own and the heaviest others, scaled up so that the others' total stays the same.
+Weights live in a table of `WIDTH` (label, weight) slots per cell, which is one cache line. A cell
+with more labels keeps its own and the heaviest others, scaled up to the total of all the others.
 """
 
 from functools import partial
@@ -15,72 +15,97 @@ from ..runtime.work import Work, row_blocks
 
 WIDTH = 8
 _SLOT = np.dtype([("label", np.int32), ("weight", np.float32)])
-_FAINT = 1e-4  # A label with less of a cell's weight than this is not worth a slot.
+# A label with less of a cell's weight than this is not worth a slot.
+_FAINT = 1e-4
 
 
-def smooth(graph: Graph, weights: sp.csr_matrix, labels: Array, steps: int, work: Work) -> sp.csr_matrix:
+def smooth(
+    graph: Graph, weights: sp.csr_matrix, labels: Array, steps: int, work: Work
+) -> sp.csr_matrix:
     """Smooth cells x labels `weights` for some steps. `labels` holds each cell's own, or -1.
 
-    In the result, a row starts with the cell's own label, and then has the others by falling weight.
+    In the result, a row starts with the cell's own label, and has the others by falling weight.
     """
-    n, n_labels = weights.shape
-    table, spare = _new_table(n), _new_table(n)
+    n_cells, n_labels = weights.shape
     blocks = row_blocks(graph.indptr, 2 * work.n_jobs)
-    rows = weights.indptr.astype(np.int64), weights.indices.astype(np.int32, copy=False), weights.data
+    indptr = weights.indptr.astype(np.int64)
+    indices = weights.indices.astype(np.int32, copy=False)
 
-    def scratch() -> tuple[Array, Array]:
+    def new_scratch() -> tuple[Array, Array]:
         return np.zeros(n_labels, np.float32), np.empty(n_labels + 1, np.int32)
 
-    def average(source: Array, target: Array, block: tuple[int, int]) -> None:
-        _average(graph, source, labels, *scratch(), *block, target)
+    def pack(target: Array, block: tuple[int, int]) -> None:
+        sums, seen = new_scratch()
+        _pack(indptr, indices, weights.data, labels, sums, seen, block[0], block[1], target)
 
-    work.map(lambda block: _pack(*rows, labels, *scratch(), block[0], block[1], table), blocks)
+    def average(source: Array, target: Array, block: tuple[int, int]) -> None:
+        sums, seen = new_scratch()
+        _average(graph, source, labels, sums, seen, block[0], block[1], target)
+
+    table = _new_table(n_cells)
+    spare = _new_table(n_cells)
+    work.map(partial(pack, table), blocks)
     for step in range(steps):
         work.report("smoothing the posterior", step / steps)
         work.map(partial(average, table, spare), blocks)
         table, spare = spare, table
-    spare = table[:0]
+    del spare
 
-    used = table["weight"] > 0
-    indptr = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-    return sp.csr_matrix((table["weight"][used], table["label"][used], indptr), shape=weights.shape)
+    is_used = table["weight"] > 0
+    row_starts = np.concatenate([[0], np.cumsum(is_used.sum(axis=1))])
+    return sp.csr_matrix(
+        (table["weight"][is_used], table["label"][is_used], row_starts), shape=weights.shape
+    )
 
 
-def _new_table(n: int) -> Array:
+def _new_table(n_cells: int) -> Array:
     """Allocate rows that start on cache lines."""
-    line = WIDTH * _SLOT.itemsize
-    raw = np.zeros((n + 1) * line, np.uint8)
-    start = -raw.ctypes.data % line
-    return raw[start : start + n * line].view(_SLOT).reshape(n, WIDTH)
+    row_bytes = WIDTH * _SLOT.itemsize
+    padded = np.zeros((n_cells + 1) * row_bytes, np.uint8)
+    start = -padded.ctypes.data % row_bytes
+    return padded[start : start + n_cells * row_bytes].view(_SLOT).reshape(n_cells, WIDTH)
 
 
 @kernel
-def _store(sums: Array, seen: Array, n_seen: int, own: int, row: Array) -> None:
+def _store(sums: Array, seen: Array, n_seen: int, own_label: int, row: Array) -> None:
     """Move the sums of the labels `seen` into a row. An unused slot ends the row."""
-    own_sum = others = kept = 0.0
+    own_sum = 0.0
+    others_sum = 0.0
     for label in seen[:n_seen]:
-        if label == own:
+        if label == own_label:
             own_sum = sums[label]
         else:
-            others += sums[label]
-    first = 1 if own_sum > 0 else 0
-    row[0].label, row[0].weight = own, own_sum
-    filled, faint = first, _FAINT * (own_sum + others)
+            others_sum += sums[label]
+    row[0].label = own_label
+    row[0].weight = own_sum
+    first_other = 1 if own_sum > 0 else 0
+
+    # Insert the other labels by falling weight. The lightest drop off the end.
+    n_filled = first_other
+    faint = _FAINT * (own_sum + others_sum)
     for label in seen[:n_seen]:
-        weight, sums[label] = sums[label], 0
-        if label == own or weight <= faint or (filled == WIDTH and weight <= row[WIDTH - 1].weight):
+        weight = sums[label]
+        sums[label] = 0
+        if label == own_label or weight <= faint:
             continue
-        filled = min(filled + 1, WIDTH)
-        slot = filled - 1
-        while slot > first and row[slot - 1].weight < weight:
-            row[slot].label, row[slot].weight = row[slot - 1].label, row[slot - 1].weight
+        if n_filled == WIDTH and weight <= row[WIDTH - 1].weight:
+            continue
+        n_filled = min(n_filled + 1, WIDTH)
+        slot = n_filled - 1
+        while slot > first_other and row[slot - 1].weight < weight:
+            row[slot].label = row[slot - 1].label
+            row[slot].weight = row[slot - 1].weight
             slot -= 1
-        row[slot].label, row[slot].weight = label, weight
-    for slot in range(first, filled):
-        kept += row[slot].weight
-    for slot in range(first, filled):
-        row[slot].weight *= others / kept
-    for slot in range(filled, WIDTH):
+        row[slot].label = label
+        row[slot].weight = weight
+
+    # Those that were kept take over the weight of those that were not.
+    kept_sum = 0.0
+    for slot in range(first_other, n_filled):
+        kept_sum += row[slot].weight
+    for slot in range(first_other, n_filled):
+        row[slot].weight *= others_sum / kept_sum
+    for slot in range(n_filled, WIDTH):
         row[slot].weight = 0
 
 
@@ -106,7 +131,14 @@ def _pack(
 
 @kernel
 def _average(
-    graph: Graph, source: Array, labels: Array, sums: Array, seen: Array, start: int, stop: int, target: Array
+    graph: Graph,
+    source: Array,
+    labels: Array,
+    sums: Array,
+    seen: Array,
+    start: int,
+    stop: int,
+    target: Array,
 ) -> None:
     """Fill rows of `target` with the weighted mean of their neighbours' rows in `source`."""
     indptr, indices, weights, degree = graph
@@ -118,7 +150,8 @@ def _average(
             affinity = np.float32(weights[edge] / degree[cell])
             for slot in range(WIDTH):
                 entry = source[indices[edge], slot]
-                weight, label = affinity * entry.weight, np.uint32(entry.label)
+                weight = affinity * entry.weight
+                label = np.uint32(entry.label)
                 if weight == 0:
                     break
                 if sums[label] == 0:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..graph.labels import NO_LABEL, filled, one_hot
+from ..graph.labels import NO_LABEL, expand, one_hot
 from ..runtime.compiling import Array, kernel
 
-CONFIDENT = 0.1  # The PEP below which the paper calls a label confident.
+# The PEP below which the paper calls a label confident.
+CONFIDENT = 0.1
 
 
 class Confidence(NamedTuple):
@@ -17,76 +18,120 @@ class Confidence(NamedTuple):
     posterior: sp.csr_matrix
     pep: Array
     entropy: Array
-    visits: Array | None = None  # These two are absent if the posterior does not come from trials.
+    # These two are absent if the posterior does not come from trials.
+    visits: Array | None = None
     n_trials: int | None = None
 
-    def widened(self, cells: Array, n: int, first: int = 0, n_labels: int | None = None) -> "Confidence":
-        """Extend it from some cells, in rising order, to all `n`. Its labels become those from `first` on."""
-        part = self.posterior
-        indptr = np.append(0, np.cumsum(filled(np.diff(part.indptr), cells, n, 0)))
-        posterior = sp.csr_matrix((part.data, part.indices + first, indptr), shape=(n, n_labels or part.shape[1]))
-        pep, entropy = (filled(values, cells, n, np.nan) for values in (self.pep, self.entropy))
-        visits = None if self.visits is None else filled(self.visits, cells, n, 0)
-        return Confidence(posterior, pep, entropy, visits, self.n_trials)
+    def expand(
+        self, cells: Array, n_cells: int, *, first_label: int = 0, n_labels: int | None = None
+    ) -> "Confidence":
+        """Extend it from some cells, in rising order, to all, and shift its labels."""
+        row_lengths = expand(np.diff(self.posterior.indptr), cells, n_cells, 0)
+        indptr = np.append(0, np.cumsum(row_lengths))
+        posterior = sp.csr_matrix(
+            (self.posterior.data, self.posterior.indices + first_label, indptr),
+            shape=(n_cells, n_labels or self.posterior.shape[1]),
+        )
+        return Confidence(
+            posterior=posterior,
+            pep=expand(self.pep, cells, n_cells, np.nan),
+            entropy=expand(self.entropy, cells, n_cells, np.nan),
+            visits=None if self.visits is None else expand(self.visits, cells, n_cells, 0),
+            n_trials=self.n_trials,
+        )
 
 
 def summarize(weights: sp.csr_matrix, labels: Array) -> Confidence:
-    """Scale rows of `weights` to sum to 1, and derive PEP and entropy. A label of -1 has no PEP."""
+    """Scale rows of `weights` to sum to 1, and derive PEP and entropy. `NO_LABEL` has no PEP."""
     weights.sort_indices()
-    share, (pep, entropy) = weights.data.astype(np.float32), np.full((2, weights.shape[0]), np.nan)
+    shares = weights.data.astype(np.float32)
+    pep = np.full(weights.shape[0], np.nan)
+    entropy = np.full(weights.shape[0], np.nan)
     _summarize(
         weights.indptr.astype(np.int64),
         weights.indices.astype(np.int32, copy=False),
         labels.astype(np.int32),
-        share,
+        shares,
         pep,
         entropy,
     )
-    return Confidence(sp.csr_matrix((share, weights.indices, weights.indptr), shape=weights.shape), pep, entropy)
+    posterior = sp.csr_matrix((shares, weights.indices, weights.indptr), shape=weights.shape)
+    return Confidence(posterior, pep, entropy)
 
 
 def cluster_means(posterior: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr_matrix:
     """Average the posterior over each label's cells, leaving out those that have none."""
-    member = one_hot(np.where(np.diff(posterior.indptr) > 0, labels, -1), n_labels).T.astype(np.float64)
-    return sp.csr_matrix(sp.diags(1 / np.maximum(member.getnnz(axis=1), 1)) @ member @ posterior)
+    has_posterior = np.diff(posterior.indptr) > 0
+    membership = one_hot(np.where(has_posterior, labels, NO_LABEL), n_labels).T.astype(np.float64)
+    sizes = np.maximum(membership.getnnz(axis=1), 1)
+    return sp.csr_matrix(sp.diags(1 / sizes) @ membership @ posterior)
 
 
-def candidate_sets(posterior: sp.csr_matrix, labels: Array, pep: float) -> tuple[list[tuple[int, ...]], Array]:
+def candidate_sets(
+    posterior: sp.csr_matrix, labels: Array, pep: float
+) -> tuple[list[tuple[int, ...]], Array]:
     """Give each cell its label, and the likeliest others until under `pep` is left.
 
     Return the distinct sets in order, and each cell's. A cell without a posterior has `NO_LABEL`.
     """
-    found, n_labels = summarize(posterior, labels), posterior.shape[1]
-    judged, entries = np.isfinite(found.entropy), found.posterior.tocoo()
+    n_cells, n_labels = posterior.shape
+    confidence = summarize(posterior, labels)
+    has_posterior = np.isfinite(confidence.entropy)
+
+    # List the other labels of each cell, the likeliest first.
+    entries = confidence.posterior.tocoo()
     rivals = np.flatnonzero(entries.col != labels[entries.row])
     rivals = rivals[np.lexsort((-entries.data[rivals], entries.row[rivals]))]
-    cursor, stop = (np.searchsorted(entries.row[rivals], np.arange(len(labels)), side) for side in ("left", "right"))
+    next_rival = np.searchsorted(entries.row[rivals], np.arange(n_cells), "left")
+    rivals_end = np.searchsorted(entries.row[rivals], np.arange(n_cells), "right")
+
+    # Each cell starts with its label alone, or with the empty set 0.
     sets: list[tuple[int, ...]] = [(), *((label,) for label in range(n_labels))]
-    codes, left = labels.astype(np.int64) + 1, np.where(labels >= 0, found.pep, 1.0)
-    cells = np.flatnonzero(judged)
-    while len(cells := cells[(left[cells] >= pep) & (cursor[cells] < stop[cells])]):
-        added = rivals[cursor[cells]]
-        pairs, places = np.unique(codes[cells] * n_labels + entries.col[added], return_inverse=True)
-        codes[cells] = len(sets) + places
-        sets += [(*sets[pair // n_labels], pair % n_labels) for pair in pairs.tolist()]
-        left[cells] -= entries.data[added]
-        cursor[cells] += 1
-    used = sorted(np.unique(codes[judged]).tolist(), key=sets.__getitem__)
-    numbers = np.full(len(sets), NO_LABEL)
-    numbers[used] = np.arange(len(used))
-    return [sets[code] for code in used], np.where(judged, numbers[codes], NO_LABEL)
+    set_of_cell = labels.astype(np.int64) + 1
+    uncovered = np.where(labels >= 0, confidence.pep, 1.0)
+
+    # In each round, the cells that are still unsure add one more label.
+    cells = np.flatnonzero(has_posterior)
+    while True:
+        cells = cells[(uncovered[cells] >= pep) & (next_rival[cells] < rivals_end[cells])]
+        if not len(cells):
+            break
+        added = rivals[next_rival[cells]]
+        pairs, pair_of_cell = np.unique(
+            set_of_cell[cells] * n_labels + entries.col[added], return_inverse=True
+        )
+        set_of_cell[cells] = len(sets) + pair_of_cell
+        for pair in pairs.tolist():
+            old_set, label = divmod(pair, n_labels)
+            sets.append((*sets[old_set], label))
+        uncovered[cells] -= entries.data[added]
+        next_rival[cells] += 1
+
+    used = sorted(np.unique(set_of_cell[has_posterior]).tolist(), key=lambda number: sets[number])
+    new_number = np.full(len(sets), NO_LABEL)
+    new_number[used] = np.arange(len(used))
+    codes = np.where(has_posterior, new_number[set_of_cell], NO_LABEL)
+    return [sets[number] for number in used], codes
 
 
 @kernel
-def _summarize(indptr: Array, indices: Array, labels: Array, share: Array, pep: Array, entropy: Array) -> None:
-    """See `summarize`."""
+def _summarize(
+    indptr: Array, indices: Array, labels: Array, shares: Array, pep: Array, entropy: Array
+) -> None:
+    """Normalise each row that is not empty, and fill its PEP and entropy."""
     for cell, label in enumerate(labels):
-        total = own = nats = 0.0
+        total = 0.0
         for entry in range(indptr[cell], indptr[cell + 1]):
-            total += share[entry]
-        if total > 0:
-            for entry in range(indptr[cell], indptr[cell + 1]):
-                share[entry] /= np.float32(total)
-                own += share[entry] * (indices[entry] == label)
-                nats -= share[entry] * np.log(max(share[entry], np.float32(1e-30)))
-            pep[cell], entropy[cell] = 1 - own if label >= 0 else np.nan, nats
+            total += shares[entry]
+        if not total > 0:
+            continue
+
+        own_share = 0.0
+        nats = 0.0
+        for entry in range(indptr[cell], indptr[cell + 1]):
+            shares[entry] /= np.float32(total)
+            own_share += shares[entry] * (indices[entry] == label)
+            nats -= shares[entry] * np.log(max(shares[entry], np.float32(1e-30)))
+        entropy[cell] = nats
+        if label >= 0:
+            pep[cell] = 1 - own_share

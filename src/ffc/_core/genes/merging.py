@@ -8,31 +8,52 @@ from ..runtime.work import Work
 from .markers import Contrast, squared_distances
 from .sums import Sums
 
-_NEAREST = 3  # Groups that each is compared with.
+# Each group is compared with this many others.
+_NEAREST = 3
 
 
-def merge_alike(sums: Sums, contrast: Contrast, least: float, work: Work) -> Array:
-    """Join the pair of the lowest score while that is under `least`. Return each group's new one. `sums` is used up."""
-    count = len(sums.sizes)
-    owner, profiles = np.arange(count), sums.means().astype(np.float32)
+def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) -> Array:
+    """Join the pair with the lowest score, for as long as that is under `least_score`.
+
+    Return each group's new group. `sums` is used up.
+    """
+    merged_into = np.arange(len(sums.sizes))
+    profiles = sums.means().astype(np.float32)
     distances = squared_distances(profiles)
     scores: dict[tuple[int, int], float] = {}
-    while len(left := np.unique(owner)) > 1:
+
+    remaining = merged_into.copy()
+    while len(remaining) > 1:
         work.check()
-        nearest = np.argsort(distances[left], axis=1, kind="stable")[:, : min(_NEAREST, len(left) - 1)]
-        pairs = sorted(
-            {(min(a, b), max(a, b)) for a, row in zip(left.tolist(), nearest.tolist(), strict=True) for b in row}
-        )
-        scores |= {pair: contrast.score(*map(sums.moments, pair)) for pair in pairs if pair not in scores}
+        pairs = _near_pairs(distances, remaining)
+        for first, second in pairs:
+            if (first, second) not in scores:
+                scores[first, second] = contrast.score(sums.moments(first), sums.moments(second))
+
         # Of the many pairs that score 0, the nearest go first.
-        kept, gone = min(pairs, key=lambda pair: (scores[pair], distances[pair]))
-        if scores[kept, gone] >= least:
+        kept, removed = min(pairs, key=lambda pair: (scores[pair], distances[pair]))
+        if scores[kept, removed] >= least_score:
             break
-        owner[owner == gone] = kept
-        for part in sums:
-            part[kept] += part[gone]
-        profiles[kept], others = sums.moments(kept).mean, left[(left != kept) & (left != gone)]
-        distances[kept, others] = distances[others, kept] = np.square(profiles[others] - profiles[kept]).sum(axis=1)
-        distances[gone] = distances[:, gone] = np.inf
+
+        merged_into[merged_into == removed] = kept
+        remaining = remaining[remaining != removed]
+        sums.sizes[kept] += sums.sizes[removed]
+        sums.genes[kept] += sums.genes[removed]
         scores = {pair: score for pair, score in scores.items() if kept not in pair}
-    return compact(owner)
+
+        profiles[kept] = sums.moments(kept).mean
+        others = remaining[remaining != kept]
+        new_distances = np.square(profiles[others] - profiles[kept]).sum(axis=1)
+        distances[kept, others] = distances[others, kept] = new_distances
+        distances[removed, :] = distances[:, removed] = np.inf
+    return compact(merged_into)
+
+
+def _near_pairs(distances: Array, groups: Array) -> list[tuple[int, int]]:
+    """Pair each group with its nearest others, the lower number first."""
+    n_nearest = min(_NEAREST, len(groups) - 1)
+    nearest = np.argsort(distances[groups], axis=1, kind="stable")[:, :n_nearest]
+    pairs: set[tuple[int, int]] = set()
+    for group, others in zip(groups.tolist(), nearest.tolist(), strict=True):
+        pairs.update((min(group, other), max(group, other)) for other in others)
+    return sorted(pairs)

@@ -1,11 +1,11 @@
-"""One pass over the genes gives sums for each group of cells. All that is said of markers follows from those."""
+"""One pass over the genes gives sums for each group of cells. All markers follow from those."""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph.labels import members, n_groups
+from ..graph.labels import n_groups, sort_by_group
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
 from .values import Block, Genes
@@ -19,16 +19,23 @@ class Moments(NamedTuple):
     variance: Array
     expressed: Array  # The share of cells above 0.
 
+    @classmethod
+    def from_sums(cls, size: float, sums: Array) -> "Moments":
+        """Describe a group, given its 3 x genes sums."""
+        mean, mean_square, expressed = sums / max(size, 1)
+        variance = np.maximum(mean_square - np.square(mean), 0)
+        return cls(size, mean, variance, expressed)
+
 
 class Sums(NamedTuple):
-    """For each group: its cells, and for each gene the sum, the sum of squares and the cells above 0."""
+    """Each group's size, and for each gene the sum, the sum of squares and the cells above 0."""
 
     sizes: Array
     genes: Array  # Groups x 3 x genes
 
     def moments(self, group: int) -> Moments:
         """Describe one group."""
-        return moments(self.sizes[group], self.genes[group])
+        return Moments.from_sums(self.sizes[group], self.genes[group])
 
     def means(self) -> Array:
         """Return groups x genes."""
@@ -39,41 +46,78 @@ class Sums(NamedTuple):
         return Sums(self.sizes[groups].copy(), self.genes[groups].copy())
 
 
-def moments(size: float, sums: Array) -> Moments:
-    """Describe a group, given its 3 x genes sums."""
-    mean, squares, expressed = sums / max(size, 1)
-    return Moments(size, mean, np.maximum(squares - np.square(mean), 0), expressed)
+class CellQuality(NamedTuple):
+    """Two measures of each cell, with NaN for a cell that was not read."""
+
+    depth: Array
+    mitochondrial: Array
 
 
-def sum_genes(genes: Genes, groups: Array, work: Work, count: int | None = None) -> tuple[Sums, Array]:
-    """Sum the cells that have a group. Also return two rows: each cell's depth, and its mitochondrial share."""
-    count, rows = count or n_groups(groups), np.flatnonzero(groups >= 0)
-    rows = rows[members(groups[rows].astype(np.uint32))[1]]  # So that a block holds few groups.
-    sums = Sums(np.bincount(groups[rows], minlength=count), np.zeros((count, 3, genes.matrix.shape[1])))
-    cells, function = np.full((2, len(groups)), np.nan), partial(_sum_block, genes.mitochondrial)
-    for places, (present, part, own) in genes.map(function, rows, work, "reading the genes", groups[rows]):
-        for group, values in zip(present, part, strict=True):
-            sums.genes[group] += values.T
-        cells[:, rows[places]] = own
-    return sums, cells
+def sum_genes(
+    genes: Genes, groups: Array, work: Work, count: int | None = None
+) -> tuple[Sums, CellQuality]:
+    """Sum the cells that have a group, into `count` groups if that is given."""
+    count = count or n_groups(groups)
+    cells = np.flatnonzero(groups >= 0)
+    # Sorted by group, the cells of one block belong to few groups.
+    _, by_group = sort_by_group(groups[cells].astype(np.uint32))
+    cells = cells[by_group]
+
+    sums = Sums(
+        sizes=np.bincount(groups[cells], minlength=count),
+        genes=np.zeros((count, 3, genes.matrix.shape[1])),
+    )
+    quality = CellQuality(np.full(len(groups), np.nan), np.full(len(groups), np.nan))
+    sum_block = partial(_sum_block, genes.mitochondrial)
+    for positions, block in genes.map(sum_block, cells, work, "reading the genes", groups[cells]):
+        for group, block_sums in zip(block.groups, block.sums, strict=True):
+            sums.genes[group] += block_sums.T
+        quality.depth[cells[positions]] = block.depth
+        quality.mitochondrial[cells[positions]] = block.mitochondrial
+    return sums, quality
 
 
-def _sum_block(mitochondrial: Array, block: Block, groups: Array) -> tuple[Array, Array, Array]:
-    (present, places), values = np.unique(groups, return_inverse=True), block.values
-    sums, mito = np.zeros((len(present), values.shape[1], 3)), np.zeros(len(groups))
-    indices = values.indices.astype(np.uint32)
-    _add(values.indptr.astype(np.int64), indices, values.data, places, mitochondrial, sums, mito)
-    return present, sums, np.stack([block.depth, mito])
+class _BlockSums(NamedTuple):
+    groups: Array  # Those that occur in the block.
+    sums: Array  # Groups x genes x 3, so that a gene's three sums share a cache line.
+    depth: Array
+    mitochondrial: Array
+
+
+def _sum_block(is_mitochondrial: Array, block: Block, groups: Array) -> _BlockSums:
+    present, local_groups = np.unique(groups, return_inverse=True)
+    values = block.values
+    sums = np.zeros((len(present), values.shape[1], 3))
+    mitochondrial = np.zeros(len(groups))
+    _add_rows(
+        values.indptr.astype(np.int64),
+        values.indices.astype(np.uint32),
+        values.data,
+        local_groups,
+        is_mitochondrial,
+        sums,
+        mitochondrial,
+    )
+    return _BlockSums(present, sums, block.depth, mitochondrial)
 
 
 @kernel
-def _add(indptr: Array, indices: Array, data: Array, groups: Array, marked: Array, sums: Array, totals: Array) -> None:
-    """Add each row to its group. `totals` gets its `marked` genes with the logarithm undone."""
+def _add_rows(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    groups: Array,
+    is_mitochondrial: Array,
+    sums: Array,
+    mitochondrial: Array,
+) -> None:
+    """Add each row to its group, and total its mitochondrial genes with the logarithm undone."""
     for row, group in enumerate(groups):
         for entry in range(indptr[row], indptr[row + 1]):
-            gene, value = indices[entry], np.float64(data[entry])
+            gene = indices[entry]
+            value = np.float64(data[entry])
             sums[group, gene, 0] += value
             sums[group, gene, 1] += value * value
             sums[group, gene, 2] += value > 0
-            if marked[gene]:
-                totals[row] += np.expm1(value)
+            if is_mitochondrial[gene]:
+                mitochondrial[row] += np.expm1(value)

@@ -1,47 +1,17 @@
-"""Bookkeeping on labels: uint32 arrays that number groups from 0."""
+"""Bookkeeping on labels: arrays that number groups from 0. Kernels take them as uint32."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.compiling import Array, kernel
 
-# Where labels are signed: a cell or a group without a label, a group without cells, and one with several labels.
-NO_LABEL, NO_CELLS, MIXED = -1, -2, -3
-_LEAST_SAMPLED = 100  # Cells of each label that a sample keeps.
+# Where labels are signed, these stand for no group.
+NO_LABEL = -1  # A cell, or a group of cells, without a label
+NO_CELLS = -2  # A group without cells
+MIXED = -3  # A group whose cells have several labels
 
-
-def relabel(labels: Array, table: Array, otherwise: float | str = NO_LABEL) -> Array:
-    """Look each label up in a table. `NO_LABEL` gets `otherwise`."""
-    return np.append(table, otherwise)[labels]
-
-
-def filled(values: Array, cells: Array, n: int, elsewhere: float) -> Array:
-    """Extend the values of some cells to all `n`."""
-    whole = np.full(n, elsewhere, values.dtype)
-    whole[cells] = values
-    return whole
-
-
-def spaced(items: Array, count: float) -> Array:
-    """Take up to `count` of some items, evenly."""
-    return items if count >= len(items) else items[np.linspace(0, len(items) - 1, max(int(count), 1)).astype(np.intp)]
-
-
-def sample_cells(n: int, labellings: list[Array], count: int) -> Array:
-    """Choose about `count` of `n` cells in rising order, with enough of each label."""
-    order = np.random.default_rng(0).permutation(n)
-    chosen = [order[:count]]
-    for labels in labellings if count < n else ():
-        bounds, places = members((labels[order] + 1).astype(np.uint32))
-        chosen += [order[own[:_LEAST_SAMPLED]] for own in np.split(places, bounds[1:-1])[1:]]
-    return np.unique(np.concatenate(chosen))
-
-
-def group_means(values: Array, groups: Array) -> Array:
-    """Average rows by group, leaving out those with `NO_LABEL`. An empty group gets 0."""
-    sums, groups = np.zeros((n_groups(groups), *values.shape[1:])), groups.astype(np.int64, copy=False)
-    _add_rows(values.reshape(len(values), -1), groups, sums.reshape(len(sums), -1))
-    return (sums.T / np.maximum(np.bincount(groups[groups >= 0], minlength=len(sums)), 1)).T
+# A sample keeps this many cells of each label.
+_LEAST_SAMPLED = 100
 
 
 def n_groups(labels: Array) -> int:
@@ -49,70 +19,143 @@ def n_groups(labels: Array) -> int:
     return int(labels.max()) + 1 if len(labels) else 0
 
 
+def relabel(labels: Array, table: Array, otherwise: float | str = NO_LABEL) -> Array:
+    """Look each label up in a table. `NO_LABEL` gets `otherwise`."""
+    return np.append(table, otherwise)[labels]
+
+
+def expand(values: Array, cells: Array, n_cells: int, elsewhere: float) -> Array:
+    """Extend the values of some cells to all cells."""
+    expanded = np.full(n_cells, elsewhere, values.dtype)
+    expanded[cells] = values
+    return expanded
+
+
+def evenly_spaced(items: Array, count: float) -> Array:
+    """Take up to `count` of some items, evenly."""
+    if count >= len(items):
+        return items
+    positions = np.linspace(0, len(items) - 1, max(int(count), 1))
+    return items[positions.astype(np.intp)]
+
+
+def sample_cells(n_cells: int, labellings: list[Array], count: int) -> Array:
+    """Choose about `count` cells in rising order, with enough of each label."""
+    if count >= n_cells:
+        return np.arange(n_cells)
+
+    shuffled = np.random.default_rng(0).permutation(n_cells)
+    chosen = [shuffled[:count]]
+    for labels in labellings:
+        # The shift makes the unlabelled cells group 0, which is skipped.
+        groups = split_by_group((labels[shuffled] + 1).astype(np.uint32))
+        chosen += [shuffled[group[:_LEAST_SAMPLED]] for group in groups[1:]]
+    return np.unique(np.concatenate(chosen))
+
+
+def group_means(values: Array, groups: Array) -> Array:
+    """Average rows by group, leaving out those with `NO_LABEL`. An empty group gets 0."""
+    count = n_groups(groups)
+    groups = groups.astype(np.int64, copy=False)
+    sums = np.zeros((count, *values.shape[1:]))
+    _add_rows(values.reshape(len(values), -1), groups, sums.reshape(count, -1))
+
+    sizes = np.bincount(groups[groups >= 0], minlength=count)
+    return (sums.T / np.maximum(sizes, 1)).T
+
+
 def compact(labels: Array) -> Array:
     """Renumber groups in their order, leaving none empty."""
-    used = np.zeros(n_groups(labels), bool)
-    used[labels] = True
-    return (np.cumsum(used, dtype=np.uint32) - np.uint32(1))[labels]
+    is_used = np.zeros(n_groups(labels), bool)
+    is_used[labels] = True
+    new_number = np.cumsum(is_used, dtype=np.uint32) - np.uint32(1)
+    return new_number[labels]
 
 
 def largest_first(labels: Array) -> Array:
     """Renumber groups by falling size. A tie goes to the lower number."""
-    ranking = np.argsort(-np.bincount(labels), kind="stable")
-    rank = np.empty(len(ranking), np.uint32)
-    rank[ranking] = np.arange(len(ranking))
+    by_size = np.argsort(-np.bincount(labels), kind="stable")
+    rank = np.empty(len(by_size), np.uint32)
+    rank[by_size] = np.arange(len(by_size))
     return rank[labels]
 
 
-def members(labels: Array) -> tuple[Array, Array]:
-    """Sort items by group. Group g holds `items[bounds[g] : bounds[g + 1]]`; return `bounds, items`."""
-    bounds, items = np.zeros(n_groups(labels) + 2, np.uint32), np.empty(len(labels), np.uint32)
+def sort_by_group(labels: Array) -> tuple[Array, Array]:
+    """Return `bounds` and `items`, such that group g holds `items[bounds[g] : bounds[g + 1]]`."""
+    bounds = np.zeros(n_groups(labels) + 2, np.uint32)
+    items = np.empty(len(labels), np.uint32)
     _counting_sort(labels, bounds, items)
     return bounds[:-1], items
 
 
+def split_by_group(labels: Array) -> list[Array]:
+    """List the items of each group."""
+    bounds, items = sort_by_group(labels)
+    return np.split(items, bounds[1:-1])
+
+
 def intersect(coarse: Array, fine: Array) -> Array:
-    """Give each pair of labels that occurs a group of its own, numbered in the order of `coarse`."""
-    result, latest = np.empty(len(coarse), np.uint32), np.full(n_groups(fine), -1)
-    _intersect(*members(coarse), fine, latest, result)
-    return result
+    """Give each pair of labels that occurs a group of its own, in the order of `coarse`."""
+    bounds, items = sort_by_group(coarse)
+    latest = np.full(n_groups(fine), -1)
+    pairs = np.empty(len(coarse), np.uint32)
+    _intersect(bounds, items, fine, latest, pairs)
+    return pairs
 
 
-def lift(labels: Array, groups: Array) -> Array:
-    """Label each group as its members, which must all agree."""
-    lifted = np.empty(n_groups(groups), np.uint32)
-    lifted[groups] = labels
-    return lifted
+def label_groups(labels: Array, groups: Array) -> Array:
+    """Give each group the label of its items, which must all agree."""
+    group_labels = np.empty(n_groups(groups), np.uint32)
+    group_labels[groups] = labels
+    return group_labels
 
 
 def effective_count(sizes: Array) -> float:
-    """Count groups so that tiny ones hardly matter: the exponential of the entropy of their sizes."""
+    """Count groups so that tiny ones hardly matter: the exponential of their sizes' entropy."""
     share = sizes[sizes > 0] / sizes.sum()
     return float(np.exp(-np.sum(share * np.log(share))))
 
 
-def agreement(first: Array, second: Array) -> float:
-    """Compute the adjusted Rand index of two labellings, in time linear in the items."""
+def adjusted_rand_index(first: Array, second: Array) -> float:
+    """Compare two labellings, in time linear in the items."""
+    pairs_in_both = _count_pairs(intersect(first, second))
+    pairs_in_first = _count_pairs(first)
+    pairs_in_second = _count_pairs(second)
+    if pairs_in_first == pairs_in_second == pairs_in_both:
+        return 1.0
 
-    def pairs(sizes: Array) -> float:
-        return float(np.sum(sizes * (sizes - 1.0)))
+    all_pairs = max(len(first) * (len(first) - 1.0), 1)
+    by_chance = pairs_in_first * pairs_in_second / all_pairs
+    at_best = (pairs_in_first + pairs_in_second) / 2
+    return (pairs_in_both - by_chance) / (at_best - by_chance)
 
-    both, a, b = (pairs(np.bincount(labels)) for labels in (intersect(first, second), first, second))
-    chance = a * b / max(len(first) * (len(first) - 1.0), 1)
-    return 1.0 if a == b == both else (both - chance) / ((a + b) / 2 - chance)
+
+def one_hot(labels: Array, n_labels: int) -> sp.csr_matrix:
+    """Make a cells x labels matrix with 1 at each cell's label, and nothing for `NO_LABEL`."""
+    labelled = labels >= 0
+    indptr = np.concatenate([[0], np.cumsum(labelled)])
+    ones = np.ones(indptr[-1], np.float32)
+    return sp.csr_matrix((ones, labels[labelled], indptr), shape=(len(labels), n_labels))
+
+
+def _count_pairs(labels: Array) -> float:
+    """Count the ordered pairs of items that share a group."""
+    sizes = np.bincount(labels)
+    return float(np.sum(sizes * (sizes - 1.0)))
 
 
 @kernel
 def _add_rows(values: Array, groups: Array, sums: Array) -> None:
-    """See `group_means`."""
+    """Add each row that has a group to that group's row of `sums`."""
     for row, group in enumerate(groups):
-        for column in range(values.shape[1] if group >= 0 else 0):
-            sums[group, column] += values[row, column]
+        if group >= 0:
+            for column in range(values.shape[1]):
+                sums[group, column] += values[row, column]
 
 
 @kernel
 def _counting_sort(labels: Array, bounds: Array, items: Array) -> None:
-    """See `members`. `bounds` runs one place ahead while it serves as each group's cursor."""
+    """Fill `bounds` and `items`. `bounds` runs one place ahead while it serves as the cursors."""
     for label in labels:
         bounds[label + 2] += 1
     for group in range(2, len(bounds)):
@@ -123,21 +166,13 @@ def _counting_sort(labels: Array, bounds: Array, items: Array) -> None:
 
 
 @kernel
-def _intersect(bounds: Array, items: Array, fine: Array, latest: Array, result: Array) -> None:
-    """See `intersect`. `latest` holds the last number given to a part of each fine group."""
+def _intersect(bounds: Array, items: Array, fine: Array, latest: Array, pairs: Array) -> None:
+    """Label the pairs, one coarse group at a time. `latest` is each fine group's last label."""
     count = 0
     for group in range(len(bounds) - 1):
-        first = count
+        first_of_group = count
         for item in items[bounds[group] : bounds[group + 1]]:
-            if latest[fine[item]] < first:
+            if latest[fine[item]] < first_of_group:
                 latest[fine[item]] = count
                 count += 1
-            result[item] = latest[fine[item]]
-
-
-def one_hot(labels: Array, n_labels: int, value: float = 1.0) -> sp.csr_matrix:
-    """Make a cells x labels matrix with `value` at each cell's label, and nothing for a label of -1."""
-    known = labels >= 0
-    indptr = np.concatenate([[0], np.cumsum(known)])
-    data = np.full(indptr[-1], value, np.float32)
-    return sp.csr_matrix((data, labels[known], indptr), shape=(len(labels), n_labels))
+            pairs[item] = latest[fine[item]]

@@ -11,7 +11,9 @@ from ..runtime.work import Work, row_blocks
 
 MAX_CELLS = 2**31 - 1
 MAX_EDGES = 2**32 - 1
-_WEIGHT_RANGE = (1e-100, 1e100)  # A temperature goes as 1 / weight², and must fit a float64.
+# The largest weight lies between these. A temperature goes as 1 / weight², and must fit a float64.
+_LEAST_SCALE = 1e-100
+_MOST_SCALE = 1e100
 
 
 class Graph(NamedTuple):
@@ -31,7 +33,17 @@ class Graph(NamedTuple):
         return len(self.degree)
 
 
-def load_graph(matrix: Any, work: Work, *, exact: bool, cells: Array | None = None) -> tuple[Graph, float]:
+class _Inspection(NamedTuple):
+    """What one pass over a matrix shows."""
+
+    degree: Array
+    is_tidy: bool  # Rows are sorted, with no repeated entry, diagonal or stored zero.
+    is_symmetric: bool
+
+
+def load_graph(
+    matrix: Any, work: Work, *, exact: bool, cells: Array | None = None
+) -> tuple[Graph, float]:
     """Check a matrix of affinities and normalise it, leaving the input as it is.
 
     The diagonal and stored zeros are dropped, repeated entries are summed, and a directed graph
@@ -44,7 +56,7 @@ def load_graph(matrix: Any, work: Work, *, exact: bool, cells: Array | None = No
     work
         Threads to check it on.
     exact
-        Keep the weights as they are, in float64. Otherwise divide them by the largest, in float32.
+        Keep the weights as they are, in float64. Otherwise divide by the largest, in float32.
     cells
         Keep only these rows and columns.
 
@@ -55,68 +67,95 @@ def load_graph(matrix: Any, work: Work, *, exact: bool, cells: Array | None = No
     matrix = checked_csr(matrix)
     if cells is not None:
         matrix = matrix[cells][:, cells]
-    degree, tidy, symmetric = _inspect(matrix, work)
-    if not tidy:
+
+    inspection = _inspect(matrix, work)
+    if not inspection.is_tidy:
         matrix = _tidied(matrix)
-        degree, _, symmetric = _inspect(matrix, work)
-    if not symmetric:
-        matrix = matrix.astype(np.float64) * 0.5
-        matrix = _tidied(matrix + matrix.T)
+        inspection = _inspect(matrix, work)
+    if not inspection.is_symmetric:
+        half = matrix.astype(np.float64) * 0.5
+        matrix = _tidied(half + half.T)
         _check_size(matrix.shape[0], matrix.nnz)
-        degree = _inspect(matrix, work)[0]
+        inspection = _inspect(matrix, work)
 
     weights = matrix.data
-    largest = float(weights.max()) if len(weights) else 1.0
-    if not _WEIGHT_RANGE[0] <= largest <= _WEIGHT_RANGE[1]:
-        raise ValueError(f"The graph's largest weight is {largest:.3g}. Rescale the weights to be near 1.")
+    scale = float(weights.max()) if len(weights) else 1.0
+    if not _LEAST_SCALE <= scale <= _MOST_SCALE:
+        raise ValueError(
+            f"The graph's largest weight is {scale:.3g}. Rescale the weights to be near 1."
+        )
     if exact:
-        weights, largest = weights.astype(np.float64, copy=False), 1.0
-    elif largest != 1 or weights.dtype != np.float32:
-        scaled = np.empty(len(weights), np.float32)
-        np.divide(weights, largest, out=scaled, dtype=np.float64, casting="same_kind")
-        # Kernels read a sum of 0 as "not seen yet", so no weight may round to it.
-        weights = np.maximum(scaled, np.finfo(np.float32).tiny, out=scaled)
-        degree = _inspect(sp.csr_matrix((weights, matrix.indices, matrix.indptr), matrix.shape), work)[0]
-    return Graph(_unsigned(matrix.indptr), _unsigned(matrix.indices), weights, degree), largest
+        weights = weights.astype(np.float64, copy=False)
+        scale = 1.0
+    elif scale != 1 or weights.dtype != np.float32:
+        weights = _scaled_to_float32(weights, scale)
+        scaled = sp.csr_matrix((weights, matrix.indices, matrix.indptr), matrix.shape)
+        inspection = _inspect(scaled, work)
+
+    graph = Graph(_unsigned(matrix.indptr), _unsigned(matrix.indices), weights, inspection.degree)
+    return graph, scale
 
 
 def checked_csr(matrix: Any) -> sp.csr_matrix:
-    """Convert to CSR (or its transpose) of floats, checking all that scipy's own routines trust."""
+    """Convert to CSR of floats, checking all that scipy's own routines trust.
+
+    A CSC matrix gives its transpose, which needs no copy, and makes the same undirected graph.
+    """
     if not sp.issparse(matrix):
         matrix = np.asarray(matrix)
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"The graph must hold real numbers, but its dtype is {matrix.dtype}.")
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"The graph must be a square matrix, but its shape is {matrix.shape}.")
-    n = matrix.shape[0]
-    if n == 0:
+    n_cells = matrix.shape[0]
+    if n_cells == 0:
         raise ValueError("There are no cells to cluster: the graph is empty.")
-    _check_size(n, 0)
-    dtype = np.float32 if matrix.dtype.itemsize <= 2 or matrix.dtype == np.float32 else np.float64
+    _check_size(n_cells, 0)
 
-    if sp.issparse(matrix):
-        check_buffers(matrix)
-        matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
-    else:
+    fits_float32 = matrix.dtype.itemsize <= 2 or matrix.dtype == np.float32
+    dtype = np.float32 if fits_float32 else np.float64
+    if not sp.issparse(matrix):
         matrix = sp.csr_matrix(matrix.astype(dtype, copy=False))
-    indptr, n_edges = matrix.indptr, int(matrix.indptr[-1])
-    indices, data = matrix.indices[:n_edges], np.ascontiguousarray(matrix.data[:n_edges], dtype=dtype)
-    if n_edges:
-        lowest, highest = float(data.min()), float(data.max())
-        if np.isnan(lowest):
-            raise ValueError(f"The graph has {np.isnan(data).sum():,} NaN weights.")
-        if np.isinf(lowest) or np.isinf(highest):
-            raise ValueError(f"The graph has {np.isinf(data).sum():,} infinite weights.")
-        if lowest < 0:
-            raise ValueError(f"The graph has negative weights (down to {lowest:.3g}). Affinities are >= 0.")
-    return sp.csr_matrix((data, indices, indptr), shape=(n, n))
+    else:
+        check_buffers(matrix)
+        if matrix.format not in ("csr", "csc"):
+            matrix = matrix.tocsr()
+
+    n_edges = int(matrix.indptr[-1])
+    weights = np.ascontiguousarray(matrix.data[:n_edges], dtype=dtype)
+    _check_weights(weights)
+    return sp.csr_matrix((weights, matrix.indices[:n_edges], matrix.indptr), (n_cells, n_cells))
+
+
+def _check_weights(weights: Array) -> None:
+    if not len(weights):
+        return
+    lowest = float(weights.min())
+    highest = float(weights.max())
+    if np.isnan(lowest):
+        raise ValueError(f"The graph has {np.isnan(weights).sum():,} NaN weights.")
+    if np.isinf(lowest) or np.isinf(highest):
+        raise ValueError(f"The graph has {np.isinf(weights).sum():,} infinite weights.")
+    if lowest < 0:
+        raise ValueError(
+            f"The graph has negative weights (down to {lowest:.3g}). Affinities are >= 0."
+        )
+
+
+def _scaled_to_float32(weights: Array, scale: float) -> Array:
+    scaled = np.empty(len(weights), np.float32)
+    np.divide(weights, scale, out=scaled, dtype=np.float64, casting="same_kind")
+    # Kernels read a sum of 0 as "not seen yet", so no weight may round to it.
+    return np.maximum(scaled, np.finfo(np.float32).tiny, out=scaled)
 
 
 def _check_size(n_cells: int, n_edges: int) -> None:
     if n_cells > MAX_CELLS:
         raise ValueError(f"The graph has {n_cells:,} cells, past the limit of {MAX_CELLS:,}.")
     if n_edges > MAX_EDGES:
-        raise ValueError(f"The graph has {n_edges:,} stored edges, past the limit of {MAX_EDGES:,}.")
+        raise ValueError(
+            f"The graph has {n_edges:,} stored edges, past the limit of {MAX_EDGES:,}."
+        )
 
 
 def _corrupt(fault: str) -> ValueError:
@@ -140,7 +179,7 @@ def _check_indices(indices: Array, n: int) -> None:
 
 
 def check_buffers(matrix: Any) -> None:
-    """Check what scipy's compiled routines take on trust, for a sparse matrix of any shape and format."""
+    """Check what scipy's compiled routines take on trust, in any sparse matrix."""
     n_rows, n_columns = matrix.shape
     if matrix.format in ("csr", "csc", "bsr"):
         if matrix.format == "csc":
@@ -158,14 +197,18 @@ def check_buffers(matrix: Any) -> None:
                 raise _corrupt("row, col and data differ in shape")
             _check_indices(axis, length)
     elif matrix.format == "lil":
-        if len(matrix.rows) != n_rows or list(map(len, matrix.rows)) != list(map(len, matrix.data)):
+        row_lengths = [len(row) for row in matrix.rows]
+        if len(row_lengths) != n_rows or row_lengths != [len(row) for row in matrix.data]:
             raise _corrupt("rows and data differ in shape")
         _check_indices(np.fromiter(chain.from_iterable(matrix.rows), np.int64), n_columns)
-    elif matrix.format == "dia" and (matrix.data.ndim != 2 or matrix.offsets.shape != matrix.data.shape[:1]):
-        raise _corrupt("offsets and data differ in shape")
+    elif matrix.format == "dia":
+        has_row_per_offset = matrix.offsets.shape == matrix.data.shape[:1]
+        if matrix.data.ndim != 2 or not has_row_per_offset:
+            raise _corrupt("offsets and data differ in shape")
 
 
 def _tidied(matrix: sp.csr_matrix) -> sp.csr_matrix:
+    """Copy a matrix with its rows sorted, repeats summed, and its diagonal and zeros dropped."""
     matrix = matrix.copy()
     matrix.sum_duplicates()
     rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
@@ -180,11 +223,17 @@ def _unsigned(array: Array) -> Array:
     return array.view(np.uint32) if array.dtype == np.int32 else array.astype(np.uint32)
 
 
-def _inspect(matrix: sp.csr_matrix, work: Work) -> tuple[Array, bool, bool]:
-    """Sum the rows, and say whether they are tidy (sorted; no repeat, diagonal or zero) and symmetric."""
-    graph = Graph(_unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data, np.empty(matrix.shape[0]))
-    found = work.map(lambda rows: _inspect_rows(graph, *rows), row_blocks(graph.indptr, work.n_jobs))
-    return graph.degree, all(tidy for tidy, _ in found), sum(balance for _, balance in found) % 2**64 == 0
+def _inspect(matrix: sp.csr_matrix, work: Work) -> _Inspection:
+    """Sum the rows, and see whether the matrix can serve as it is."""
+    degree = np.empty(matrix.shape[0])
+    graph = Graph(_unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data, degree)
+    blocks = row_blocks(graph.indptr, work.n_jobs)
+    results = work.map(lambda block: _inspect_rows(graph, *block), blocks)
+    return _Inspection(
+        degree=degree,
+        is_tidy=all(is_tidy for is_tidy, _ in results),
+        is_symmetric=sum(balance for _, balance in results) % 2**64 == 0,
+    )
 
 
 @kernel
@@ -195,19 +244,23 @@ def _inspect_rows(graph: Graph, start: int, stop: int) -> tuple[bool, int]:
     so a symmetric graph sums to 0, and no transpose is built.
     """
     indptr, indices, weights, degree = graph
-    tidy = True
+    is_tidy = True
     balance = np.uint64(0)
     for cell in range(start, stop):
-        total, previous = 0.0, -1
+        total = 0.0
+        previous = -1
         for edge in range(indptr[cell], indptr[cell + 1]):
-            other, weight = int(indices[edge]), np.float64(weights[edge])
-            tidy &= (other > previous) & (other != cell) & bool(weight > 0)
+            other = int(indices[edge])
+            weight = np.float64(weights[edge])
+            is_tidy &= (other > previous) & (other != cell) & bool(weight > 0)
             total += weight
             previous = other
+
+            # Multiplying by large odd numbers, and folding the high bits down, mixes all bits.
             ends = np.uint64((min(cell, other) << 32) + max(cell, other))
-            mixed = (ends * np.uint64(0x9E3779B97F4A7C15)) ^ np.float64(weight).view(np.uint64)
-            mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
-            mixed ^= mixed >> np.uint64(29)
-            balance += mixed if other > cell else np.uint64(0) - mixed
+            hashed = (ends * np.uint64(0x9E3779B97F4A7C15)) ^ np.float64(weight).view(np.uint64)
+            hashed = (hashed ^ (hashed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+            hashed ^= hashed >> np.uint64(29)
+            balance += hashed if other > cell else np.uint64(0) - hashed
         degree[cell] = total
-    return tidy, int(np.int64(balance))
+    return is_tidy, int(np.int64(balance))

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.compiling import Array, kernel, prefetch, prefetch_row
-from .labels import members
+from .labels import sort_by_group
 from .loading import Graph
 
-_SAMPLED_NODES = 500  # Enough to know the share of closed triangles to a hundredth or two.
+# Enough nodes to know the share of closed triangles to a hundredth or two.
+_SAMPLED_NODES = 500
 
 
 class Part(NamedTuple):
@@ -22,71 +23,98 @@ class Part(NamedTuple):
 
 def divide(graph: Graph, labels: Array, cells: Array | None = None) -> list[Part]:
     """Make a part of each group. `cells` names the graph's nodes, if it is a part itself."""
-    bounds, nodes = members(labels)
-    place = np.empty(graph.n, np.uint32)
-    place[nodes] = np.arange(graph.n, dtype=np.uint32) - bounds[labels[nodes]]
-    spare = len(graph.indices) + 1
-    indices, weights = np.empty(spare, np.uint32), np.empty(spare, graph.weights.dtype)
-    inner = Graph(np.zeros(graph.n + 1, np.uint32), indices, weights, graph.degree[nodes])
-    _copy_inner_edges(graph, labels, nodes, place, inner)
-    names, parts = nodes if cells is None else cells[nodes], []
+    bounds, nodes = sort_by_group(labels)
+    row_in_part = np.empty(graph.n, np.uint32)
+    row_in_part[nodes] = np.arange(graph.n, dtype=np.uint32) - bounds[labels[nodes]]
+
+    # All parts share one set of buffers. The kernel may write one edge past the last.
+    room = len(graph.indices) + 1
+    inner = Graph(
+        indptr=np.zeros(graph.n + 1, np.uint32),
+        indices=np.empty(room, np.uint32),
+        weights=np.empty(room, graph.weights.dtype),
+        degree=graph.degree[nodes],
+    )
+    _copy_inner_edges(graph, labels, nodes, row_in_part, inner)
+
+    sorted_cells = nodes if cells is None else cells[nodes]
+    parts = []
     for start, stop in pairwise(bounds.tolist()):
         indptr = inner.indptr[start : stop + 1]
         edges = slice(indptr[0], indptr[-1])
-        own = Graph(indptr - indptr[0], indices[edges], weights[edges], inner.degree[start:stop])
-        parts.append(Part(names[start:stop], own))
+        subgraph = Graph(
+            indptr=indptr - indptr[0],
+            indices=inner.indices[edges],
+            weights=inner.weights[edges],
+            degree=inner.degree[start:stop],
+        )
+        parts.append(Part(sorted_cells[start:stop], subgraph))
     return parts
 
 
 def components(graph: Graph, labels: Array) -> Array:
     """Label the connected components of all groups, in the order of their first nodes."""
-    found = np.zeros(graph.n, np.uint32)
-    _number_components(graph, labels.copy(), np.empty(graph.n + 1, np.uint32), found)
-    return found
+    component = np.zeros(graph.n, np.uint32)
+    queue = np.empty(graph.n + 1, np.uint32)
+    _number_components(graph, labels.copy(), queue, component)
+    return component
 
 
 def as_matrix(graph: Graph) -> sp.csr_matrix:
-    """View a graph as a scipy matrix."""
-    small = len(graph.indices) < 2**31
-    indices, indptr = (array.view(np.int32) if small else array.astype(np.int64) for array in graph[1::-1])
+    """View a graph as a scipy matrix, which needs signed indices."""
+    if len(graph.indices) < 2**31:
+        indices = graph.indices.view(np.int32)
+        indptr = graph.indptr.view(np.int32)
+    else:
+        indices = graph.indices.astype(np.int64)
+        indptr = graph.indptr.astype(np.int64)
     return sp.csr_matrix((graph.weights, indices, indptr), shape=(graph.n, graph.n))
 
 
-def closed_share(graph: Graph) -> float:
-    """Estimate how often two neighbours of a cell are neighbours too. It falls as dimensions are added."""
-    rows = np.unique(np.linspace(0, graph.n - 1, _SAMPLED_NODES).astype(np.uint32))
-    return _closed_share(graph, rows, np.zeros(graph.n, np.bool_))
+def clustering_coefficient(graph: Graph) -> float:
+    """Estimate how often two neighbours of a cell are neighbours too. Dimensions lower it."""
+    sample = np.unique(np.linspace(0, graph.n - 1, _SAMPLED_NODES).astype(np.uint32))
+    return _mean_closed_share(graph, sample, np.zeros(graph.n, np.bool_))
 
 
 @kernel
-def _copy_inner_edges(graph: Graph, labels: Array, nodes: Array, place: Array, inner: Graph) -> None:
+def _copy_inner_edges(
+    graph: Graph, labels: Array, nodes: Array, row_in_part: Array, inner: Graph
+) -> None:
     """Fill `inner` with the rows of `nodes`, less the edges that leave their group."""
     indptr, indices, weights, _ = graph
     filled = np.uint64(0)
     for row, node in enumerate(nodes):
         prefetch_row(indices, weights, indptr[nodes[min(row + 6, len(nodes) - 1)]])
         for edge in range(indptr[node], indptr[node + 1]):
-            inner.indices[filled], inner.weights[filled] = place[indices[edge]], weights[edge]
-            filled += np.uint64(labels[indices[edge]] == labels[node])
+            # Every edge is written, but only an inner one is kept. That needs no branch.
+            other = indices[edge]
+            inner.indices[filled] = row_in_part[other]
+            inner.weights[filled] = weights[edge]
+            filled += np.uint64(labels[other] == labels[node])
         inner.indptr[row + 1] = filled
 
 
 @kernel
-def _number_components(graph: Graph, labels: Array, queue: Array, found: Array) -> None:
+def _number_components(graph: Graph, labels: Array, queue: Array, component: Array) -> None:
     """Search breadth first from each node not yet reached. A reached node loses its label."""
     indptr, indices, _, _ = graph
-    count, reached = 0, np.uint32(0xFFFFFFFF)
+    reached = np.uint32(0xFFFFFFFF)
+    count = 0
     for first in range(len(labels)):
         label = labels[first]
         if label == reached:
             continue
-        queue[0], labels[first] = first, reached
-        head, tail = 0, 1
+
+        queue[0] = first
+        labels[first] = reached
+        head = 0
+        tail = 1
         while head < tail:
             prefetch(indptr, queue[min(head + 12, tail - 1)])
             prefetch_row(indices, indices, indptr[queue[min(head + 6, tail - 1)]])
             node = queue[head]
-            found[node] = count
+            component[node] = count
             head += 1
             for edge in range(indptr[node], indptr[node + 1]):
                 if labels[indices[edge]] == label:
@@ -97,18 +125,21 @@ def _number_components(graph: Graph, labels: Array, queue: Array, found: Array) 
 
 
 @kernel
-def _closed_share(graph: Graph, rows: Array, marked: Array) -> float:
-    """See `closed_share`."""
+def _mean_closed_share(graph: Graph, sample: Array, is_neighbor: Array) -> float:
+    """Average, over some nodes, the share of pairs of their neighbours that an edge joins."""
     indptr, indices, _, _ = graph
     total = 0.0
-    for node in rows:
-        near, closed = indices[indptr[node] : indptr[node + 1]], 0
-        for other in near:
-            marked[other] = True
-        for other in near:
+    for node in sample:
+        neighbors = indices[indptr[node] : indptr[node + 1]]
+        for other in neighbors:
+            is_neighbor[other] = True
+
+        n_closed = 0
+        for other in neighbors:
             for edge in range(indptr[other], indptr[other + 1]):
-                closed += marked[indices[edge]]
-        for other in near:
-            marked[other] = False
-        total += closed / max(len(near) * (len(near) - 1), 1)
-    return total / len(rows)
+                n_closed += is_neighbor[indices[edge]]
+        total += n_closed / max(len(neighbors) * (len(neighbors) - 1), 1)
+
+        for other in neighbors:
+            is_neighbor[other] = False
+    return total / len(sample)

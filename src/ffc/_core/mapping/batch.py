@@ -13,8 +13,10 @@ from ..runtime.compiling import Array
 from ..runtime.work import Work
 from ..splits.hierarchy import Hierarchy
 
-K = 14  # Neighbours in its graph, as in scanpy's.
-_PATCH_RESOLUTION = 2.5  # Patches are finer than clusters, so that a close new type gets some to itself.
+# Other cells in a neighbourhood, as in scanpy's graph.
+N_NEIGHBORS = 14
+# Patches are finer than clusters, so that a close new type gets some to itself.
+_PATCH_RESOLUTION = 2.5
 
 
 class Batch(NamedTuple):
@@ -28,10 +30,19 @@ class Batch(NamedTuple):
 
 
 def cluster_alone(points: Array, seed: int, work: Work) -> Batch:
-    """Build the batch's graph, and cluster it twice."""
-    near = Index(points, work).nearest_others(None, K)
-    graph = adaptive_graph(near, work)
-    loaded = load_graph(graph, work, exact=False)[0]
-    hierarchy = Hierarchy(loaded, content_order(loaded), Embedding("", points), None, seed, work)
-    clusters, patches = (hierarchy.labels(hierarchy.auto_temperature() / by) for by in (1, _PATCH_RESOLUTION))
-    return Batch(points, graph, near.distances.sum(axis=1) / max(near.distances.shape[1], 1), clusters, patches)
+    """Build the batch's graph, and cluster it at two resolutions."""
+    near = Index(points, work).nearest_others(N_NEIGHBORS)
+    matrix = adaptive_graph(near, work)
+    graph, _ = load_graph(matrix, work, exact=False)
+
+    hierarchy = Hierarchy(
+        graph, content_order(graph), Embedding("", points), min_size=None, seed=seed, work=work
+    )
+    temperature = hierarchy.auto_temperature()
+    return Batch(
+        points=points,
+        graph=matrix,
+        spacing=near.distances.sum(axis=1) / max(near.distances.shape[1], 1),
+        clusters=hierarchy.labels(temperature),
+        patches=hierarchy.labels(temperature / _PATCH_RESOLUTION),
+    )

@@ -10,20 +10,27 @@ from ..runtime.compiling import Array
 from ..runtime.work import Work
 
 MNN_NEIGHBORS = 20
-_SAMPLE = 5000  # Query cells. A batch effect is smooth, and more of them tell it no better.
-_SMOOTH = 60  # Paired cells whose vectors are averaged for each query cell.
-_CLOSEST = 5  # Reference cells by which a query cell's match is judged.
-_ROUNDS = (3, 2, 2)  # Shifts of all cells; the same without suspects; local shifts without them.
-# A patch is a suspect with under this share of a well-paired patch's pairs, before and after the common shift.
+# A batch effect is smooth, and more query cells than this tell it no better.
+_SAMPLE = 5000
+# The vectors of this many paired cells are averaged for each query cell.
+_SMOOTHED = 60
+# A query cell's match is judged by this many reference cells.
+_CLOSEST = 5
+# Rounds of a shift of all cells, of the same without suspects, and of local shifts without them.
+_FIRST_ROUNDS = 3
+_TRUSTED_ROUNDS = 2
+_LOCAL_ROUNDS = 2
+# A patch is a suspect with under this share of the pairs that a well-paired patch has.
 _TRUSTED = 0.6
-_WELL_PAIRED = 0.7  # The quantile of cells that stands for such a patch.
+# This quantile of the cells stands for a well-paired patch.
+_WELL_PAIRED = 0.7
 
 
 class Correction(NamedTuple):
-    """The moved query, and the number of pairs in the last round."""
+    """The moved query."""
 
     points: Array
-    n_pairs: int
+    n_pairs: int  # In the last round.
     shifted: Array  # The query after the common shift alone.
 
 
@@ -31,71 +38,87 @@ class Matching(NamedTuple):
     """The query's neighbours in the reference."""
 
     near: Neighbors
-    mutual: Array  # For each of `near`, whether that reference cell has the query cell as a neighbour.
+    mutual: Array  # For each of `near`, whether it has the query cell as a neighbour too.
 
 
-def correct_on_sample(reference: Index, query: Array, patches: Array, k: int, seed: int, work: Work) -> Correction:
-    """Find the shifts on samples of both sides, and give each other query cell those of the sampled cells around it."""
+def correct_on_sample(
+    reference: Index, query: Array, patches: Array, *, k: int, seed: int, work: Work
+) -> Correction:
+    """Find the shifts on samples of both sides. Other cells move as their sampled neighbours."""
     rng = np.random.default_rng(seed)
-    rows, anchors = (
-        np.sort(rng.permutation(len(side))[:count])
-        for side, count in ((query, _SAMPLE), (reference.points, k * len(query) + _SAMPLE // 2))
-    )
-    if len(anchors) < len(reference.points):
-        reference = Index(reference.points[anchors], work)
-    found = correct(reference, query[rows], compact(patches[rows]), k, work)
-    if len(rows) == len(query):
-        return found
-    around = Index(query[rows], work).nearest(query, _CLOSEST)
+    query_rows = np.sort(rng.permutation(len(query))[:_SAMPLE])
+    n_reference = k * len(query) + _SAMPLE // 2
+    reference_rows = np.sort(rng.permutation(len(reference.points))[:n_reference])
+    if len(reference_rows) < len(reference.points):
+        reference = Index(reference.points[reference_rows], work)
+
+    sample = query[query_rows]
+    corrected = correct(reference, sample, compact(patches[query_rows]), k, work)
+    if len(sample) == len(query):
+        return corrected
+
+    around = Index(sample, work).nearest(query, _CLOSEST)
     weights = np.full(around.indices.shape, 1 / _CLOSEST, query.dtype)
-    moved = query + around.matrix(weights, len(rows)) @ (found.points - query[rows])
-    return Correction(moved, found.n_pairs, query + (found.shifted - query[rows]).mean(axis=0))
+    return Correction(
+        points=query + around.matrix(weights, len(sample)) @ (corrected.points - sample),
+        n_pairs=corrected.n_pairs,
+        shifted=query + (corrected.shifted - sample).mean(axis=0),
+    )
 
 
 def correct(reference: Index, query: Array, patches: Array, k: int, work: Work) -> Correction:
     """Move the query onto the reference, without pulling unseen types onto known ones.
 
-    An unseen type finds few mutual pairs, because the reference cells nearest to it have nearer query
-    cells of their own type. A patch of query cells with far fewer pairs than most is a suspect: its
-    vectors are left out, and it moves only as the trusted cells around it do.
+    An unseen type finds few mutual pairs, because the reference cells nearest to it have nearer
+    query cells of their own type. A patch of query cells with far fewer pairs than most is a
+    suspect: its vectors are left out, and it moves only as the trusted cells around it do.
     """
-    points, shifted, trusted = query, query, np.ones(len(query), bool)
-    for step in range(sum(_ROUNDS)):
-        work.report("correcting the batch effect", step / sum(_ROUNDS))
-        _, mutual = matching = match(reference, points, k, k, work)
-        if step == _ROUNDS[0]:
+    first_local_round = _FIRST_ROUNDS + _TRUSTED_ROUNDS
+    n_rounds = first_local_round + _LOCAL_ROUNDS
+    points = shifted = query
+    trusted = np.ones(len(query), bool)
+
+    for step in range(n_rounds):
+        work.report("correcting the batch effect", step / n_rounds)
+        near, mutual = match(reference, points, k=k, k_back=k, work=work)
+        if step == _FIRST_ROUNDS:
             trusted = _trust(mutual, patches)
-        elif step == _ROUNDS[0] + _ROUNDS[1]:
+        elif step == first_local_round:
             trusted = _trust(mutual[:, :_CLOSEST], patches)
         mutual &= trusted[:, None]
-        paired, counts, vectors = _vectors(reference, points, matching)
+
+        # Each paired cell gets a vector to the mean of its partners.
+        n_pairs = mutual.sum(axis=1)
+        paired = np.flatnonzero(n_pairs)
         if not len(paired):
             break
-        if step < _ROUNDS[0] + _ROUNDS[1]:
-            points = shifted = points + np.average(vectors, axis=0, weights=counts).astype(points.dtype)
+        n_pairs = n_pairs[paired]
+        partners = near.matrix(mutual.astype(points.dtype), len(reference.points))[paired]
+        vectors = partners @ reference.points / n_pairs[:, None] - points[paired]
+
+        if step < first_local_round:
+            shift = np.average(vectors, axis=0, weights=n_pairs)
+            points = shifted = points + shift.astype(points.dtype)
         else:
-            around = Index(query[paired], work).nearest(query, _SMOOTH)
-            weights = counts[around.indices]
-            shift = around.matrix(weights / weights.sum(axis=1, keepdims=True), len(paired)) @ vectors
-            points = points + shift.astype(points.dtype)
+            around = Index(query[paired], work).nearest(query, _SMOOTHED)
+            weights = n_pairs[around.indices]
+            weights = weights / weights.sum(axis=1, keepdims=True)
+            shifts = around.matrix(weights, len(paired)) @ vectors
+            points = points + shifts.astype(points.dtype)
     return Correction(points, int(mutual.sum()), shifted)
 
 
-def match(reference: Index, points: Array, k: int, k_back: int, work: Work) -> Matching:
+def match(reference: Index, points: Array, *, k: int, k_back: int, work: Work) -> Matching:
     """Search from the query, and back from only those reference cells that were found."""
     near = reference.nearest(points, k)
-    found, place = np.unique(near.indices, return_inverse=True)
+    found, row_in_found = np.unique(near.indices, return_inverse=True)
+    row_in_found = row_in_found.reshape(near.indices.shape)
     back = Index(points, work).nearest(reference.points[found], k_back).indices
-    cells, place = np.arange(len(points))[:, None], place.reshape(near.indices.shape)
-    return Matching(near, np.column_stack([(back[column] == cells).any(axis=1) for column in place.T]))
 
-
-def _vectors(reference: Index, points: Array, matching: Matching) -> tuple[Array, Array, Array]:
-    """Return the paired query cells, their numbers of pairs, and the mean vector of those pairs."""
-    counts = matching.mutual.sum(axis=1)
-    paired = np.flatnonzero(counts)
-    links = matching.near.matrix(matching.mutual.astype(points.dtype), len(reference.points))[paired]
-    return paired, counts[paired], links @ reference.points / counts[paired, None] - points[paired]
+    # One column at a time, so that no array of cells x k x k_back is made.
+    cells = np.arange(len(points))[:, None]
+    mutual = [(back[rows] == cells).any(axis=1) for rows in row_in_found.T]
+    return Matching(near, np.column_stack(mutual))
 
 
 def _trust(mutual: Array, patches: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a reference's genes say: a second voter, a profile of each group, and the genes that a query lacks."""
+"""What a reference's genes give: a second voter, a profile of each group, and imputed values."""
 
 import warnings
 from typing import NamedTuple, Self
@@ -12,15 +12,20 @@ from ..runtime.compiling import Array
 from ..splits.hierarchy import MIN_SIZE
 from ..splits.separation import Axes
 
-MOST_GENES = 2000  # That the voter and the regression read.
-_PENALTY = 30.0  # Of the logistic regression: 1 over scikit-learn's C.
-_RIDGE = 0.3  # Of the regression to an embedding, as a share of the genes' mean variance.
-_TELLING = 300  # Genes over which profiles are compared.
-_OWN_AXES = 20  # On which a query is clustered.
+# The voter and the regression read this many genes.
+MOST_GENES = 2000
+# The logistic regression's penalty: 1 over scikit-learn's C.
+_PENALTY = 30.0
+# The ridge of the regression to an embedding, as a share of the genes' mean variance.
+_RIDGE = 0.3
+# Profiles are compared over this many genes.
+_INFORMATIVE_GENES = 300
+# A query is clustered on this many axes of its own.
+_OWN_AXES = 20
 
 
 class Factors(NamedTuple):
-    """Genes as a linear function of the embedding, with noise. That foretells any genes from any others."""
+    """Genes as a linear function of the embedding, with noise. That imputes any from the others."""
 
     mean: Array
     slopes: Array  # Genes x axes
@@ -29,18 +34,25 @@ class Factors(NamedTuple):
     @classmethod
     def fit(cls, values: Array, points: Array) -> Self:
         """Fit it to cells x genes."""
-        whitened, variance = Axes(points).whitened.astype(values.dtype), values.var(axis=0)
+        whitened = Axes(points).whitened.astype(values.dtype)
         slopes = values.T @ whitened / len(values)
-        unexplained = np.maximum(variance - np.square(slopes).sum(axis=1), 0)
-        return cls(values.mean(axis=0), slopes, unexplained + 0.1 * variance.mean() + 1e-30)
 
-    def complete(self, values: Array, present: Array) -> Array:
+        # The floor keeps a nearly constant gene from deciding all.
+        variance = values.var(axis=0)
+        unexplained = np.maximum(variance - np.square(slopes).sum(axis=1), 0)
+        noise = unexplained + 0.1 * variance.mean() + 1e-30
+        return cls(values.mean(axis=0), slopes, noise)
+
+    def impute(self, values: Array, present: Array) -> Array:
         """Fill the columns that are not `present` with what is expected of each cell, in place."""
-        if not present.all():
-            weighed = self.slopes[present] / self.noise[present, None]
-            precision = np.eye(self.slopes.shape[1]) + self.slopes[present].T @ weighed
-            places = solve(precision, ((values[:, present] - self.mean[present]) @ weighed).T, assume_a="pos").T
-            values[:, ~present] = self.mean[~present] + places @ self.slopes[~present].T
+        if present.all():
+            return values
+        # As in factor analysis, the genes that are present give each cell's expected factors.
+        weighted = self.slopes[present] / self.noise[present, None]
+        precision = np.eye(self.slopes.shape[1]) + self.slopes[present].T @ weighted
+        evidence = (values[:, present] - self.mean[present]) @ weighted
+        factors = solve(precision, evidence.T, assume_a="pos").T
+        values[:, ~present] = self.mean[~present] + factors @ self.slopes[~present].T
         return values
 
 
@@ -67,24 +79,28 @@ class GeneModel(NamedTuple):
         """Fit it to cells x genes. Every label must occur."""
         columns = most_variable(values)
         values = values[:, columns]
+
         groups = np.zeros(len(values), np.uint32)
         for labels in labellings:
             groups = intersect(groups, (labels + 1).astype(np.uint32))
         sizes = np.bincount(groups)
-        profiles = group_means(values, groups)[sizes >= min(MIN_SIZE, int(sizes.max()))]
-        return cls(columns, [_logistic(values, labels) for labels in labellings], profiles.astype(np.float32))
+        is_large = sizes >= min(MIN_SIZE, int(sizes.max()))
+        profiles = group_means(values, groups)[is_large].astype(np.float32)
 
-    def telling(self, present: Array) -> Array:
-        """Choose, among the `columns` that a query has, those that differ most between the groups."""
-        places = np.flatnonzero(present[self.columns])
-        return places[np.argsort(-self.profiles[:, places].var(axis=0), kind="stable")[:_TELLING]]
+        return cls(columns, [_logistic(values, labels) for labels in labellings], profiles)
 
-    def likeness(self, means: Array, telling: Array) -> Array:
-        """Correlate mean profiles with the reference's, around the mean of those. Return the best for each."""
-        centre = self.profiles[:, telling].mean(axis=0)
-        ours, theirs = (part - centre for part in (self.profiles[:, telling], means))
-        ours, theirs = (unit_rows(part - part.mean(axis=1, keepdims=True)) for part in (ours, theirs))
-        return (theirs @ ours.T).max(axis=1)
+    def informative_genes(self, present: Array) -> Array:
+        """Choose, among the `columns` that a query has, those that differ most between groups."""
+        candidates = np.flatnonzero(present[self.columns])
+        variance = self.profiles[:, candidates].var(axis=0)
+        return candidates[np.argsort(-variance, kind="stable")[:_INFORMATIVE_GENES]]
+
+    def best_correlation(self, means: Array, genes: Array) -> Array:
+        """Correlate mean profiles with the reference's, and return the best for each."""
+        # Without the centring, the level of each gene would make all profiles alike.
+        centre = self.profiles[:, genes].mean(axis=0)
+        known = _standardised_rows(self.profiles[:, genes] - centre)
+        return (_standardised_rows(means - centre) @ known.T).max(axis=1)
 
 
 def most_variable(values: Array) -> Array:
@@ -93,46 +109,67 @@ def most_variable(values: Array) -> Array:
 
 
 def regress(values: Array, points: Array) -> tuple[Linear, float]:
-    """Fit a ridge regression from genes to an embedding. Also return the share of its variance that this explains."""
-    columns, centre = most_variable(values), points.mean(axis=0)
-    scaled, mean, spread = _standardised(values[:, columns])
+    """Fit a ridge regression from genes to an embedding. Also return its R²."""
+    columns = most_variable(values)
+    scaled, mean, spread = _half_scaled(values[:, columns])
+    centre = points.mean(axis=0)
+    targets = points - centre
+
     products = scaled.T @ scaled
     products[np.diag_indices_from(products)] += _RIDGE * products.diagonal().mean() + 1e-9
-    slopes = solve(products.astype(np.float64), scaled.T @ (points - centre), assume_a="pos")
+    slopes = solve(products.astype(np.float64), scaled.T @ targets, assume_a="pos")
+    unexplained = np.square(scaled @ slopes - targets).sum() / (np.square(targets).sum() or 1.0)
+
     weights = np.zeros((values.shape[1], points.shape[1]))
     weights[columns] = slopes / spread[:, None]
-    missed = np.square(scaled @ slopes - (points - centre)).sum() / (np.square(points - centre).sum() or 1.0)
-    return Linear(weights, centre - mean @ weights[columns]), float(1 - missed)
+    return Linear(weights, centre - mean @ weights[columns]), float(1 - unexplained)
 
 
 def own_axes(values: Array) -> Linear:
     """Find the principal axes of a sample of the query."""
     from sklearn.utils.extmath import randomized_svd
 
-    scaled, mean, spread = _standardised(values.astype(np.float32))
-    weights = randomized_svd(scaled, _OWN_AXES, n_iter=3, random_state=0)[2].T / spread[:, None]
+    scaled, mean, spread = _half_scaled(values.astype(np.float32))
+    _, _, components = randomized_svd(scaled, _OWN_AXES, n_iter=3, random_state=0)
+    weights = components.T / spread[:, None]
     return Linear(weights, -mean @ weights)
 
 
-def _standardised(values: Array) -> tuple[Array, Array, Array]:
+def _standardised_rows(profiles: Array) -> Array:
+    return unit_rows(profiles - profiles.mean(axis=1, keepdims=True))
+
+
+def _half_scaled(values: Array) -> tuple[Array, Array, Array]:
     """Centre and scale genes, but only halfway, or rare ones would be mostly noise."""
-    mean, spread = values.mean(axis=0), values.std(axis=0)
+    mean = values.mean(axis=0)
+    spread = values.std(axis=0)
     spread += spread.mean() or 1.0
     return (values - mean) / spread, mean, spread
 
 
 def _logistic(values: Array, labels: Array) -> Linear:
+    """Fit the log odds of each label, as a function of unscaled values."""
     from sklearn.linear_model import LogisticRegression
 
-    weights, offset = np.zeros((values.shape[1], n_groups(labels)), np.float32), np.zeros(n_groups(labels), np.float32)
-    if len(offset) > 1:
-        scaled, mean, spread = _standardised(values[labels >= 0])
-        model = LogisticRegression(tol=1e-3)
-        model.set_params(**({"alpha": _PENALTY} if "alpha" in model.get_params() else {"C": 1 / _PENALTY}))  # From 1.10
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # A rough fit serves.
-            model.fit(scaled, labels[labels >= 0])
-        fitted = slice(-len(model.coef_), None)  # Of two labels, only the second has weights.
-        weights[:, fitted] = model.coef_.T / spread[:, None]
-        offset[fitted] = model.intercept_ - mean @ weights[:, fitted]
+    n_labels = n_groups(labels)
+    weights = np.zeros((values.shape[1], n_labels), np.float32)
+    offset = np.zeros(n_labels, np.float32)
+    if n_labels <= 1:
+        return Linear(weights, offset)
+
+    model = LogisticRegression(tol=1e-3)
+    if "alpha" in model.get_params():  # From scikit-learn 1.10 on
+        model.set_params(alpha=_PENALTY)
+    else:
+        model.set_params(C=1 / _PENALTY)
+
+    labelled = labels >= 0
+    scaled, mean, spread = _half_scaled(values[labelled])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # A fit that has not converged serves.
+        model.fit(scaled, labels[labelled])
+
+    fitted = slice(-len(model.coef_), None)  # Of two labels, only the second has weights.
+    weights[:, fitted] = model.coef_.T / spread[:, None]
+    offset[fitted] = model.intercept_ - mean @ weights[:, fitted]
     return Linear(weights, offset)

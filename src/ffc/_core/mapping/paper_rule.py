@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..clustering.fire import burn_all
-from ..graph.labels import largest_first, n_groups, one_hot
+from ..graph.labels import NO_LABEL, largest_first, n_groups, one_hot
 from ..graph.loading import load_graph
 from ..graph.search import Index
 from ..graph.weights import adaptive_weights, fuzzy_union
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .batch import K
-from .votes import hottest
+from .batch import N_NEIGHBORS
+from .votes import row_argmax
 
 
 class PaperRule(NamedTuple):
@@ -24,34 +24,67 @@ class PaperRule(NamedTuple):
     scale: float  # Its weights over UMAP's.
 
 
+def paper_labels(
+    reference: Index, labels: Array, rule: PaperRule, query: Array, *, seed: int, work: Work
+) -> tuple[Array, sp.csr_matrix]:
+    """Build the query's rows of the joint graph, and apply `paper_rule` to them."""
+    n_reference = len(reference.points)
+    n_cells = n_reference + len(query)
+
+    # Only the reference cells near the query can have it among their neighbours.
+    near = reference.nearest(query, max(N_NEIGHBORS, 2 * rule.n_neighbors))
+    rows = np.concatenate([np.unique(near.indices), np.arange(n_reference, n_cells)])
+    joint = Index(np.concatenate([reference.points, query]), work)
+    neighbors = joint.nearest_others(rule.n_neighbors - 1, rows)
+
+    weights = neighbors.matrix(adaptive_weights(neighbors.distances), n_cells)
+    directed = one_hot(rows, n_cells).T @ weights
+    query_rows = rule.scale * fuzzy_union(directed)[n_reference:]
+    return paper_rule(
+        query_rows[:, :n_reference],
+        query_rows[:, n_reference:],
+        labels,
+        n_groups(labels),
+        temperature=rule.temperature,
+        seed=seed,
+        work=work,
+    )
+
+
 def paper_rule(
     to_reference: sp.csr_matrix,
-    among: sp.csr_matrix,
+    within_query: sp.csr_matrix,
     labels: Array,
     n_labels: int,
+    *,
     temperature: float,
     seed: int,
     work: Work,
 ) -> tuple[Array, sp.csr_matrix]:
-    """Apply the paper's online rule. Return the labels, and each cluster's mean heat on each new cell.
+    """Apply the paper's online rule. Return the labels, and each cluster's mean heat on each cell.
 
-    A cell joins the cluster with the highest mean heat among those that cross its threshold. The cells
-    that none ignites burn among themselves, as the paper's fires do.
+    A cell joins the cluster with the highest mean heat among those that cross its threshold. The
+    cells that none ignites burn among themselves, as the paper's fires do.
     """
-    degree = np.asarray(to_reference.sum(axis=1) + among.sum(axis=1)).ravel()
+    degree = np.asarray(to_reference.sum(axis=1) + within_query.sum(axis=1)).ravel()
     heat = mean_heat(to_reference, labels, n_labels)
-    result = hottest(heat)
-    left = np.flatnonzero(~(temperature * degree * heat.max(axis=1).toarray().ravel() > 1))
-    if not len(left):
-        return result, heat
-    graph = load_graph(among, work, exact=True)[0]._replace(degree=degree)
-    first = int(np.random.default_rng(seed).integers(len(left)))
-    new = np.full(len(result), -1)
-    new[left] = largest_first(burn_all(graph, temperature, first, left).labels[left])
-    result[left] = n_labels + new[left]
+    query_labels = row_argmax(heat)
+    is_ignited = temperature * degree * heat.max(axis=1).toarray().ravel() > 1
+    unburnt = np.flatnonzero(~is_ignited)
+    if not len(unburnt):
+        return query_labels, heat
+
+    graph, _ = load_graph(within_query, work, exact=True)
+    first = int(np.random.default_rng(seed).integers(len(unburnt)))
+    burnt = burn_all(graph._replace(degree=degree), temperature, unburnt, first=first)
+    new_clusters = np.full(len(query_labels), NO_LABEL)
+    new_clusters[unburnt] = largest_first(burnt.labels[unburnt])
+    query_labels[unburnt] = n_labels + new_clusters[unburnt]
+
     # A cell counts toward its own new cluster, or a lone seed would have no heat from it.
-    own = among + sp.identity(len(result), format="csr")
-    return result, sp.hstack([heat, mean_heat(own, new, n_groups(new))], format="csr")
+    with_self = within_query + sp.identity(len(query_labels), format="csr")
+    new_heat = mean_heat(with_self, new_clusters, n_groups(new_clusters))
+    return query_labels, sp.hstack([heat, new_heat], format="csr")
 
 
 def mean_heat(affinities: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr_matrix:
@@ -60,15 +93,3 @@ def mean_heat(affinities: sp.csr_matrix, labels: Array, n_labels: int) -> sp.csr
     heat = affinities @ one_hot(labels, n_labels)
     heat.data /= sizes[heat.indices]
     return heat
-
-
-def paper_labels(
-    index: Index, labels: Array, rule: PaperRule, points: Array, seed: int, work: Work
-) -> tuple[Array, sp.csr_matrix]:
-    """Build the new cells' rows of the joint graph, searching back only from reference cells near them."""
-    n, near = len(index.points), index.nearest(points, max(K, 2 * rule.n_neighbors))
-    rows = np.concatenate([np.unique(near.indices), n + np.arange(len(points))])
-    joint = Index(np.concatenate([index.points, points]), work).nearest_others(rows, rule.n_neighbors - 1)
-    directed = one_hot(rows, n + len(points)).T @ joint.matrix(adaptive_weights(joint.distances), n + len(points))
-    graph = rule.scale * fuzzy_union(directed)[n:]
-    return paper_rule(graph[:, :n], graph[:, n:], labels, n_groups(labels), rule.temperature, seed, work)

@@ -1,42 +1,30 @@
-"""New cells, step by step: correct each batch, judge its novelty, and vote."""
+"""New cells, step by step: place each batch, vote, and give novel cells clusters of their own."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import softmax
 
 from ..confidence.statistics import Confidence, summarize
-from ..graph.labels import NO_LABEL, compact, group_means, largest_first, n_groups, one_hot
+from ..graph.labels import NO_LABEL, compact, largest_first, n_groups, one_hot
 from ..graph.search import Index
 from ..graph.weights import rows_to_one
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .batch import Batch, K, cluster_alone
-from .breadth import has_twins, is_broad
-from .correction import Correction, correct_on_sample
-from .novelty import UNLIKE, Novelty, judge
+from .batch import N_NEIGHBORS, Batch, cluster_alone
 from .paper_rule import paper_labels
+from .placing import Placer, QueryGenes
 from .reference import Reference, parents
-from .votes import FAINT, hottest, weigh
-
-_MISFIT = 0.8  # A batch fits badly if this share of its cells is unlike all known groups.
-
-
-class QueryGenes(NamedTuple):
-    """What the reference's `GeneModel` has read of the query's genes."""
-
-    odds: list[Array]  # For each labelling, cells x labels.
-    own_points: Array  # On the query's own principal axes, where a new type stands apart.
-    telling: Array  # The genes that `likeness` takes.
-    likeness: Callable[[Array], Array]
+from .votes import FAINT, row_argmax, vote_weights
 
 
 class Labelling(NamedTuple):
-    """The query's labels. Past the reference's come the new clusters, and then a column for any unseen type."""
+    """The query's labels.
+
+    Past the reference's labels come the new clusters, and then a column for any unseen type.
+    """
 
     labels: Array
     confidence: Confidence
@@ -48,144 +36,158 @@ class MappedQuery(NamedTuple):
 
     points: Array
     labellings: list[Labelling]
-    new: Array  # Each cell's new cluster, or -1.
-    votes: sp.csr_matrix  # Query x reference weights; rows sum to 1.
+    new_clusters: Array  # Each cell's new cluster, or `NO_LABEL`.
+    votes: sp.csr_matrix  # Query x reference weights. Rows sum to 1.
     n_pairs: int
     cautions: list[str]
 
+    @property
+    def is_novel(self) -> Array:
+        """A mask of the cells in new clusters."""
+        return self.new_clusters >= 0
 
-class _Placed(NamedTuple):
-    """One batch, corrected and judged."""
 
-    batch: Batch
-    correction: Correction
-    novelty: Novelty
-    cautions: list[str]
+class _Vote(NamedTuple):
+    """The outcome among the labels that the reference knows."""
+
+    posterior: sp.csr_matrix
+    labels: Array
+
+
+class _NewTypes(NamedTuple):
+    """What speaks for types that the reference lacks."""
+
+    clusters: Array  # Each cell's new cluster, or `NO_LABEL`.
+    shares: sp.csr_matrix  # Cells x new clusters. A novel cell's row sums to 1.
+    doubt: Array  # The share of each cell's posterior that goes to no known label.
 
 
 def map_query(
     reference: Reference,
     query: Array,
+    *,
     genes: QueryGenes | None,
     batches: Mapping[str, Array],
     k: int | None,
     seed: int,
     work: Work,
 ) -> MappedQuery:
-    """Map the query, whose rows `batches` lists by name. `k` is for mutual pairs, and `None` corrects nothing."""
+    """Map the query, whose rows `batches` lists by name.
+
+    `k` is the number of neighbours for mutual pairs. With `None`, nothing is corrected.
+    """
     index = Index(reference.points, work)
-    placed = [_place(reference, index, query, genes, rows, name, k, seed, work) for name, rows in batches.items()]
+    placer = Placer(reference, index, query, genes=genes, k=k, seed=seed, work=work)
+    placed = [placer.place(name, rows) for name, rows in batches.items()]
+
+    # Put the batches' results back in the query's order.
     order = np.argsort(np.concatenate(list(batches.values())))
+    points = np.concatenate([part.correction.points for part in placed])[order]
+    shifted = np.concatenate([part.correction.shifted for part in placed])[order]
+    is_novel = np.concatenate([part.novelty.is_novel for part in placed])[order]
+    doubt = np.concatenate([part.novelty.doubt for part in placed])[order]
 
-    def joined(read: Callable[[_Placed], Array]) -> Array:
-        return np.concatenate([read(part) for part in placed])[order]
-
-    points = joined(lambda part: part.correction.points)
-    novel, doubt = joined(lambda part: part.novelty.novel), joined(lambda part: part.novelty.doubt)
+    # Local shifts also pull cells toward hubs, which blurs close types, so the vote is halfway.
     work.report("labelling", 0)
-    # Local shifts also pull cells toward hubs, which blurs close types, so the vote is taken halfway.
-    voted = (points + joined(lambda part: part.correction.shifted)) / 2
-    votes = weigh(index.nearest(voted, K), len(reference.points))
-    known = _nested(
-        reference,
-        [
-            voter.classify(voted, votes, genes and partial(_chances, genes.odds[number]))
-            for number, voter in enumerate(reference.voters)
-        ],
-    )
-    if reference.paper is None:
-        whole = placed[0].batch if len(placed) == 1 or not novel.any() else cluster_alone(points, seed, work)
-        new, fresh = _new_clusters(whole, novel)
-        labellings = [_labelling(*own, new, fresh, doubt) for own in known]
+    halfway = (points + shifted) / 2
+    weights = vote_weights(index.nearest(halfway, N_NEIGHBORS), len(reference.points))
+    votes = _vote(reference, halfway, weights, genes)
+
+    if reference.paper is not None:
+        labels, heat = paper_labels(
+            index, reference.clusters, reference.paper, points, seed=seed, work=work
+        )
+        new_types, labellings = _by_paper_rule(labels, heat, votes)
     else:
-        labels, heat = paper_labels(index, reference.voters[0].labels, reference.paper, points, seed, work)
-        new = np.maximum(labels - known[0][0].shape[1], NO_LABEL)
-        others = (_labelling(*own, new, one_hot(new, n_groups(new)), 1.0 * (new >= 0)) for own in known[1:])
-        labellings = [Labelling(labels, summarize(heat, labels), np.where(new < 0, labels, known[0][1])), *others]
-    n_pairs = sum(part.correction.n_pairs for part in placed)
-    return MappedQuery(points, labellings, new, votes, n_pairs, [text for part in placed for text in part.cautions])
+        # New clusters are shared between batches, so those are clustered together.
+        needs_joint_graph = len(placed) > 1 and is_novel.any()
+        whole = cluster_alone(points, seed, work) if needs_joint_graph else placed[0].batch
+        new_types = _cluster_novel_cells(whole, is_novel, doubt)
+        labellings = [_with_new_types(vote, new_types) for vote in votes]
+
+    return MappedQuery(
+        points=points,
+        labellings=labellings,
+        new_clusters=new_types.clusters,
+        votes=weights,
+        n_pairs=sum(part.correction.n_pairs for part in placed),
+        cautions=[caution for part in placed for caution in part.cautions],
+    )
 
 
-def _chances(odds: Array, rows: slice) -> Array:
-    return softmax(odds[rows], axis=1)
+def _vote(
+    reference: Reference, points: Array, weights: sp.csr_matrix, genes: QueryGenes | None
+) -> list[_Vote]:
+    """Vote on each labelling. Where one is nested in another, the coarse one follows the fine."""
+    votes = []
+    for number, voter in enumerate(reference.voters):
+        gene_odds = None if genes is None else genes.log_odds[number]
+        posterior = voter.classify(points, weights, gene_odds)
+        votes.append(_Vote(posterior, row_argmax(posterior)))
+
+    # The paper's rule decides the clusters by itself, so they take no part.
+    first = 0 if reference.paper is None else 1
+    finest_first = sorted(range(first, len(votes)), key=lambda n: -reference.voters[n].n_labels)
+    for fine, coarse in combinations(finest_first, 2):
+        parent = parents(reference.voters[fine].labels, reference.voters[coarse].labels)
+        if parent is not None:
+            votes[coarse] = _follow_fine_vote(votes[fine], votes[coarse], parent)
+    return votes
 
 
-def _nested(reference: Reference, posteriors: list[sp.csr_matrix]) -> list[tuple[sp.csr_matrix, Array]]:
-    """Choose labels. Where one labelling is nested in another, the coarse one follows the fine one."""
-    chosen = [(posterior, hottest(posterior)) for posterior in posteriors]
-    voted = range(reference.paper is not None, len(posteriors))
-    for fine, coarse in combinations(sorted(voted, key=lambda number: -posteriors[number].shape[1]), 2):
-        if (above := parents(reference.voters[fine].labels, reference.voters[coarse].labels)) is not None:
-            (posterior, labels), (own, own_labels) = chosen[fine], chosen[coarse]
-            summed = posterior @ one_hot(above, own.shape[1]) + sp.diags(1.0 * (labels < 0)) @ own
-            chosen[coarse] = sp.csr_matrix(summed), np.where(labels >= 0, above[labels], own_labels)
-    return chosen
+def _follow_fine_vote(fine: _Vote, coarse: _Vote, parent: Array) -> _Vote:
+    """Sum a fine vote into coarse labels. A cell with no fine label keeps its coarse vote."""
+    has_fine = fine.labels >= 0
+    summed = fine.posterior @ one_hot(parent, coarse.posterior.shape[1])
+    kept = sp.diags((~has_fine).astype(np.float64)) @ coarse.posterior
+    labels = np.where(has_fine, parent[fine.labels], coarse.labels)
+    return _Vote(sp.csr_matrix(summed + kept), labels)
 
 
-def _place(
-    reference: Reference,
-    index: Index,
-    query: Array,
-    genes: QueryGenes | None,
-    rows: Array,
-    name: str,
-    k: int | None,
-    seed: int,
-    work: Work,
-) -> _Placed:
-    work.report("clustering the query", 0)
-    points, n = query[rows], len(rows)
-    batch, landing = cluster_alone(points, seed, work), index.nearest(points, 1).indices[:, 0]
-    broad = is_broad(reference, batch, landing)
-    correction, cautions = Correction(points, 0, points), []
-    if k is not None and n <= k:
-        cautions.append(
-            f"{name} has {n} cells, too few to estimate a batch effect from {k} mutual neighbours, so no batch "
-            "correction was made. Map more cells together, or pass correction=None."
-        )
-    elif k is not None and not broad:
-        cautions.append(
-            f"{name} matches one cluster of the reference, or a few close ones. A batch effect cannot then be told "
-            "from another type, so no batch correction was made, and its distance from the reference raises its PEP."
-        )
-    elif k is not None:
-        correction = correct_on_sample(index, points, batch.patches, k, seed, work)
-    if has_twins(reference, batch, landing):
-        cautions.append(
-            f"{name} looks like several batches: some types each form two clusters, apart by the same offset. "
-            "One batch may pass for new types. Name the column of samples with batch_key."
-        )
-    work.report("looking for new types", 0)
-    likeness, misfit = None, False
-    if genes is not None and n > 2 * K:  # Fewer cells give no patches of one type.
-        patches = cluster_alone(genes.own_points[rows], seed, work).patches
-        likeness = genes.likeness(group_means(genes.telling[rows], patches))[patches]
-        misfit = bool(np.mean(likeness < UNLIKE) > _MISFIT)
-    novelty = judge(index, reference.spacing, batch, correction.points, likeness, broad=broad, work=work)
-    if misfit:
-        cautions.append(
-            f"{name} fits the reference badly: by their genes, most of its cells resemble no known group. It may be "
-            "another type, tissue or species, or its genes may be named or normalised otherwise. No label is confident."
-        )
-        novelty = novelty._replace(doubt=np.clip(novelty.doubt, 1 - _MISFIT, _MISFIT))
-    return _Placed(batch, correction, novelty, cautions)
+def _by_paper_rule(
+    labels: Array, heat: sp.csr_matrix, votes: list[_Vote]
+) -> tuple[_NewTypes, list[Labelling]]:
+    """Take the clusters from the paper's rule, and only the annotations from the votes."""
+    cluster_vote, *annotation_votes = votes
+    n_known_labels = cluster_vote.posterior.shape[1]
+    clusters = np.maximum(labels - n_known_labels, NO_LABEL)
+    is_novel = clusters >= 0
+    new_types = _NewTypes(
+        clusters, shares=one_hot(clusters, n_groups(clusters)), doubt=is_novel.astype(np.float64)
+    )
+
+    nearest = np.where(is_novel, cluster_vote.labels, labels)
+    labellings = [Labelling(labels, summarize(heat, labels), nearest)]
+    labellings += [_with_new_types(vote, new_types) for vote in annotation_votes]
+    return new_types, labellings
 
 
-def _new_clusters(whole: Batch, novel: Array) -> tuple[Array, sp.csr_matrix]:
-    """Give novel cells the query's own clusters, and their shares of the new clusters around them."""
-    new = np.full(len(novel), -1)
-    if not novel.any():
-        return new, one_hot(new, 0)
-    new[novel] = largest_first(compact(whole.clusters[novel]))
-    around = (rows_to_one(whole.graph) + sp.identity(len(new))) @ one_hot(new, n_groups(new))
-    return new, rows_to_one(sp.diags(1.0 * novel) @ around)
+def _cluster_novel_cells(query: Batch, is_novel: Array, doubt: Array) -> _NewTypes:
+    """Give novel cells the query's own clusters, and their shares of those around them."""
+    clusters = np.full(len(is_novel), NO_LABEL)
+    if not is_novel.any():
+        return _NewTypes(clusters, one_hot(clusters, 0), doubt)
+
+    clusters[is_novel] = largest_first(compact(query.clusters[is_novel]))
+    with_self = rows_to_one(query.graph) + sp.identity(len(clusters))
+    around = with_self @ one_hot(clusters, n_groups(clusters))
+    shares = rows_to_one(sp.diags(is_novel.astype(np.float64)) @ around)
+    return _NewTypes(clusters, shares, doubt)
 
 
-def _labelling(known: sp.csr_matrix, nearest: Array, new: Array, fresh: sp.csr_matrix, doubt: Array) -> Labelling:
-    """Share each cell's posterior between the known labels and, as far as it is in doubt, new types."""
-    labels = np.where(new >= 0, known.shape[1] + new, nearest)
-    unseen = sp.csr_matrix((doubt * (new < 0) * (labels >= 0))[:, None])
-    weights = sp.hstack([sp.diags(1 - doubt) @ known, sp.diags(doubt) @ fresh, unseen], format="csr")
+def _with_new_types(vote: _Vote, new_types: _NewTypes) -> Labelling:
+    """Share each cell's posterior between the known labels and, by its doubt, new types."""
+    doubt = new_types.doubt
+    is_novel = new_types.clusters >= 0
+    n_known_labels = vote.posterior.shape[1]
+    labels = np.where(is_novel, n_known_labels + new_types.clusters, vote.labels)
+
+    known = sp.diags(1 - doubt) @ vote.posterior
+    new = sp.diags(doubt) @ new_types.shares
+    # The doubt of a cell that kept a known label has no cluster to go to.
+    unseen = sp.csr_matrix((doubt * ~is_novel * (labels >= 0))[:, None])
+
+    weights = sp.hstack([known, new, unseen], format="csr")
     weights.data[weights.data < FAINT] = 0
     weights.eliminate_zeros()
-    return Labelling(labels, summarize(weights, labels), nearest)
+    return Labelling(labels, summarize(weights, labels), nearest=vote.labels)

@@ -8,11 +8,12 @@ from ..graph.labels import NO_LABEL, n_groups
 from ..graph.search import Index
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .batch import K
+from .batch import N_NEIGHBORS
 from .paper_rule import PaperRule
-from .votes import Voter, fit_voters
+from .votes import Voter, vote_weights
 
-KEPT = 20_000  # Cells that stand for a large reference.
+# This many cells stand for a large reference.
+KEPT = 20_000
 
 
 class Reference(NamedTuple):
@@ -23,16 +24,29 @@ class Reference(NamedTuple):
     voters: list[Voter]
     paper: PaperRule | None = None
 
+    @property
+    def clusters(self) -> Array:
+        """Each cell's cluster."""
+        return self.voters[0].labels
 
-def fit_reference(points: Array, labellings: list[Array], paper: PaperRule | None, work: Work) -> Reference:
+
+def fit_reference(
+    points: Array, labellings: list[Array], paper: PaperRule | None, work: Work
+) -> Reference:
     """Fit a voter for each labelling."""
     work.report("preparing the reference", 0)
-    near = Index(points, work).nearest_others(None, K)
-    return Reference(points, near.distances.mean(axis=1), fit_voters(points, labellings, near), paper)
+    near = Index(points, work).nearest_others(N_NEIGHBORS)
+    weights = vote_weights(near, len(points))
+    voters = [Voter.fit(points, labels, weights) for labels in labellings]
+    return Reference(points, near.distances.mean(axis=1), voters, paper)
 
 
 def parents(fine: Array, coarse: Array) -> Array | None:
     """Find the coarse label of each fine one, if no cell contradicts it."""
-    both, found = (fine >= 0) & (coarse >= 0), np.full(n_groups(fine), NO_LABEL)
-    found[fine[both]] = coarse[both]
-    return found if (found[fine[fine >= 0]] == coarse[fine >= 0]).all() and (found >= 0).all() else None
+    has_fine = fine >= 0
+    has_both = has_fine & (coarse >= 0)
+    parent = np.full(n_groups(fine), NO_LABEL)
+    parent[fine[has_both]] = coarse[has_both]
+
+    is_nested = (parent[fine[has_fine]] == coarse[has_fine]).all()
+    return parent if is_nested and (parent >= 0).all() else None

@@ -15,7 +15,8 @@ from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-AHEAD = np.uint64(48)  # How many edges early a pass asks for what it will look up.
+# A pass over the edges prefetches what it will look up this many edges later.
+AHEAD = np.uint64(48)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -38,10 +39,12 @@ def _prefetch(_: Any, array: Any, row: Any) -> Any:
         struct = context.make_array(array)(context, builder, args[0])
         index = context.cast(builder, args[1], row, numba.intp)
         offset = builder.mul(index, builder.extract_value(struct.strides, 0))
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        address = builder.gep(builder.bitcast(struct.data, byte), [offset])
-        function_type = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], function_type)
+        pointer = ir.IntType(8).as_pointer()
+        address = builder.gep(builder.bitcast(struct.data, pointer), [offset])
+
+        word = ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], function_type)
         builder.call(hint, [address, word(0), word(3), word(1)])  # read, keep close, data
         return context.get_dummy_value()
 

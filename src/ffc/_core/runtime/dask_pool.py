@@ -1,7 +1,8 @@
 """Tasks on a `dask.distributed` cluster, all sharing one large object.
 
-Dask's memory manager drops a copy of any key that no waiting task needs. So each worker holds the object
-under a key of its own, of which there is one copy, and tasks look it up there and depend on nothing.
+Dask's memory manager drops a copy of any key that no waiting task needs. So each worker holds the
+object under a key of its own, of which there is one copy. Tasks look it up there, and depend on
+nothing.
 """
 
 import time
@@ -22,6 +23,8 @@ _POLL_SECONDS = 0.01
 
 @dataclass
 class _Held:
+    """Wraps the shared object, which may not allow a weak reference itself."""
+
     shared: Any
 
 
@@ -31,28 +34,38 @@ class _Absent(NamedTuple):
     worker: str
 
 
-_HELD: "WeakValueDictionary[str, _Held]" = WeakValueDictionary()  # On a worker, while Dask keeps the result.
+# What a worker holds, for as long as Dask keeps the result of its `_hold`.
+_HELD: "WeakValueDictionary[str, _Held]" = WeakValueDictionary()
 
 
 def _hold(token: str, shared: Any) -> _Held:
     return _HELD.setdefault(token, _Held(shared))
 
 
-def _call(token: str, function: Callable[[Any, Any], Any], task: Any, held: _Held | None = None) -> Any:
+def _call(
+    token: str, function: Callable[[Any, Any], Any], task: Any, held: _Held | None = None
+) -> Any:
+    """Run one task on a worker. `held` brings the object to a worker that lacked it."""
     from distributed import get_worker
 
-    held = _HELD.get(token) if held is None else _HELD.setdefault(token, held)
-    return _Absent(get_worker().address) if held is None else function(held.shared, task)
+    if held is not None:
+        _HELD.setdefault(token, held)
+    held = _HELD.get(token)
+    if held is None:
+        return _Absent(get_worker().address)
+    return function(held.shared, task)
 
 
-def in_order(planned: Iterable[Any], work: Work) -> Iterator[Any]:
-    """Compute delayed tasks on the cluster, a few for each of its threads at a time, and yield their results."""
-    client, planned = work.client, iter(planned)
+def in_order(delayed_tasks: Iterable[Any], work: Work) -> Iterator[Any]:
+    """Compute tasks on the cluster, two for each of its threads at a time, and yield results."""
+    client = work.client
+    waiting = iter(delayed_tasks)
     running: deque[Any] = deque()
     try:
         while True:
-            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
-            running.extend(map(client.compute, islice(planned, max(room, 0))))
+            n_threads = max(sum(client.nthreads().values()), 1)
+            room = max(2 * n_threads - len(running), 0)
+            running.extend(client.compute(task) for task in islice(waiting, room))
             if not running:
                 return
             while not running[0].done():
@@ -66,12 +79,14 @@ def in_order(planned: Iterable[Any], work: Work) -> Iterator[Any]:
 class DaskPool:
     """Gets `shared` to every worker once, and frees it on exit.
 
-    Dask itself reruns the tasks of a lost worker. It cannot recover scattered data once every copy is
-    lost, so then that is sent again from here.
+    Dask itself reruns the tasks of a lost worker. It cannot recover scattered data once every copy
+    is lost, so then that is sent again from here.
     """
 
     def __init__(self, shared: Any, work: Work) -> None:
-        self._shared, self._work, self._client = shared, work, work.client
+        self._shared = shared
+        self._work = work
+        self._client = work.client
         self._token = uuid.uuid4().hex
         self._sent: Any = None
         self._holders: dict[str, Any] = {}
@@ -86,18 +101,21 @@ class DaskPool:
             future.release()
 
     def _send(self) -> None:
-        bait = self._client.submit(int, pure=False)  # An adaptive cluster starts workers only for tasks.
+        # An adaptive cluster starts workers only for tasks, so give it one.
+        placeholder = self._client.submit(int, pure=False)
         while not (threads := self._client.nthreads()):
             self._work.report("waiting for a Dask worker", 0)
             time.sleep(_POLL_SECONDS)
         self.n_threads = sum(threads.values())
         [self._sent] = self._client.scatter([self._shared], hash=False)
-        bait.release()
+        placeholder.release()
+
         self._holders = {}
         for worker in threads:
             self._holder(worker)
 
     def _holder(self, worker: str) -> Any:
+        """Return the future that keeps the object on one worker."""
         if worker not in self._holders:
             self._holders[worker] = self._submit_to(worker, _hold, self._token, self._sent)
         return self._holders[worker]
@@ -105,37 +123,56 @@ class DaskPool:
     def _submit_to(self, worker: str, *call: Any) -> Any:
         return self._client.submit(*call, pure=False, workers=[worker], allow_other_workers=True)
 
-    def run(self, function: Callable[[Any, Any], Any], tasks: Sequence[Any], take: Callable[[Any], None]) -> None:
-        """Pass `function(shared, task)` to `take`, once for each task, as they finish."""
-        left = dict(enumerate(tasks))
+    def run(
+        self,
+        function: Callable[[Any, Any], Any],
+        tasks: Sequence[Any],
+        on_result: Callable[[Any], None],
+    ) -> None:
+        """Pass `function(shared, task)` to `on_result`, once for each task, as they finish."""
+        unfinished = dict(enumerate(tasks))
         for attempt in range(_RESENDS + 1):
-            if attempt:
+            if attempt > 0:
                 self._send()
-            self._attempt(function, left, take)
-            if not left:
+            self._attempt(function, unfinished, on_result)
+            if not unfinished:
                 return
-        raise RuntimeError(f"The Dask cluster lost every copy of the data {_RESENDS + 1} times. Check its logs.")
+        raise RuntimeError(
+            f"The Dask cluster lost every copy of the data {_RESENDS + 1} times. Check its logs."
+        )
 
-    def _attempt(self, function: Callable[[Any, Any], Any], left: dict[int, Any], take: Callable[[Any], None]) -> None:
-        """Run what is `left`, and strike off each task that finishes."""
-        call = _call, self._token, function
-        running = {index: self._client.submit(*call, task, pure=False) for index, task in left.items()}
+    def _attempt(
+        self,
+        function: Callable[[Any, Any], Any],
+        unfinished: dict[int, Any],
+        on_result: Callable[[Any], None],
+    ) -> None:
+        """Run the `unfinished` tasks, and strike off each that finishes."""
+        running = {
+            number: self._client.submit(_call, self._token, function, task, pure=False)
+            for number, task in unfinished.items()
+        }
         try:
             while running:
                 self._work.check()
-                ended = [index for index, future in running.items() if future.done()]
+                ended = [number for number, future in running.items() if future.done()]
                 if not ended:
                     time.sleep(_POLL_SECONDS)
-                for index in ended:
+
+                for number in ended:
                     try:
-                        result = running.pop(index).result()
+                        result = running.pop(number).result()
                         if isinstance(result, _Absent):
-                            holder = self._holder(result.worker)
-                            running[index] = self._submit_to(result.worker, *call, left[index], holder)
+                            running[number] = self._retry(result, function, unfinished[number])
                             continue
-                    except CancelledError:
+                    except CancelledError:  # The data are lost. The next attempt sends them.
                         continue
-                    del left[index]
-                    take(result)
+                    del unfinished[number]
+                    on_result(result)
         finally:
             self._client.cancel(list(running.values()))
+
+    def _retry(self, absent: _Absent, function: Callable[[Any, Any], Any], task: Any) -> Any:
+        """Give a task back to a worker that joined late, together with the object."""
+        holder = self._holder(absent.worker)
+        return self._submit_to(absent.worker, _call, self._token, function, task, holder)

@@ -8,18 +8,24 @@ from numba.core import event
 
 from .compiling import kernel
 
-_QUIET_SECONDS = 2.0  # A call that ends sooner shows nothing.
-_LOG_SECONDS = 60.0  # A log gets a line for each stage, and another this often while one lasts.
-_COMPILING = "ffc: compiling for this machine. The first use of each tool takes some seconds more, once per install."
+# A call that ends sooner shows nothing.
+_QUIET_SECONDS = 2.0
+# A log gets a line for each stage, and another this often while one lasts.
+_LOG_SECONDS = 60.0
+_COMPILING = (
+    "ffc: compiling for this machine. "
+    "The first use of each tool takes some seconds more, once per install."
+)
 
 
 class _Compiles(event.Listener):
-    """Notices when numba compiles one of our kernels, which it does not do for one that is cached."""
+    """Notices when numba compiles one of our kernels, which it does not do for a cached one."""
 
-    seen = announced = False
+    seen = False
+    announced = False
 
     def on_start(self, started: Any) -> None:
-        # This hears every compilation in the process, also of generated functions that have no module.
+        # This hears every compilation in the process, also of generated functions with no module.
         function = getattr(started.data["dispatcher"], "py_func", None)
         if str(getattr(function, "__module__", None)).startswith("ffc."):
             self.seen = True
@@ -36,7 +42,8 @@ class Progress:
     """Shows how far one computation has come."""
 
     def __init__(self, *, shown: bool) -> None:
-        self._shown, self._started = shown, time.monotonic()
+        self._shown = shown
+        self._started = time.monotonic()
         self._bar: Any = None
         self._drawn: tuple[str, int] | None = None
         self._logged: dict[str, float] = {}
@@ -53,28 +60,43 @@ class Progress:
         if not self._shown:
             return
         if _COMPILES.seen and not _COMPILES.announced:
-            _COMPILES.announced = True
-            if _is_new_install():
-                if self._bar is not None:
-                    self._bar.clear()
-                print(_COMPILING, file=sys.stderr, flush=True)
+            self._announce_compiling()
+
         elapsed = time.monotonic() - self._started
         if elapsed <= _QUIET_SECONDS:
             return
         if _is_watched():
             self._draw(stage, done, elapsed)
-        elif elapsed - self._logged.get(stage, -_LOG_SECONDS) >= _LOG_SECONDS:
-            self._logged[stage] = elapsed
-            print(f"ffc: {stage}, {done:.0%} done after {elapsed:.0f} s", file=sys.stderr, flush=True)
+        else:
+            self._log(stage, done, elapsed)
+
+    def _announce_compiling(self) -> None:
+        _COMPILES.announced = True
+        if not _is_new_install():
+            return
+        if self._bar is not None:
+            self._bar.clear()
+        print(_COMPILING, file=sys.stderr, flush=True)
+
+    def _log(self, stage: str, done: float, elapsed: float) -> None:
+        if stage in self._logged and elapsed - self._logged[stage] < _LOG_SECONDS:
+            return
+        self._logged[stage] = elapsed
+        print(f"ffc: {stage}, {done:.0%} done after {elapsed:.0f} s", file=sys.stderr, flush=True)
 
     def _draw(self, stage: str, done: float, elapsed: float) -> None:
         if self._bar is None:
             # tqdm's text bar redraws in notebooks too, and needs no widget extension.
             from tqdm import tqdm
 
-            self._bar = tqdm(total=1, leave=False, bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}")
+            bar_format = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+            self._bar = tqdm(total=1, leave=False, bar_format=bar_format)
+
+        # A notebook stores every redraw, so draw once a second, or for a new stage.
         if self._drawn != (stage, int(elapsed)):
-            self._drawn, self._bar.desc, self._bar.n = (stage, int(elapsed)), stage, done
+            self._drawn = (stage, int(elapsed))
+            self._bar.desc = stage
+            self._bar.n = done
             self._bar.refresh()
 
 
@@ -84,11 +106,13 @@ def _witness() -> None:
 
 
 def _is_new_install() -> bool:
-    """Say whether no earlier process has asked this, of this install on this kind of processor."""
+    """Say whether this is the first process to ask, of this install on this kind of processor."""
     _witness()
     return not getattr(_witness, "stats").cache_hits  # noqa: B009
 
 
 def _is_watched() -> bool:
     """Test for a terminal or a notebook."""
-    return type(sys.stderr).__module__.startswith("ipykernel") or getattr(sys.stderr, "isatty", bool)()
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()

@@ -20,12 +20,15 @@ def choose_rng(rng: Seed, random_state: Seed) -> Seed:
 
 def check_seed(name: str, rng: Any) -> Seed:
     """Require something that numpy can seed a generator with."""
-    rng = int(rng) if is_whole(rng) else rng
-    if not isinstance(rng, np.random.RandomState):
-        try:
-            np.random.default_rng(rng)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"{name} must be an integer >= 0, a numpy Generator or None, not {rng!r}.") from None
+    if isinstance(rng, np.random.RandomState):
+        return rng
+    if is_whole(rng):
+        rng = int(rng)
+    try:
+        np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        message = f"{name} must be an integer >= 0, a numpy Generator or None, not {rng!r}."
+        raise type(error)(message) from None
     return rng
 
 

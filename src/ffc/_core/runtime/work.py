@@ -17,22 +17,32 @@ from .progress import Progress
 _T = TypeVar("_T")
 _POLL_SECONDS = 0.2
 _MOST_THREADS = 256
-_WORTH_A_THREAD = 250_000  # Entries. Handing fewer to a thread takes longer than reading them.
+# Handing fewer entries to a thread takes longer than reading them.
+_ENTRIES_WORTH_A_THREAD = 250_000
 
 
-def row_blocks(indptr: Array, count: int, *, least: int = _WORTH_A_THREAD) -> list[tuple[int, int]]:
-    """Cut CSR rows into up to `count` ranges of similar size, or one if there are under `least` entries."""
-    if indptr[-1] < least:
-        return [(0, len(indptr) - 1)]
-    targets = (np.arange(1, count) * int(indptr[-1]) // count).astype(indptr.dtype)
-    return list(pairwise(sorted({0, *np.searchsorted(indptr, targets).tolist(), len(indptr) - 1})))
+def row_blocks(
+    indptr: Array, count: int, *, least: int = _ENTRIES_WORTH_A_THREAD
+) -> list[tuple[int, int]]:
+    """Cut CSR rows into up to `count` ranges of similar size. Under `least` entries stay one."""
+    n_rows = len(indptr) - 1
+    n_entries = int(indptr[-1])
+    if n_entries < least:
+        return [(0, n_rows)]
+    targets = (np.arange(1, count) * n_entries // count).astype(indptr.dtype)
+    cuts = np.searchsorted(indptr, targets).tolist()
+    return list(pairwise(sorted({0, *cuts, n_rows})))
 
 
 class _SerialBlas:
-    """Holds BLAS to one thread while any computation runs: ours are the threads, and its sums then keep one order."""
+    """Holds BLAS to one thread while any computation runs.
+
+    We run threads of our own, and BLAS's sums then keep one order.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._limit: Any = None
 
     @cached_property
@@ -43,7 +53,8 @@ class _SerialBlas:
 
     def __enter__(self) -> None:
         with self._lock:
-            self._limit = self._limit if self._users else self._pools.limit(limits=1)
+            if not self._users:
+                self._limit = self._pools.limit(limits=1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -76,7 +87,7 @@ class Work:
             raise CancelledError
 
     def quietly(self) -> "Work":
-        """Share the threads with a small step that reports no progress of its own, and stays on this machine."""
+        """Share the threads with a small step that reports no progress, and uses no cluster."""
         return _Quiet(self)
 
     @cached_property
@@ -97,11 +108,14 @@ class Work:
                     return
                 results[index] = function(tasks[index])
 
-        helpers = [self._pool.submit(drain) for _ in range(min(self.n_jobs, len(tasks)) - 1)]
+        n_helpers = min(self.n_jobs, len(tasks)) - 1
+        helpers = [self._pool.submit(drain) for _ in range(n_helpers)]
         try:
             drain()
         finally:
             waiting.clear()
+
+        # A helper that has not started may be queued behind this very call, so never wait for it.
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
@@ -132,6 +146,8 @@ class Work:
 
 
 class _Quiet(Work):
+    """Runs on the threads of another `Work`, and stops when that does."""
+
     def __init__(self, outer: Work) -> None:
         super().__init__(outer.n_jobs)
         self._outer = outer
@@ -144,14 +160,27 @@ class _Quiet(Work):
 
 
 def new_work(n_jobs: int | None, client: Any = None) -> Work:
-    """Resolve `n_jobs`: `None` and -1 mean all cores that affinity and cgroup quotas allow, and -2 one fewer."""
+    """Check the arguments. For `n_jobs`, `None` and -1 mean all usable cores, and -2 one fewer."""
     import joblib
 
-    if client is not None and not all(hasattr(client, name) for name in ("scatter", "submit", "nthreads")):
+    if client is not None:
+        _check_client(client)
+    if n_jobs is None:
+        n_jobs = -1
+    n_jobs = check_count("n_jobs", n_jobs, least=-(2**31))
+    if n_jobs == 0:
+        raise ValueError(
+            "n_jobs must not be 0. Pass a number of threads, or None for all usable cores."
+        )
+    if n_jobs > 0:
+        return Work(min(n_jobs, _MOST_THREADS), client)
+
+    # joblib allows for affinity and cgroup quotas, which os.cpu_count does not.
+    return Work(max(joblib.cpu_count() + 1 + n_jobs, 1), client)
+
+
+def _check_client(client: Any) -> None:
+    if not all(hasattr(client, name) for name in ("scatter", "submit", "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
-    if client is not None and client.status != "running":
+    if client.status != "running":
         raise ValueError(f"The Dask client is {client.status}. Pass a running one.")
-    count = check_count("n_jobs", -1 if n_jobs is None else n_jobs, least=-(2**31))
-    if count == 0:
-        raise ValueError("n_jobs must not be 0. Pass a number of threads, or None for all usable cores.")
-    return Work(min(count, _MOST_THREADS) if count > 0 else max(joblib.cpu_count() + 1 + count, 1), client)

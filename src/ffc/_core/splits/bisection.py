@@ -1,4 +1,4 @@
-"""The best way to cut a group of cells in two: proposed on its own principal axes, and chosen by the graph."""
+"""The best way to cut a group of cells in two: proposed on its own axes, chosen by the graph."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,19 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..clustering.local_moves import move_nodes
-from ..graph.labels import spaced
+from ..graph.labels import evenly_spaced
 from ..graph.loading import Graph
 from ..graph.parts import Part, as_matrix, components, divide
 from ..graph.spectral import spectral_coordinates
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
 from .evidence import Boundary, leak
-from .separation import FITTED, Axes, measured, separate, valleys
+from .kmeans import kmeans_masks
+from .separation import FITTED_CELLS, Axes, Separation, measure_scores, separate, valleys
 
-_AXES = 6  # Proposals use these leading axes. The rest are mostly noise for one lineage.
-_PIECES, _KMEANS_ROUNDS = 6, 3  # Each piece of k-means proposes itself against the rest.
-_ROUNDS = (_AXES, _AXES, None, None)  # The axes of each round of fitting a proposal. More rounds fit noise.
-_MOVE_PRICE = 0.3  # Local moves tidy the boundary, and this price keeps a side from melting.
+# Proposals use this many leading axes. The rest are mostly noise for one lineage.
+_AXES = 6
+# The axes of each round of fitting a proposal, with `None` for all. More rounds fit noise.
+_ROUNDS = (_AXES, _AXES, None, None)
+# Local moves tidy the boundary, and this price keeps a side from melting away.
+_MOVE_PRICE = 0.3
 
 
 class Split(NamedTuple):
@@ -33,143 +36,130 @@ class Split(NamedTuple):
         return divide(self.part.graph, self.side, self.part.cells)
 
 
+class _Cuts(NamedTuple):
+    """Some planes through the sampled cells."""
+
+    sides: Array  # Cuts x sampled cells
+    directions: Array  # Dimensions x cuts
+    thresholds: Array
+    valleys: Array
+
+
 class Splitter:
-    """Bisects the parts of one graph, in its embedding or else in each part's spectral coordinates."""
+    """Bisects the parts of one graph, in its embedding or else in their spectral coordinates."""
 
     def __init__(self, graph: Graph, points: Array | None, min_size: int, work: Work) -> None:
-        self.graph, self.points, self.min_size, self.work = graph, points, min_size, work
-        self.total = float(graph.degree.sum()) or 1.0
+        self.graph = graph
+        self.points = points
+        self.min_size = min_size
+        self.work = work
+        self._total_degree = float(graph.degree.sum()) or 1.0
 
     def split(self, part: Part) -> Split | None:
         """Cut a part into two sides of at least `min_size`, which are connected if it is."""
-        graph, n = part.graph, len(part.cells)
-        if n < 2 * self.min_size:
+        n_cells = len(part.cells)
+        if n_cells < 2 * self.min_size:
             return None
-        points = spectral_coordinates(as_matrix(graph)) if self.points is None else self.points.take(part.cells, axis=0)
-        axes, spectral = Axes(spaced(points, 2 * FITTED)), self.points is None
-        for side in self._proposals(graph, points, axes):
-            if self.min_size <= np.count_nonzero(side := _connected(graph, side)) <= n - self.min_size:
-                if n <= FITTED:  # The axes are those of all cells already.
-                    separation = measured(
-                        axes.discriminate(side[None] > 0)[0][0], side > 0, points.shape[1], spectral=spectral
-                    )
-                else:
-                    separation = separate(points, np.flatnonzero(side == 0), np.flatnonzero(side), spectral=spectral)
-                return Split(part, side, Boundary(float(self._contacts(graph, side, 1)[0]), separation))
+        if self.points is None:
+            points = spectral_coordinates(as_matrix(part.graph))
+        else:
+            points = self.points.take(part.cells, axis=0)
+        axes = Axes(evenly_spaced(points, 2 * FITTED_CELLS))
+
+        for proposal in self._proposals(part.graph, points, axes):
+            side = _make_connected(part.graph, proposal)
+            if self.min_size <= np.count_nonzero(side) <= n_cells - self.min_size:
+                contact = float(self._contacts(part.graph, side, n_cuts=1)[0])
+                return Split(part, side, Boundary(contact, self._separation(points, axes, side)))
         return None
 
+    def _separation(self, points: Array, axes: Axes, side: Array) -> Separation:
+        spectral = self.points is None
+        is_second = side > 0
+        if len(points) > FITTED_CELLS:
+            first = np.flatnonzero(~is_second)
+            return separate(points, first, np.flatnonzero(is_second), spectral=spectral)
+
+        # The axes are those of all cells already, and need not be found again.
+        scores, _ = axes.discriminate(is_second[None])
+        return measure_scores(scores[0], is_second, points.shape[1], spectral=spectral)
+
     def _proposals(self, graph: Graph, points: Array, axes: Axes) -> Iterator[Array]:
-        """Yield sides, best first."""
+        """Yield sides, the least leaky first."""
         leading = np.ascontiguousarray(axes.whitened[:, :_AXES] * axes.spread[:_AXES])
-        # Each eigenvector of a graph is a cut already.
-        sides, least = (
-            leading.T > 0 if self.points is None else _pieces(leading),
-            max(min(self.min_size, len(leading) // 4), 1),
-        )
-        for n_axes in _ROUNDS:
-            counts = sides.sum(axis=1)
-            fitted = sides[np.minimum(counts, len(leading) - counts) >= least]
-            scores, directions = axes.discriminate(fitted, n_axes)
-            high, count = (scores * fitted).sum(axis=1), fitted.sum(axis=1)
-            place = (high / count + (scores.sum(axis=1) - high) / (len(leading) - count)) / 2
-            sides = scores > place[:, None]
-        valley = valleys(scores, fitted)[:, 0]
+        is_sampled = len(leading) < graph.n
+        cuts = self._fit_cuts(leading, axes)
 
-        bits, masks = np.uint32(1) << np.arange(len(sides), dtype=np.uint32), np.empty(graph.n, np.uint32)
-        if len(leading) == graph.n:
-            masks[:] = bits @ sides
+        # Bit c of a cell's mask is its side of cut c, so that one pass weighs all cuts.
+        bits = np.uint32(1) << np.arange(len(cuts.sides), dtype=np.uint32)
+        masks = np.empty(graph.n, np.uint32)
+        if is_sampled:
+            centred = points - axes.centre.astype(points.dtype)
+            masks[:] = (centred @ cuts.directions.astype(points.dtype) > cuts.thresholds) @ bits
         else:
-            masks[:] = ((points - axes.centre.astype(points.dtype)) @ directions.astype(points.dtype) > place) @ bits
-        for best in np.argsort(leak(self._contacts(graph, masks, len(bits)), valley), kind="stable"):
-            side = (masks >> np.uint32(best)) & np.uint32(1)
+            masks[:] = bits @ cuts.sides
+
+        leaks = leak(self._contacts(graph, masks, n_cuts=len(bits)), cuts.valleys)
+        for cut in np.argsort(leaks, kind="stable"):
+            side = (masks >> np.uint32(cut)) & np.uint32(1)
             yield move_nodes(graph, side, _MOVE_PRICE, self.work)
-        # Where moves melt every side, as in a clique, any count of clusters must still be reachable.
-        order = np.argsort(leading[:, 0] if len(leading) == graph.n else points[:, 0], kind="stable")
-        yield (np.argsort(order) >= graph.n // 2).astype(np.uint32)
 
-    def _contacts(self, graph: Graph, masks: Array, count: int) -> Array:
-        """Compute `Boundary.contact` for each of `count` cuts, whose sides are the bits of `masks`."""
-        between, degree = np.zeros((2, count))
-        _weigh_cuts(graph, masks, between, degree)
-        product = degree * (graph.degree.sum() - degree)
-        return np.divide(between * self.total, product, out=np.full(count, np.inf), where=product > 1e-9)
+        # Where moves melt every side, as in a clique, any count of clusters must stay reachable.
+        first_axis = points[:, 0] if is_sampled else leading[:, 0]
+        rank = np.argsort(np.argsort(first_axis, kind="stable"))
+        yield (rank >= graph.n // 2).astype(np.uint32)
+
+    def _fit_cuts(self, leading: Array, axes: Axes) -> _Cuts:
+        """Start from rough cuts, and fit a discriminant to each for a few rounds."""
+        # Each eigenvector of a graph is a cut already.
+        sides = leading.T > 0 if self.points is None else kmeans_masks(leading)
+        n_cells = len(leading)
+        least_side = max(min(self.min_size, n_cells // 4), 1)
+
+        for n_axes in _ROUNDS:
+            sizes = sides.sum(axis=1)
+            kept = sides[np.minimum(sizes, n_cells - sizes) >= least_side]
+            scores, directions = axes.discriminate(kept, n_axes)
+
+            # Cut halfway between the means of the two sides.
+            n_high = kept.sum(axis=1)
+            sum_high = (scores * kept).sum(axis=1)
+            sum_low = scores.sum(axis=1) - sum_high
+            thresholds = (sum_high / n_high + sum_low / (n_cells - n_high)) / 2
+            sides = scores > thresholds[:, None]
+        return _Cuts(sides, directions, thresholds, valleys(scores, kept)[:, 0])
+
+    def _contacts(self, graph: Graph, masks: Array, n_cuts: int) -> Array:
+        """Compute `Boundary.contact` for each cut, whose sides are the bits of `masks`."""
+        between = np.zeros(n_cuts)
+        side_degree = np.zeros(n_cuts)
+        _weigh_cuts(graph, masks, between, side_degree)
+
+        product = side_degree * (graph.degree.sum() - side_degree)
+        contacts = np.full(n_cuts, np.inf)
+        return np.divide(between * self._total_degree, product, out=contacts, where=product > 1e-9)
 
 
-def _connected(graph: Graph, side: Array) -> Array:
-    """Hand the stray components of each side in turn to the other."""
+def _make_connected(graph: Graph, side: Array) -> Array:
+    """Hand all but the largest component of each side, in turn, to the other."""
     side = side.copy()
-    for own in (0, 1):
-        found = components(graph, side)
-        if found.max() < 2:
+    for number in (0, 1):
+        component = components(graph, side)
+        if component.max() < 2:
             break
-        sizes = np.bincount(found[side == own], minlength=1)
-        side[(side == own) & (found != sizes.argmax())] = 1 - own
+        on_side = side == number
+        largest = np.bincount(component[on_side], minlength=1).argmax()
+        side[on_side & (component != largest)] = 1 - number
     return side
 
 
-def _pieces(points: Array) -> Array:
-    """Return a mask for each piece of k-means. It starts from halvings, so nothing is random."""
-    labels, (centres, squares) = np.zeros(len(points), np.uint32), np.zeros((2, _PIECES, points.shape[1]))
-    _k_means(np.ascontiguousarray(points.T), labels, centres, squares, np.zeros(_PIECES), np.empty((2, len(points))))
-    return labels == np.arange(_PIECES)[:, None]
-
-
 @kernel
-def _k_means(axes: Array, labels: Array, centres: Array, squares: Array, sizes: Array, scratch: Array) -> None:
-    """Halve the widest piece along its widest axis, run a few rounds of k-means, and repeat. `axes` is axes x cells."""
-    least, distances = scratch[0], scratch[1]
-    for count in range(2, len(centres) + 1):
-        for turn in range(_KMEANS_ROUNDS + 1):
-            for piece in range(count):
-                sizes[piece] = 1e-9
-                for axis in range(len(axes)):
-                    centres[piece, axis] = squares[piece, axis] = 0
-            for cell, piece in enumerate(labels):
-                sizes[piece] += 1
-                for axis in range(len(axes)):
-                    centres[piece, axis] += axes[axis, cell]
-            for piece in range(count):
-                for axis in range(len(axes)):
-                    centres[piece, axis] /= sizes[piece]
-            if turn == 0:
-                _halve_widest(axes, labels, centres, squares, count - 1)
-                continue
-            for piece in range(count):
-                for cell in range(len(labels)):
-                    distances[cell] = 0
-                for axis in range(len(axes)):
-                    centre = centres[piece, axis]
-                    for cell in range(len(labels)):
-                        distances[cell] += (axes[axis, cell] - centre) ** 2
-                for cell in range(len(labels)):
-                    nearer = (distances[cell] < least[cell]) | (piece == 0)
-                    least[cell] = distances[cell] if nearer else least[cell]
-                    labels[cell] = piece if nearer else labels[cell]
-
-
-@kernel
-def _halve_widest(axes: Array, labels: Array, centres: Array, squares: Array, new: int) -> None:
-    """Give the upper half of the widest piece the label `new`."""
-    widest, along = 0, 0
-    for cell, label in enumerate(labels):
-        for axis in range(len(axes)):
-            squares[label, axis] += (axes[axis, cell] - centres[label, axis]) ** 2
-    for piece in range(new):
-        for axis in range(len(axes)):
-            if squares[piece, axis] > squares[widest, along]:
-                widest, along = piece, axis
-    for cell in range(len(labels)):
-        if labels[cell] == widest and axes[along, cell] > centres[widest, along]:
-            labels[cell] = new
-
-
-@kernel
-def _weigh_cuts(graph: Graph, masks: Array, between: Array, degree: Array) -> None:
-    """For each bit, sum the weight of the edges that leave its side, and the degrees on that side."""
+def _weigh_cuts(graph: Graph, masks: Array, between: Array, side_degree: Array) -> None:
+    """For each bit, sum the weight of the edges that leave its side, and the degrees on it."""
     indptr, indices, weights, _ = graph
     for cell, mask in enumerate(masks):
-        for bit in range(len(degree)):
-            degree[bit] += graph.degree[cell] * ((mask >> bit) & 1)
+        for bit in range(len(side_degree)):
+            side_degree[bit] += graph.degree[cell] * ((mask >> bit) & 1)
         for edge in range(indptr[cell], indptr[cell + 1]):
             leaving = mask & ~masks[indices[edge]]
             if leaving:

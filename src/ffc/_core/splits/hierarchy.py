@@ -1,10 +1,11 @@
-"""`flavor="warming"`: the fire's clusters after a second look, and one nested series of coarser and finer ones.
+"""`flavor="warming"`: the default clusters, and one nested series of coarser and finer ones.
 
-A member of the series is named by its count of clusters. A resolution gives a count, and a temperature is the
-automatic one over a resolution.
+A member of the series is named by its count of clusters. A resolution gives a count, and a
+temperature is the automatic one over a resolution.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,85 +13,124 @@ from ..clustering.fire import Burnt, replay
 from ..clustering.kindling import Kindling, kindle
 from ..clustering.warming import warm
 from ..graph.embedding import Embedding
-from ..graph.labels import agreement, largest_first, n_groups
+from ..graph.labels import adjusted_rand_index, largest_first, n_groups
 from ..graph.loading import Graph
 from ..graph.parts import components, divide
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .bisection import Splitter
 from .joining import Join, absorb_small, apply_joins, join_up
-from .second_look import Descent, Leaf, is_worth_a_look, join_populations, look_at, open_mixed
+from .second_look import Descent, Leaf, best_splits, is_worth_a_look, join_populations, open_mixed
 
-MIN_SIZE = 10  # Fewer cells than a neighbourhood cannot be told from noise.
-_GROWTH = 2 / 3  # Over resolution 1, the count of clusters grows as this power of it, about as Leiden's does.
-_JOIN_LEAK = 0.2  # Under resolution 1, a boundary goes once it leaks more than this times the resolution.
+# Fewer cells than a neighbourhood cannot be told from noise.
+MIN_SIZE = 10
+# Over resolution 1, the count of clusters grows as this power of it, about as Leiden's does.
+_GROWTH = 2 / 3
+# Under resolution 1, a boundary goes once it leaks more than this times the resolution.
+_JOIN_LEAK = 0.2
+
+
+class _Default(NamedTuple):
+    """The clusters at resolution 1."""
+
+    labels: Array
+    # Each cluster's best split, if the second look has searched for those.
+    leaves: list[Leaf] | None
 
 
 class Hierarchy:
     """Labels of one graph at any temperature. `order` is its `content_order`."""
 
     def __init__(
-        self, graph: Graph, order: Array, embedding: Embedding | None, min_size: int | None, seed: int, work: Work
+        self,
+        graph: Graph,
+        order: Array,
+        embedding: Embedding | None,
+        *,
+        min_size: int | None,
+        seed: int,
+        work: Work,
     ) -> None:
-        self._given, self._asked_size, self._seed, self._work = (graph, order, embedding), min_size, seed, work
+        self._graph = graph
+        self._order = order
+        self._embedding = embedding
+        self._given_min_size = min_size
+        self._seed = seed
+        self._work = work
         self.min_size = min_size or max(min(MIN_SIZE, graph.n // MIN_SIZE), 1)
 
     @cached_property
     def kindling(self) -> Kindling:
         """The patches, and the graph renumbered by them."""
-        return kindle(*self._given[:2], self._seed, self._work)
+        return kindle(self._graph, self._order, self._seed, self._work)
 
     @cached_property
     def points(self) -> Array | None:
         """The embedding, in the kindling's order."""
-        return None if (embedding := self._given[2]) is None else embedding.narrowed(self.kindling.cells)
+        if self._embedding is None:
+            return None
+        return self._embedding.robust_coordinates(self.kindling.cells)
 
     def auto_temperature(self) -> float:
         """Return the temperature of the default clusters."""
-        return self._warmed[1]
+        _, temperature = self._warmed
+        return temperature
 
     def labels(self, temperature: float) -> Array:
         """Label the cells at one temperature, largest cluster first."""
-        return self.kindling.restore(self._at(temperature))
+        return self.kindling.restore(self._labels_at(temperature))
 
     def labels_and_stability(self, temperature: float) -> tuple[Array, float]:
         """Also return their agreement with the labels from another seed."""
         labels = self.labels(temperature)
-        return labels, agreement(labels, self._twin.labels(temperature))
+        return labels, adjusted_rand_index(labels, self._other_run.labels(temperature))
 
     def burn(self, temperature: float) -> Burnt:
         """Label the cells, and trace a fire through each cluster."""
-        labels, kindling = self._at(temperature), self.kindling
+        labels = self._labels_at(temperature)
         self._work.report("tracing the heat", 0)
-        return Burnt(*map(kindling.restore, replay(kindling.graph, labels, temperature, self._work)))
+        burnt = replay(self.kindling.graph, labels, temperature, self._work)
+        restore = self.kindling.restore
+        return Burnt(restore(burnt.labels), restore(burnt.order), restore(burnt.heat))
 
     def count_at(self, temperature: float) -> int:
         """Say how many clusters a temperature asks for. `min_size` may allow fewer."""
-        default, resolution = n_groups(self._default[0]), self.auto_temperature() / temperature
+        n_default = n_groups(self._default.labels)
+        resolution = self.auto_temperature() / temperature
         if resolution > 1 - 1e-9:
-            return round(default * min(resolution, 1e30) ** _GROWTH)
-        return default - int(np.count_nonzero(self._join_resolutions >= resolution))
+            return round(n_default * min(resolution, 1e30) ** _GROWTH)
+        return n_default - int(np.count_nonzero(self._join_resolutions >= resolution))
 
     def temperature_for(self, count: int) -> float:
         """Invert `count_at`, as nearly as the graph's islands allow."""
-        default = n_groups(self._default[0])
-        if count >= default or not self._joins:
-            return self.auto_temperature() / max(count / default, 1) ** (1 / _GROWTH)
-        last = self._join_resolutions[: default - count][-1]
-        return float(self.auto_temperature() / last * (1 + 0.5 / default))  # Short of the next join
+        n_default = n_groups(self._default.labels)
+        if count >= n_default or not self._joins:
+            resolution = max(count / n_default, 1) ** (1 / _GROWTH)
+            return self.auto_temperature() / resolution
 
-    def _at(self, temperature: float) -> Array:
-        labels, count, graph = self._default[0], self.count_at(temperature), self.kindling.graph
-        extra = count - n_groups(labels)
+        # A little hotter than the last join that is needed, but short of the next.
+        resolution = self._join_resolutions[: n_default - count][-1]
+        return float(self.auto_temperature() / resolution * (1 + 0.5 / n_default))
+
+    def _labels_at(self, temperature: float) -> Array:
+        """Label the kindling's cells."""
+        graph = self.kindling.graph
+        labels = self._default.labels
+        n_default = n_groups(labels)
+        count = self.count_at(temperature)
+
         if count > graph.n:  # Too cool for any fire to spread.
-            labels = absorb_small(graph, np.arange(graph.n, dtype=np.uint32), self._asked_size or 1, self._work)
-        elif extra < 0:
-            labels = apply_joins(labels, self._joins, np.arange(len(self._joins)) < -extra)
-        elif extra > 0:
-            self._descent.reach(extra)
+            singletons = np.arange(graph.n, dtype=np.uint32)
+            labels = absorb_small(graph, singletons, self._given_min_size or 1, self._work)
+        elif count < n_default:
+            chosen = np.arange(len(self._joins)) < n_default - count
+            labels = apply_joins(labels, self._joins, chosen)
+        elif count > n_default:
+            n_openings = count - n_default
+            self._descent.reach(n_openings)
             labels = labels.copy()
-            for number, opening in enumerate(self._descent.openings[:extra], count - extra):
-                labels[opening.moved] = number
+            for new_label, opening in enumerate(self._descent.openings[:n_openings], n_default):
+                labels[opening.moved] = new_label
         return largest_first(labels)
 
     @cached_property
@@ -98,40 +138,55 @@ class Hierarchy:
         return warm(self.kindling, self._work)
 
     @cached_property
-    def _twin(self) -> "Hierarchy":
-        return Hierarchy(*self._given, self._asked_size, self._seed + 1, self._work)
+    def _other_run(self) -> "Hierarchy":
+        return Hierarchy(
+            self._graph,
+            self._order,
+            self._embedding,
+            min_size=self._given_min_size,
+            seed=self._seed + 1,
+            work=self._work,
+        )
 
     @cached_property
     def _splitter(self) -> Splitter:
         return Splitter(self.kindling.graph, self.points, self.min_size, self._work)
 
     @cached_property
-    def _default(self) -> tuple[Array, list[Leaf] | None]:
-        """Return the default labels, and their clusters' best splits if those were looked for."""
+    def _default(self) -> _Default:
+        """Tidy the fire's clusters, and take a second look at them."""
         graph = self.kindling.graph
-        labels = absorb_small(graph, components(graph, self._warmed[0]), self.min_size, self._work)
+        fires, _ = self._warmed
+        labels = absorb_small(graph, components(graph, fires), self.min_size, self._work)
         if not is_worth_a_look(self._splitter):
-            return labels, None
+            return _Default(labels, leaves=None)
+
         if self.points is not None:
             labels = join_populations(graph, labels, self.points, self._work)
         leaves = open_mixed(self._splitter, labels)
-        for number, leaf in enumerate(leaves):
-            labels[leaf.cells] = number
-        return labels, leaves
+        for label, leaf in enumerate(leaves):
+            labels[leaf.cells] = label
+        return _Default(labels, leaves)
 
     @cached_property
     def _joins(self) -> list[Join]:
-        return join_up(self.kindling.graph, self._default[0], self.points, self._work)
+        return join_up(self.kindling.graph, self._default.labels, self.points, self._work)
 
     @cached_property
     def _join_resolutions(self) -> Array:
-        """The resolution at which each join is made. The count of clusters never falls faster than it."""
-        resolutions = [1.0]
-        for count, join in zip(range(n_groups(self._default[0]), 1, -1), self._joins, strict=False):
-            resolutions.append(min(join.boundary.leak / _JOIN_LEAK, resolutions[-1] * (count - 1) / count))
-        return np.array(resolutions[1:])
+        """The resolution at which each join is made. The count never falls faster than that."""
+        resolutions = []
+        resolution = 1.0
+        count = n_groups(self._default.labels)
+        for join in self._joins:
+            resolution = min(join.boundary.leak / _JOIN_LEAK, resolution * (count - 1) / count)
+            resolutions.append(resolution)
+            count -= 1
+        return np.array(resolutions)
 
     @cached_property
     def _descent(self) -> Descent:
-        labels, leaves = self._default
-        return Descent(self._splitter, leaves or look_at(self._splitter, divide(self.kindling.graph, labels)))
+        leaves = self._default.leaves
+        if not leaves:
+            leaves = best_splits(self._splitter, divide(self.kindling.graph, self._default.labels))
+        return Descent(self._splitter, leaves)

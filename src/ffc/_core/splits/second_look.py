@@ -1,4 +1,4 @@
-"""A second look at the fire's clusters: join the pieces of one population, and open those that hide two."""
+"""A second look at the fire's clusters: join the pieces of one population, and open mixed ones."""
 
 import heapq
 from collections.abc import Sequence
@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..clustering.local_moves import LARGE
-from ..graph.labels import members, n_groups
+from ..clustering.local_moves import MANY_EDGES
+from ..graph.labels import n_groups, split_by_group
 from ..graph.loading import Graph
-from ..graph.parts import Part, closed_share, divide
+from ..graph.parts import Part, clustering_coefficient, divide
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .bisection import Split, Splitter
 from .evidence import Boundary, is_one_population, opens
-from .joining import Join, apply_joins, clusters_below, join_up
+from .joining import Join, apply_joins, clusters_below, from_the_top, join_up
 from .separation import Separation, separate
 
-# Where this share of triangles closes, a graph has few dimensions, and no noise for a second look to drop.
+# Where this share of triangles closes, a graph has few dimensions, and no noise to see through.
 _FEW_DIMENSIONS = 0.2
-# Leak alone, like modularity, would halve every large type before it split off a small one. As between
-# fires, a power of the sides' sizes corrects that.
-_BULK = 0.4
+# Leak alone, like modularity, would halve every large type before it split off a small one.
+# As between fires, a power of the sides' sizes corrects that.
+_SIZE_POWER = 0.4
 
 
 class Leaf(NamedTuple):
@@ -38,52 +38,68 @@ def join_populations(graph: Graph, labels: Array, points: Array, work: Work) -> 
 
 
 def within_populations(labels: Array, joins: Sequence[Join], points: Array, work: Work) -> Array:
-    """Mark the joins that lie within one population: from the top, because a slice of a Gaussian is no Gaussian."""
-    count, (bounds, ordered) = n_groups(labels), members(labels)
-    below, whole = clusters_below(count, joins), np.zeros(count + len(joins), bool)
-    cells, sizes = np.split(ordered, bounds[1:-1]), np.diff(bounds).astype(np.int64)
+    """Mark the joins that lie within one population.
 
-    def is_one(group: Array, n_first: int) -> bool:
-        def measure(side: Array) -> Separation:
-            return separate(points, *(np.concatenate([cells[c] for c in group[own]]) for own in (side, ~side)))
+    That is judged from the top, because a slice of a Gaussian is no Gaussian.
+    """
+    n_clusters = n_groups(labels)
+    cluster_cells = split_by_group(labels)
+    below = clusters_below(n_clusters, joins)
 
-        return is_one_population(sizes[group], np.arange(len(group)) < n_first, points.shape[1], measure)
+    is_within = np.zeros(n_clusters + len(joins), bool)
+    for node, join in from_the_top(n_clusters, joins):
+        work.report("comparing clusters", 1 - (node - n_clusters) / len(joins))
+        if not is_within[node] and join.boundary.contact > 0:
+            clusters = [cluster_cells[cluster] for cluster in below[node]]
+            is_within[node] = _are_one_population(points, clusters, len(below[join.first]))
+        is_within[[join.first, join.second]] = is_within[node]
+    return is_within[n_clusters:]
 
-    for node, (first, second, boundary) in reversed(list(enumerate(joins, count))):
-        work.report("comparing clusters", 1 - (node - count) / len(joins))
-        whole[node] = whole[node] or (boundary.contact > 0 and is_one(below[node], len(below[first])))
-        whole[[first, second]] = whole[node]
-    return whole[count:]
+
+def _are_one_population(points: Array, clusters: list[Array], n_on_first_side: int) -> bool:
+    def cells_of(mask: Array) -> Array:
+        return np.concatenate([clusters[cluster] for cluster in np.flatnonzero(mask)])
+
+    def measure(mask: Array) -> Separation:
+        return separate(points, cells_of(mask), cells_of(~mask))
+
+    sizes = np.array([len(cells) for cells in clusters])
+    first_side = np.arange(len(clusters)) < n_on_first_side
+    return is_one_population(sizes, first_side, points.shape[1], measure)
 
 
 def is_worth_a_look(splitter: Splitter) -> bool:
-    """Spare a large graph its eigenvectors, which cost several times the fire, where they would show nothing."""
-    graph = splitter.graph
-    return splitter.points is not None or len(graph.indices) < LARGE or closed_share(graph) < _FEW_DIMENSIONS
+    """Spare a large graph its costly eigenvectors, where they would show nothing."""
+    if splitter.points is not None or len(splitter.graph.indices) < MANY_EDGES:
+        return True
+    return clustering_coefficient(splitter.graph) < _FEW_DIMENSIONS
 
 
-def look_at(splitter: Splitter, parts: Sequence[Part]) -> list[Leaf]:
+def best_splits(splitter: Splitter, parts: Sequence[Part]) -> list[Leaf]:
     """Find the best split of each part."""
     return splitter.work.map(lambda part: Leaf(part.cells, splitter.split(part)), parts)
 
 
 def open_mixed(splitter: Splitter, labels: Array) -> list[Leaf]:
     """Split clusters for as long as a split is convincing."""
-    parts, leaves, done = divide(splitter.graph, labels), [], 0
-    while parts:
-        splitter.work.report("looking inside clusters", done / len(labels))
-        looked, parts = look_at(splitter, parts), []
-        for leaf in looked:
+    waiting = divide(splitter.graph, labels)
+    leaves = []
+    n_settled = 0
+    while waiting:
+        splitter.work.report("looking inside clusters", n_settled / len(labels))
+        halves = []
+        for leaf in best_splits(splitter, waiting):
             if leaf.split is not None and opens(leaf.split.boundary):
-                parts += leaf.split.halves()
+                halves += leaf.split.halves()
             else:
                 leaves.append(leaf)
-                done += len(leaf.cells)
+                n_settled += len(leaf.cells)
+        waiting = halves
     return leaves
 
 
 class Opening(NamedTuple):
-    """A cluster cut in two. Its second side becomes the next cluster, and its first keeps the number."""
+    """A cluster cut in two. Its first side keeps its number, and its second gets the next."""
 
     cluster: int
     moved: Array  # The cells of the second side.
@@ -94,35 +110,37 @@ class Descent:
     """Opens clusters one by one, the firmest boundary first, and only as far as it is asked to."""
 
     def __init__(self, splitter: Splitter, leaves: Sequence[Leaf]) -> None:
-        self._splitter, self._count = splitter, len(leaves)
-        self._queue: list[tuple[float, int, Split]] = []
         self.openings: list[Opening] = []
+        self._splitter = splitter
+        self._n_clusters = len(leaves)
+        self._queue: list[tuple[float, int, Split]] = []
         for cluster, leaf in enumerate(leaves):
-            self._offer(cluster, leaf)
+            self._enqueue(cluster, leaf)
 
-    def reach(self, count: int) -> bool:
-        """Make `count` openings in all, and say whether there were as many."""
+    def reach(self, count: int) -> None:
+        """Make `count` openings in all, or as many as there are."""
         while len(self.openings) < count and self._queue:
             self._splitter.work.report("opening clusters", len(self.openings) / count)
-            cluster, halves = self._open()
-            for number, leaf in zip((cluster, self._count - 1), look_at(self._splitter, halves), strict=True):
-                self._offer(number, leaf)
-        return len(self.openings) >= count
+            cluster, halves = self._open_next()
+            first, second = best_splits(self._splitter, halves)
+            self._enqueue(cluster, first)
+            self._enqueue(self._n_clusters - 1, second)
 
     def finish(self) -> None:
         """Open each cluster once more, since those splits are known already."""
         while self._queue:
-            self._open()
+            self._open_next()
 
-    def _offer(self, cluster: int, leaf: Leaf) -> None:
-        if leaf.split is not None:
-            second = np.count_nonzero(leaf.split.side)
-            bulk = float(second * (len(leaf.cells) - second)) ** _BULK
-            heapq.heappush(self._queue, (leaf.split.boundary.leak * bulk, cluster, leaf.split))
+    def _enqueue(self, cluster: int, leaf: Leaf) -> None:
+        if leaf.split is None:
+            return
+        n_second = np.count_nonzero(leaf.split.side)
+        size_factor = float(n_second * (len(leaf.cells) - n_second)) ** _SIZE_POWER
+        heapq.heappush(self._queue, (leaf.split.boundary.leak * size_factor, cluster, leaf.split))
 
-    def _open(self) -> tuple[int, list[Part]]:
+    def _open_next(self) -> tuple[int, list[Part]]:
         _, cluster, split = heapq.heappop(self._queue)
         halves = split.halves()
         self.openings.append(Opening(cluster, halves[1].cells, split.boundary))
-        self._count += 1
+        self._n_clusters += 1
         return cluster, halves

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph.contraction import contract
-from ..graph.labels import members, n_groups
+from ..graph.labels import n_groups, split_by_group
 from ..graph.loading import Graph
 from ..graph.parts import as_matrix, divide
 from ..graph.spectral import spectral_coordinates
@@ -14,16 +14,25 @@ from ..runtime.work import Work
 from .bisection import Splitter
 from .evidence import Boundary, tree_levels
 from .hierarchy import MIN_SIZE
-from .joining import Join, clusters_below, join_up
-from .second_look import Descent, look_at, within_populations
+from .joining import Join, clusters_below, from_the_top, join_up
+from .second_look import Descent, best_splits, within_populations
 from .separation import separate
 
-_OPENINGS = 150  # At least this many splits below the labels, and as many as there are labels. Then one more level.
-_PIECE_SHARE, _LEAST_PIECE = 100, 3  # In a small graph, pieces go down to a hundredth of the cells.
+# Below the labels, make this many splits, or one for each label. Then add one more level.
+_OPENINGS = 150
+# In a small graph, pieces go down to one cell in this many,
+_CELLS_PER_PIECE_CELL = 100
+# but not under this size.
+_LEAST_PIECE = 3
+
+
+def children_of(split: int) -> tuple[int, int]:
+    """Return the left and the right node that a split makes."""
+    return 2 * split + 1, 2 * split + 2
 
 
 class Tree(NamedTuple):
-    """Splits in the order in which cuts open them. Node 0 is the root, and split s makes nodes 2s + 1 and 2s + 2."""
+    """Splits in the order in which cuts open them. Node 0 is the root; see `children_of`."""
 
     node: Array  # The node that each split opens.
     valley: Array
@@ -32,9 +41,14 @@ class Tree(NamedTuple):
     anchors: Array  # The node of each cluster that the tree was grown through.
 
     @property
+    def n_splits(self) -> int:
+        """The number of splits."""
+        return len(self.node)
+
+    @property
     def n_nodes(self) -> int:
         """The number of nodes."""
-        return 2 * len(self.node) + 1
+        return 2 * self.n_splits + 1
 
     @property
     def parents(self) -> Array:
@@ -44,94 +58,138 @@ class Tree(NamedTuple):
     def totals(self, values: Array, *, copy: bool = True) -> Array:
         """Add the values of all nodes below to each node's own."""
         totals = values.copy() if copy else values
-        for split in reversed(range(len(self.node))):
-            totals[self.node[split]] += totals[2 * split + 1] + totals[2 * split + 2]
+        for split in reversed(range(self.n_splits)):
+            left, right = children_of(split)
+            totals[self.node[split]] += totals[left] + totals[right]
         return totals
 
     def with_ancestors(self, opened: Array) -> Array:
         """Extend a mask of splits to all that lie above them."""
-        marks = np.zeros(self.n_nodes, np.int64)
-        marks[self.node[opened]] = 1
-        return self.totals(marks)[self.node] > 0
+        is_opened = np.zeros(self.n_nodes, np.int64)
+        is_opened[self.node[opened]] = 1
+        return self.totals(is_opened)[self.node] > 0
 
-    def first(self, count: int, sizes: Array) -> Array:
+    def is_real(self, node_sizes: Array) -> Array:
+        """Mark the splits that have cells on both sides. Slicing empties some."""
+        return (node_sizes[1::2] > 0) & (node_sizes[2::2] > 0)
+
+    def first_real(self, count: int, node_sizes: Array) -> Array:
         """Mark the first splits, up to `count`, that have cells on both sides."""
-        real = self.is_real(sizes)
-        return real & (np.cumsum(real) <= count)
-
-    def is_real(self, sizes: Array) -> Array:
-        """Mark the splits that have cells on both sides, given the size of each node. Slicing empties some."""
-        return (sizes[1::2] > 0) & (sizes[2::2] > 0)
+        is_real = self.is_real(node_sizes)
+        return is_real & (np.cumsum(is_real) <= count)
 
     def lowest_common(self, leaves: Array, groups: Array, count: int) -> Array:
-        """Find the lowest node above all the `leaves` of each of `count` groups, or -1 for an empty one."""
-        parents, common = self.parents.tolist(), [-1] * count
+        """Find the lowest node above all `leaves` of each group, or -1 for an empty group."""
+        parents = self.parents.tolist()
+        common = [-1] * count
         for pair in np.unique(groups.astype(np.int64) * self.n_nodes + leaves).tolist():
             group, node = divmod(pair, self.n_nodes)
             other = node if common[group] < 0 else common[group]
+            # A parent has a lower number, so the higher of the two is the one that must climb.
             while node != other:
-                node, other = (parents[node], other) if node > other else (node, parents[other])
+                if node > other:
+                    node = parents[node]
+                else:
+                    other = parents[other]
             common[group] = node
         return np.array(common, np.int64)
 
-    def owners(self, opened: Array) -> Array:
-        """Find the node that each node belongs to once the splits of a mask, with their ancestors, are open."""
-        owner = np.arange(self.n_nodes)
-        for split in np.flatnonzero(~self.with_ancestors(opened)):
-            owner[2 * split + 1 : 2 * split + 3] = owner[self.node[split]]
-        return owner
+    def cut(self, opened: Array) -> Array:
+        """Open some splits and their ancestors, and find the piece that each node then lies in."""
+        piece = np.arange(self.n_nodes)
+        for split in np.flatnonzero(~self.with_ancestors(opened)).tolist():
+            left, right = children_of(split)
+            piece[left] = piece[right] = piece[self.node[split]]
+        return piece
 
 
-def ascend(graph: Graph, labels: Array, points: Array | None, work: Work) -> tuple[list[Join], Array]:
-    """Join `labels`, which leave no group empty, up to one root. Also mark the joins within one population."""
+class Ascent(NamedTuple):
+    """The part of a tree above its clusters."""
+
+    joins: list[Join]
+    within_population: Array  # A mask of the joins.
+
+
+def ascend(graph: Graph, labels: Array, points: Array | None, work: Work) -> Ascent:
+    """Join `labels`, which leave no group empty, up to one root."""
     joins = join_up(graph, labels, points, work, islands=True)
     if points is None:
-        return _judged_by_graph(graph, labels, joins, work), np.zeros(len(joins), bool)
-    return joins, within_populations(labels, joins, points, work)
+        return Ascent(_measured_on_graph(graph, labels, joins, work), np.zeros(len(joins), bool))
+    return Ascent(joins, within_populations(labels, joins, points, work))
 
 
 def grow_tree(
-    graph: Graph, labels: Array, points: Array | None, joins: list[Join], whole: Array, min_size: int | None, work: Work
+    graph: Graph,
+    labels: Array,
+    points: Array | None,
+    ascent: Ascent,
+    *,
+    min_size: int | None,
+    work: Work,
 ) -> tuple[Tree, Array]:
     """Grow down from what `ascend` found. Return the tree, and each cell's leaf."""
-    count = n_groups(labels)
-    splitter = Splitter(graph, points, min_size or min(max(graph.n // _PIECE_SHARE, _LEAST_PIECE), MIN_SIZE), work)
-    descent = Descent(splitter, look_at(splitter, divide(graph, labels)))
-    descent.reach(max(_OPENINGS, count))
+    n_clusters = n_groups(labels)
+    if min_size is None:
+        min_size = min(max(graph.n // _CELLS_PER_PIECE_CELL, _LEAST_PIECE), MIN_SIZE)
+    splitter = Splitter(graph, points, min_size, work)
+    descent = Descent(splitter, best_splits(splitter, divide(graph, labels)))
+    descent.reach(max(_OPENINGS, n_clusters))
     descent.finish()
 
-    place = np.zeros(count + len(joins), np.int64)
-    opened: list[tuple[int, Boundary]] = []
-    for node, join in reversed(list(enumerate(joins, count))):
-        place[[join.first, join.second]] = 2 * len(opened) + np.array([1, 2])
-        opened.append((place[node], join.boundary))
-    current, leaves = place[:count].tolist(), labels.copy()
-    for cluster, moved, boundary in descent.openings:
-        opened.append((current[cluster], boundary))
-        leaves[moved], current[cluster] = len(current), 2 * len(opened) - 1
-        current.append(2 * len(opened))
-    nodes, found = np.array([node for node, _ in opened], np.int64), [boundary.separation for _, boundary in opened]
-    valleys, contacts = np.array([own.valley for own in found]), np.array([boundary.contact for _, boundary in opened])
-    tree = Tree(nodes, valleys, contacts, tree_levels(nodes, found, whole[::-1]), place[:count])
-    return tree, np.array(current, np.int32)[leaves]
+    opened_nodes: list[int] = []
+    boundaries: list[Boundary] = []
+
+    def add_split(node: int, boundary: Boundary) -> tuple[int, int]:
+        opened_nodes.append(node)
+        boundaries.append(boundary)
+        return children_of(len(boundaries) - 1)
+
+    # The joins, undone from the last, are the first splits.
+    tree_node = np.zeros(n_clusters + len(ascent.joins), np.int64)
+    for joined, join in from_the_top(n_clusters, ascent.joins):
+        tree_node[[join.first, join.second]] = add_split(tree_node[joined], join.boundary)
+    anchors = tree_node[:n_clusters]
+
+    # Each opening then makes one more piece.
+    pieces = labels.copy()
+    node_of_piece = anchors.tolist()
+    for opening in descent.openings:
+        left, right = add_split(node_of_piece[opening.cluster], opening.boundary)
+        pieces[opening.moved] = len(node_of_piece)
+        node_of_piece[opening.cluster] = left
+        node_of_piece.append(right)
+
+    nodes = np.array(opened_nodes, np.int64)
+    separations = [boundary.separation for boundary in boundaries]
+    tree = Tree(
+        node=nodes,
+        valley=np.array([separation.valley for separation in separations]),
+        contact=np.array([boundary.contact for boundary in boundaries]),
+        evidence=tree_levels(nodes, separations, ascent.within_population[::-1]),
+        anchors=anchors,
+    )
+    return tree, np.array(node_of_piece, np.int32)[pieces]
 
 
-def _judged_by_graph(graph: Graph, labels: Array, joins: list[Join], work: Work) -> list[Join]:
+def _measured_on_graph(graph: Graph, labels: Array, joins: list[Join], work: Work) -> list[Join]:
     """Measure each join between the two clusters, one from each side, that touch most."""
-    between, count = as_matrix(contract(graph, labels, work)), n_groups(labels)
-    matrix, (bounds, ordered) = as_matrix(graph), members(labels)
-    below = clusters_below(count, joins)
+    cell_matrix = as_matrix(graph)
+    cluster_matrix = as_matrix(contract(graph, labels, work))
+    cluster_cells = split_by_group(labels)
+    below = clusters_below(n_groups(labels), joins)
 
-    def judge(join: Join) -> Join:
+    def measure(join: Join) -> Join:
         if not join.boundary.contact:
             return join
-        sides = below[join.first], below[join.second]
-        touching = between[sides[0]][:, sides[1]].tocoo()
-        pair = sides[0][touching.row[touching.data.argmax()]], sides[1][touching.col[touching.data.argmax()]]
-        first, second = (ordered[bounds[cluster] : bounds[cluster + 1]] for cluster in pair)
-        cells = np.concatenate([first, second])
-        rows = np.split(np.arange(len(cells)), [len(first)])
-        separation = separate(spectral_coordinates(matrix[cells][:, cells]), *rows, spectral=True)
-        return join._replace(boundary=join.boundary._replace(separation=separation))
+        touching = cluster_matrix[below[join.first]][:, below[join.second]].tocoo()
+        heaviest = touching.data.argmax()
+        first = cluster_cells[below[join.first][touching.row[heaviest]]]
+        second = cluster_cells[below[join.second][touching.col[heaviest]]]
 
-    return work.map(judge, joins)
+        cells = np.concatenate([first, second])
+        points = spectral_coordinates(cell_matrix[cells][:, cells])
+        rows = np.arange(len(cells))
+        separation = separate(points, rows[: len(first)], rows[len(first) :], spectral=True)
+        return join._replace(boundary=Boundary(join.boundary.contact, separation))
+
+    return work.map(measure, joins)

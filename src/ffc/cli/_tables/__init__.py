@@ -10,30 +10,36 @@ from anndata import AnnData
 from ..._containers.keys import DIMENSIONS_KEY
 from .grid import Form, read_grid
 from .numbers import decimal_mark
-from .roles import assign_roles, cautions, describe
+from .roles import assign_roles, describe_roles, role_cautions
 from .text import Text
 
 __all__ = ["Form", "read_table"]
 
 
 def read_table(path: Path, form: Form) -> tuple[AnnData, str]:
-    """Return the cells and a line that says how they were read, or raise an error that names the line at fault."""
-    grid = read_grid(text := Text(path, form.encoding), form)
-    decimal, doubts = decimal_mark(grid, form.decimal)
+    """Return the cells, and a line that says how they were read. An error names the faulty line."""
+    text = Text(path, form.encoding)
+    grid = read_grid(text, form)
+    decimal, decimal_doubts = decimal_mark(grid, form.decimal)
     roles = assign_roles(grid, form, decimal)
-    # Where commas part the fields, they are hardly ever decimal.
-    for caution in (*grid.cautions, *(doubts if grid.separator != "," else ()), *cautions(roles)):
+
+    cautions = list(grid.cautions)
+    if grid.separator != ",":  # Where commas part the fields, they are hardly ever decimal.
+        cautions += decimal_doubts
+    for caution in [*cautions, *role_cautions(roles)]:
         warnings.warn(f"{path}: {caution}", stacklevel=1)
+
+    assumptions = [*describe_roles(roles), *decimal_doubts]
+    if not grid.has_header:
+        assumptions.append("no header")
+    if decimal == ",":
+        assumptions.append("decimal commas")
+    if text.windows_word:
+        assumptions.append(f"read as cp1252, as in {text.windows_word!r}")
+
     cells = AnnData(
         obs=pd.DataFrame(roles.obs, pd.Index(roles.cells, dtype=object)),
         obsm={"X_pca": roles.points},
         uns={DIMENSIONS_KEY: {"X_pca": np.array(roles.dimensions, object)}},
     )
-    assumed = [
-        *describe(roles),
-        *doubts,
-        *["no header"] * (not grid.has_header),
-        *["decimal commas"] * (decimal == ","),
-        *([f"read as cp1252, as in {text.windows_word!r}"] if text.windows_word else []),
-    ]
-    return cells, f"{path}: {'; '.join(assumed)}"
+    return cells, f"{path}: {'; '.join(assumptions)}"

@@ -1,26 +1,21 @@
 """Cut the lines of a table into named columns of text, past its titles and comments."""
 
-import csv
 import re
-from collections.abc import Iterator
-from itertools import chain, islice, pairwise
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from statistics import multimode
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from .text import Text
+from .fields import numbers_in, split_line, trimmed
+from .header import is_header, is_title, may_be_channel_numbers
+from .text import Line, Text
 
 MOST_COLUMNS = 2000
-MISSING = frozenset(("", "na", "n/a", "nan", "null", "none", "inf", "-inf", "#n/a", "#div/0!", "#value!", "#num!"))
-IDENTIFIER = re.compile(
-    r"(^|[\W_])(cell|event|object|row|index|barcode|name|label|cluster)s?$|(^|[\W_]|cell|event|object)id$|number$",
-    re.IGNORECASE,
-)
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_HEAD = 60  # Lines from which the separator and the header are judged.
-_BLOCK = 5000
-_NUMBER = re.compile(r"[+\-\u2212]?(\d+([.,'\u2019 \xa0\u202f]\d{3})*[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_Row: TypeAlias = tuple[int, list[str]]
+# The separator and the header are judged from this many lines.
+_HEAD_LINES = 60
+_ROWS_PER_BLOCK = 5000
 
 
 class Form(NamedTuple):
@@ -35,8 +30,8 @@ class Form(NamedTuple):
     not_dimensions: list[str] | None = None
 
 
-class Column(NamedTuple):
-    """One column. Its values are joined by line breaks, so that they take no more memory than the file."""
+class TextColumn(NamedTuple):
+    """One column. Its values are joined by line breaks, and take no more memory than the file."""
 
     name: str  # Empty if the header gives none.
     text: str
@@ -50,125 +45,162 @@ class Grid(NamedTuple):
     """A table of text."""
 
     path: Path
-    columns: list[Column]
+    columns: list[TextColumn]
     lines: list[int]  # Of each row, in the file.
     separator: str
     has_header: bool
     cautions: list[str]
 
 
+class _Row(NamedTuple):
+    line: int
+    fields: list[str]
+
+
+class _Shape(NamedTuple):
+    """What most rows look like."""
+
+    separator: str
+    n_filled: int  # Fields, less the empty ones at the end.
+    n_fields: int
+
+
 def read_grid(text: Text, form: Form) -> Grid:
     """Read all rows."""
-    path, lines = text.path, text.lines()
-    head = list(islice(lines, _HEAD))
-    while head[-1:] and head[-1][1].startswith("#") and not _numbers(re.split("[\t;,|]", head[-1][1])[2:]):
-        if not (more := list(islice(lines, _HEAD))):  # The comments may be longer than the head.
-            break
-        head += more
-    late = [line for _, line in head[-min(len(head) + 1, _HEAD) // 2 :]]
-    separator = form.delimiter or max(_SEPARATORS, key=lambda candidate: _numeric_text(late, candidate))
-    shapes = [_fields(line, separator) for line in [line for line in late if not line.startswith("# ")] or late]
-    width = max(multimode(len(_trimmed(fields)) for fields in shapes), default=0)
+    path = text.path
+    lines = text.lines()
+    head = _read_head(lines)
+    shape = _find_shape(head, form.delimiter)
+    width = shape.n_filled
 
-    def cut(lines: list[tuple[int, str]] | Iterator[tuple[int, str]]) -> Iterator[_Row]:
-        for number, line in lines:
-            fields = _fields(line, separator)
-            is_cell = len(fields) >= width and _numbers(fields[1:]) if line.lstrip('"').startswith("# ") else True
-            if is_cell and not (separator == " " and line.startswith("# ")):
-                yield number, fields
-
-    if len(rows := list(cut(head))) < 2:
+    rows = list(_rows(head, shape))
+    if len(rows) < 2:
         raise ValueError(f"{path} has no rows of cells.")
     if not 2 <= width <= MOST_COLUMNS + 1:
         raise ValueError(
             f"{path} has {width:,} columns. It needs a row for each cell: its name, and up to "
             f"{MOST_COLUMNS:,} dimensions, such as its PCs."
         )
-    rows = rows[next((place for place, (_, fields) in enumerate(rows) if not _is_title(fields, width)), 0) :]
-    first, body = _trimmed(rows[0][1]), [fields for _, fields in rows[1:]]
-    has_header = form.header == "yes" if form.header else _is_header(first, body, width)
+    start = next((place for place, row in enumerate(rows) if not is_title(row.fields, width)), 0)
+    rows = rows[start:]
+
+    first = trimmed(rows[0].fields)
+    body = [row.fields for row in rows[1:]]
+    has_header = form.header == "yes" if form.header else is_header(first, body, width)
     if has_header and not body:
         raise ValueError(f"{path} has no rows of cells.")
-    names = first if has_header else _commented_header(head, rows[0][0], separator, width)
-    most = max(width, min(len(names), max(multimode(map(len, shapes)))))  # The last columns may be mostly empty.
-    names = [*[""] * (width - len(names)), *names[:most], *[""] * most][:most]  # R leaves out the corner.
-    columns, numbers = _columns(path, chain(rows[has_header:], cut(lines)), width, most)
-    caution = "the first row rises as channel numbers do, but is read as a cell. If it is a header, pass --header yes."
-    unsure = not (form.header or has_header) and _rises(first) and sum(map(_rises, body)) < len(body) / 20
-    return Grid(path, list(map(Column, names, columns)), numbers, separator, any(names), [caution] * unsure)
+    if has_header:
+        names = _fitted_names(first, shape)
+        rows = rows[1:]
+    else:
+        names = _fitted_names(_commented_header(head, rows[0].line, shape), shape)
+
+    cautions = []
+    if not (form.header or has_header) and may_be_channel_numbers(first, body):
+        cautions.append(
+            "the first row rises as channel numbers do, but is read as a cell. "
+            "If it is a header, pass --header yes."
+        )
+
+    all_rows = chain(rows, _rows(lines, shape))
+    texts, line_numbers = _transpose(path, all_rows, least=width, most=len(names))
+    columns = [TextColumn(name, text) for name, text in zip(names, texts, strict=True)]
+    return Grid(path, columns, line_numbers, shape.separator, any(names), cautions)
 
 
-def _columns(path: Path, rows: Iterator[_Row], least: int, most: int) -> tuple[list[str], list[int]]:
-    numbers: list[int] = []
-    parts: list[list[str]] = [[] for _ in range(most)]
-    while block := list(islice(rows, _BLOCK)):
-        for number, fields in block:
-            if len(fields) < least or any(fields[most:]):
-                raise ValueError(
-                    f"{path}, line {number}: {len(_trimmed(fields)) - 1} values after {fields[0][:30]!r}, where other "
-                    f"rows have {most - 1}."
-                )
-            numbers.append(number)
-            fields += [""] * (most - len(fields))
-        for part, values in zip(parts, zip(*(fields for _, fields in block), strict=False), strict=False):
-            part.append("\n".join(values))
-    return ["\n".join(parts.pop(0)) for _ in range(most)], numbers
+def _read_head(lines: Iterator[Line]) -> list[Line]:
+    """Read the first lines, and go on for as long as they end in comments."""
+    head = list(islice(lines, _HEAD_LINES))
+    while head and _looks_like_comment(head[-1].text):
+        more = list(islice(lines, _HEAD_LINES))
+        if not more:
+            break
+        head += more
+    return head
 
 
-def _fields(line: str, separator: str) -> list[str]:
-    line = line.strip() if separator == " " else line
-    return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+def _looks_like_comment(line: str) -> bool:
+    """Allow for a cell whose name starts with #, before the separator is known."""
+    return line.startswith("#") and not numbers_in(re.split("[\t;,|]", line)[2:])
 
 
-def _trimmed(fields: list[str]) -> list[str]:
-    return fields[: max((place + 1 for place, field in enumerate(fields) if field), default=0)]
+def _find_shape(head: list[Line], separator: str | None) -> _Shape:
+    """Judge by the later half of the head, which is past any titles."""
+    late = [line.text for line in head[-min(len(head) + 1, _HEAD_LINES) // 2 :]]
+    if not separator:
+        separator = max(_SEPARATORS, key=lambda candidate: _score_separator(late, candidate))
 
-
-def _numbers(fields: list[str]) -> list[str]:
-    return [field for field in fields if _NUMBER.fullmatch(field)]
-
-
-def _numeric_text(lines: list[str], separator: str) -> tuple[int, int]:
-    """Count the digits that this separator leaves in whole numbers of any spelling, and then the fields."""
-    rows = [fields for line in lines if len(fields := _fields(line, separator)) > 1]
-    rows = [
-        [field for field in fields if separator != " " or field.count(",") < 2] for fields in rows
-    ]  # cell 1,200,300
-    return sum(map(str.isdecimal, "".join(chain(*map(_numbers, rows))))), bool(rows)
-
-
-def _is_title(fields: list[str], width: int) -> bool:
-    filled = sum(map(bool, fields))
-    return (
-        filled < width - 1 and (filled <= 2 or not _numbers(fields[1:])) and not all(fields[width - 2 : width] or [0])
+    uncommented = [line for line in late if not line.startswith("# ")] or late
+    rows = [split_line(line, separator) for line in uncommented]
+    return _Shape(
+        separator,
+        n_filled=max(multimode(len(trimmed(fields)) for fields in rows), default=0),
+        n_fields=max(multimode(len(fields) for fields in rows), default=0),
     )
 
 
-def _is_header(first: list[str], body: list[list[str]], width: int) -> bool:
-    """Test for words above numbers, or for numbers that can only be names."""
-    if len(first) < width or not first[0] or IDENTIFIER.search(first[0]):
-        return len(set(first)) == len(first) or not _numbers(first)
-    below = [[fields[place] for fields in body if len(fields) > place] for place in range(width)]
-    places = [place for place, own in enumerate(below) if 2 * len(_numbers(own)) > len(own)]
-    above = [first[place] for place in places if place or _numbers(first[:1])]
-    if not _numbers(first[1:]) or any(
-        not _NUMBER.fullmatch(first[place]) and first[place].lower() not in MISSING for place in places if place
-    ):
-        return True
-    if not all(map(str.isdecimal, above)) or len(set(above)) < len(above):
-        return False
-    counted = any(above == [str(start + step) for step in range(len(above))] for start in (0, 1))
-    whole = sum(field.lstrip("-0").isdecimal() for place in places[1:] for field in below[place])
-    return counted or 2 * whole < len(body) * (len(places) - 1)
+def _score_separator(lines: list[str], separator: str) -> tuple[int, bool]:
+    """Count the digits that end up in whole fields of numbers. Also say if any line is cut."""
+    rows = [split_line(line, separator) for line in lines]
+    rows = [fields for fields in rows if len(fields) > 1]
+    numbers = [number for fields in rows for number in numbers_in(fields)]
+    if separator == " ":  # "cell 1,200,300" is three fields, and not a name and a million.
+        numbers = [number for number in numbers if number.count(",") < 2]
+    n_digits = sum(character.isdecimal() for character in "".join(numbers))
+    return n_digits, bool(rows)
 
 
-def _commented_header(head: list[tuple[int, str]], start: int, separator: str, width: int) -> list[str]:
+def _rows(lines: Iterable[Line], shape: _Shape) -> Iterator[_Row]:
+    """Cut lines into fields, and leave out the comments."""
+    for number, line in lines:
+        if shape.separator == " " and line.startswith("# "):
+            continue
+        fields = split_line(line, shape.separator)
+        if line.lstrip('"').startswith("# "):
+            is_cell = len(fields) >= shape.n_filled and numbers_in(fields[1:])
+            if not is_cell:
+                continue
+        yield _Row(number, fields)
+
+
+def _commented_header(head: list[Line], first_line: int, shape: _Shape) -> list[str]:
     """Read the header that numpy writes as a comment, just above the rows."""
-    above = [line for number, line in head if number == start - 1 and line.startswith("# ")]
-    names = _fields(above[0][2:], separator) if above and separator != " " else []
-    return names if len(names) == width else []
+    above = dict(head).get(first_line - 1, "")
+    if shape.separator == " " or not above.startswith("# "):
+        return []
+    names = split_line(above[2:], shape.separator)
+    return names if len(names) == shape.n_filled else []
 
 
-def _rises(fields: list[str]) -> bool:
-    whole = [int(field) for field in fields if field.isdecimal()]
-    return len(whole) >= max(len(fields) - 1, 3) and all(low < high for low, high in pairwise(whole))
+def _fitted_names(names: list[str], shape: _Shape) -> list[str]:
+    """Give each column a name, which may be empty."""
+    # The last columns may be named, but mostly empty.
+    n_columns = max(shape.n_filled, min(len(names), shape.n_fields))
+    # R leaves out the corner, so missing names are those of the first columns.
+    padding = [""] * (shape.n_filled - len(names))
+    return (padding + names)[:n_columns]
+
+
+def _transpose(
+    path: Path, rows: Iterator[_Row], *, least: int, most: int
+) -> tuple[list[str], list[int]]:
+    """Gather the text of each column, and the line of each row."""
+    line_numbers = []
+    blocks_of_column: list[list[str]] = [[] for _ in range(most)]
+    while block := list(islice(rows, _ROWS_PER_BLOCK)):
+        for number, fields in block:
+            if len(fields) < least or any(fields[most:]):
+                raise ValueError(
+                    f"{path}, line {number}: {len(trimmed(fields)) - 1} values after "
+                    f"{fields[0][:30]!r}, where other rows have {most - 1}."
+                )
+            line_numbers.append(number)
+            fields += [""] * (most - len(fields))
+
+        columns = zip(*(row.fields for row in block), strict=False)
+        for blocks, values in zip(blocks_of_column, columns, strict=False):
+            blocks.append("\n".join(values))
+
+    # Each column's blocks are let go once they are joined, so that the text is never held twice.
+    texts = ["\n".join(blocks_of_column.pop(0)) for _ in range(most)]
+    return texts, line_numbers

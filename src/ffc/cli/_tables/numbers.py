@@ -7,72 +7,113 @@ import numpy as np
 from ..._core.runtime.compiling import Array
 from .grid import Grid
 
-_SIGN, _SPACES = r"[+\-\u2212]?", "'\u2019 \xa0\u202f"
-_OTHER = {".": ",", ",": "."}
-_HUNDREDS = re.compile(rf"^{_SIGN}[1-9]\d\d$", re.MULTILINE)
+_SIGN = r"[+\-\u2212]?"
+# Besides a point or a comma, apostrophes and spaces set thousands apart.
+_SPACES = "'\u2019 \xa0\u202f"
+_OTHER_MARK = {".": ",", ",": "."}
+# So many characters of each column settle most tables.
+_SAMPLE = 5000
 
 
-def _thousands(marks: str, groups: str = "+") -> str:
-    return rf"[1-9]\d{{0,2}}(?:[{marks}]\d{{3}}){groups}"
+def _thousands(marks: str, n_groups: str = "+") -> str:
+    """Make the pattern of a whole number whose thousands one of `marks` sets apart."""
+    return rf"[1-9]\d{{0,2}}(?:[{marks}]\d{{3}}){n_groups}"
 
 
 def _whole_value(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"^{_SIGN}(?:{pattern})$", re.MULTILINE)
 
 
-# For each decimal mark: numbers with thousands set apart, and numbers that the other mark could not spell.
-_GROUPED = {mark: _whole_value(rf"{_thousands(other + _SPACES)}(?:[{mark}]\d*)?") for mark, other in _OTHER.items()}
-_DECISIVE = {
-    mark: _whole_value(
-        rf"(?!{_thousands(mark)}$)(?:\d*|{_thousands(other + _SPACES)})[{mark}]\d+(?:[eE][+-]?\d+)?"
-        rf"|{_thousands(other, '{2,}')}"
-    )
-    for mark, other in _OTHER.items()
-}
+def _grouped(decimal: str) -> re.Pattern[str]:
+    """Match numbers with their thousands set apart, such as 1,234.5."""
+    return _whole_value(rf"{_thousands(_OTHER_MARK[decimal] + _SPACES)}(?:[{decimal}]\d*)?")
+
+
+def _decisive(decimal: str) -> re.Pattern[str]:
+    """Match the numbers that no table with the other decimal mark could hold."""
+    other = _OTHER_MARK[decimal]
+    not_thousands = rf"(?!{_thousands(decimal)}$)"
+    fraction = rf"(?:\d*|{_thousands(other + _SPACES)})[{decimal}]\d+(?:[eE][+-]?\d+)?"
+    millions = _thousands(other, "{2,}")
+    return _whole_value(f"{not_thousands}{fraction}|{millions}")
+
+
+_GROUPED = {mark: _grouped(mark) for mark in ".,"}
+_DECISIVE = {mark: _decisive(mark) for mark in ".,"}
+_HUNDREDS = _whole_value(r"[1-9]\d\d")
 
 
 def decimal_mark(grid: Grid, given: str | None) -> tuple[str, list[str]]:
     """Choose the mark that most values need. If 1,013 could be either, also say how it is read."""
     if given is not None:
         return {"point": ".", "comma": ","}[given], []
-    named = [column for column in grid.columns if column.name] or grid.columns
-    texts = [column.text for column in named if "." in column.text or "," in column.text]
-    # A sample of each column settles most tables. Only one without a decisive value is searched to its end.
-    for part in ([text[:5000].rpartition("\n")[0] for text in texts], texts):
-        counts = {mark: sum(len(_DECISIVE[mark].findall(text)) for text in part) for mark in _OTHER}
-        if any(counts.values()):
-            return max(counts, key=counts.__getitem__), []
-    unsure = [
-        (mark, match[0]) for text in texts for mark in ",." if (match := _whole_value(_thousands(mark)).search(text))
-    ]
-    if not unsure:
+    columns = [column for column in grid.columns if column.name] or grid.columns
+    texts = [column.text for column in columns if "." in column.text or "," in column.text]
+
+    # Only a table whose first lines hold no decisive value is searched to its end.
+    first_lines = [text[:_SAMPLE].rpartition("\n")[0] for text in texts]
+    for searched in (first_lines, texts):
+        n_points = sum(len(_DECISIVE["."].findall(text)) for text in searched)
+        n_commas = sum(len(_DECISIVE[","].findall(text)) for text in searched)
+        if n_points or n_commas:
+            return ("." if n_points >= n_commas else ","), []
+    return _settle_ambiguous(texts, grid.separator)
+
+
+def _settle_ambiguous(texts: list[str], separator: str) -> tuple[str, list[str]]:
+    """Decide for a table in which every mark is followed by just three digits."""
+    ambiguous = _first_ambiguous(texts)
+    if ambiguous is None:
         return ".", []
-    mark, example = unsure[0]
-    # Thousands lie beside hundreds. Where points set them apart, commas are decimal, and part no fields.
-    hundreds = any(_HUNDREDS.search(column.text) for column in grid.columns if column.text in texts)
-    is_grouping = mark == "," if grid.separator == "," else hundreds
-    if mark == "." and not is_grouping and grid.separator != ";":
+    mark, example = ambiguous
+
+    # Where commas part the fields, the decimal mark is a point. Elsewhere, thousands lie beside
+    # hundreds.
+    if separator == ",":
+        sets_thousands_apart = mark == ","
+    else:
+        sets_thousands_apart = any(_HUNDREDS.search(text) for text in texts)
+
+    if sets_thousands_apart:
+        decimal = _OTHER_MARK[mark]
+        meaning = example.replace(mark, "")
+    elif mark == "." and separator != ";":  # The usual case, which needs no word.
         return ".", []
-    decimal, meant = (_OTHER[mark], example.replace(mark, "")) if is_grouping else (mark, example.replace(mark, "."))
-    return decimal, [f"{example!r} is read as {meant} (else pass --decimal {'comma' if decimal == '.' else 'point'})"]
+    else:
+        decimal = mark
+        meaning = example.replace(mark, ".")
+    alternative = "comma" if decimal == "." else "point"
+    return decimal, [f"{example!r} is read as {meaning} (else pass --decimal {alternative})"]
+
+
+def _first_ambiguous(texts: list[str]) -> tuple[str, str] | None:
+    """Find a value such as 1,013, and return its mark with it."""
+    for text in texts:
+        for mark in ",.":
+            if match := _whole_value(_thousands(mark)).search(text):
+                return mark, match[0]
+    return None
 
 
 def as_numbers(text: str, decimal: str) -> Array:
     """Read the values of a column, with NaN for any that is no finite number."""
-    groupers = _OTHER[decimal] + _SPACES
-    if any(mark in text for mark in groupers):
-        text = _GROUPED[decimal].sub(lambda match: match[0].translate(dict.fromkeys(map(ord, groupers))), text)
-    for old, new in ((_OTHER[decimal], "?"), ("_", "?"), (decimal, "."), ("\u2212", "-")):
-        text = text.replace(old, new)
-    values = text.split("\n")
+    other = _OTHER_MARK[decimal]
+    group_marks = other + _SPACES
+    if any(mark in text for mark in group_marks):
+        removal = str.maketrans("", "", group_marks)
+        text = _GROUPED[decimal].sub(lambda match: match[0].translate(removal), text)
+
+    # Spoil what Python would wrongly accept: the other mark, and underscores between digits.
+    text = text.replace(other, "?").replace("_", "?")
+    values = text.replace(decimal, ".").replace("\u2212", "-").split("\n")
     try:
         numbers = np.array(values, float)
     except ValueError:
-        numbers = np.array(list(map(_number, values)))
+        numbers = np.array([_number_or_nan(value) for value in values])
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
-def _number(text: str) -> float:
+def _number_or_nan(text: str) -> float:
     try:
         return float(text)
     except ValueError:

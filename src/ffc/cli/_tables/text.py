@@ -6,82 +6,133 @@ import io
 import re
 import zlib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-MOST_BYTES = 2**32 - 1  # Of text. That is about four million cells in 50 dimensions.
-MOST_LINE = 100_000  # Characters.
-MOST_BLANK = 2**21  # Empty lines in all: twice the rows of a spreadsheet.
-_MARKS = {
+# That much text is about four million cells in 50 dimensions.
+MOST_BYTES = 2**32 - 1
+MOST_LINE_CHARACTERS = 100_000
+# Twice the rows of a spreadsheet.
+MOST_BLANK_LINES = 2**21
+
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_GZIP_SIGNATURE = b"\x1f\x8b"
+# What `surrogateescape` makes of bytes that the encoding does not allow.
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_WORD = re.compile(r"[\w ]{0,12}[^\x00-\x7f][\w ]{0,12}")
+_FOREIGN_WORD = re.compile(r"[\w ]{0,12}[^\x00-\x7f][\w ]{0,12}")
+# A line of only these holds no value. DOS ended its files with \x1a.
+_BLANKS = ' \t,;"\xa0\x1a'
+
+
+class Line(NamedTuple):
+    """One line, numbered from 1."""
+
+    number: int
+    text: str
 
 
 class Text:
-    """A file's lines. Unless an encoding is marked or named, it is UTF-8, or else Excel's Windows code page."""
+    """A file's lines. Unless an encoding is marked or named, it is UTF-8, or else cp1252."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self._named, self._is_utf8 = path, encoding, False
+        self.path = path
         self.windows_word = ""  # The first word that had to be read as cp1252.
+        self._named_encoding = encoding
+        self._has_valid_letters = False
 
-    def lines(self) -> Iterator[tuple[int, str]]:
-        """Yield the number and the text of each line that holds more than blanks and separators."""
-        path = self.path
-        too_large = ValueError(f"{path} holds over 4 GiB of text, which is the limit for a table. Save it as h5ad.")
-        if path.stat().st_size > MOST_BYTES:
-            raise too_large
+    def lines(self) -> Iterator[Line]:
+        """Yield each line that holds more than blanks and separators."""
+        self._check_size(self.path.stat().st_size)
         try:
-            with path.open("rb") as file:
-                stream: Any = gzip.open(file) if file.peek(2)[:2] == b"\x1f\x8b" else file  # noqa: SIM115
-                text = io.TextIOWrapper(stream, _encoding(stream.peek(64)[:64], self._named), "surrogateescape")
-                size = blank = 0
-                for number, line in enumerate(iter(partial(text.readline, MOST_LINE + 2), ""), 1):
-                    size, line = size + len(line), line.rstrip("\n")
-                    if size > MOST_BYTES:
-                        raise too_large
-                    if len(line) > MOST_LINE:
-                        raise ValueError(
-                            f"{path}, line {number}: over {MOST_LINE:,} characters, which is the limit. A row "
-                            "should be one cell's embedding, not its genes."
-                        )
-                    if "\x00" in line or not line.isascii():
-                        line = self._decoded(number, line, text.encoding)
-                    if line.strip(' \t,;"\xa0\x1a'):
-                        yield number, line
-                    elif (blank := blank + 1) > MOST_BLANK:
-                        raise ValueError(f"{path} has over {MOST_BLANK:,} empty lines, which is the limit.")
+            with self.path.open("rb") as file:
+                is_packed = file.peek(2)[:2] == _GZIP_SIGNATURE
+                stream: Any = gzip.GzipFile(fileobj=file) if is_packed else file
+                encoding = _choose_encoding(stream.peek(64)[:64], self._named_encoding)
+                yield from self._read(io.TextIOWrapper(stream, encoding, "surrogateescape"))
         except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
-            raise ValueError(f"{path} is damaged or cut short ({error}).") from None
+            raise ValueError(f"{self.path} is damaged or cut short ({error}).") from None
+
+    def _read(self, text: io.TextIOWrapper) -> Iterator[Line]:
+        number = 0
+        size = 0
+        n_blank = 0
+        while line := text.readline(MOST_LINE_CHARACTERS + 2):
+            number += 1
+            size += len(line)
+            self._check_size(size)  # A packed file may be far larger than it looks.
+
+            line = line.rstrip("\n")
+            if len(line) > MOST_LINE_CHARACTERS:
+                raise ValueError(
+                    f"{self.path}, line {number}: over {MOST_LINE_CHARACTERS:,} characters, which "
+                    "is the limit. A row should be one cell's embedding, not its genes."
+                )
+            if "\x00" in line:
+                raise ValueError(
+                    f"{self.path}, line {number}: a NUL byte. "
+                    "The file is damaged, or needs --encoding."
+                )
+            if not line.isascii():
+                line = self._decoded(number, line, text.encoding)
+
+            if line.strip(_BLANKS):
+                yield Line(number, line)
+                continue
+            n_blank += 1
+            if n_blank > MOST_BLANK_LINES:
+                raise ValueError(
+                    f"{self.path} has over {MOST_BLANK_LINES:,} empty lines, which is the limit."
+                )
+
+    def _check_size(self, size: int) -> None:
+        if size > MOST_BYTES:
+            raise ValueError(
+                f"{self.path} holds over 4 GiB of text, which is the limit for a table. "
+                "Save it as h5ad."
+            )
 
     def _decoded(self, number: int, line: str, encoding: str) -> str:
-        if "\x00" in line:
-            raise ValueError(f"{self.path}, line {number}: a NUL byte. The file is damaged, or needs --encoding.")
-        self._is_utf8 |= not _UNDECODED.search(line)
-        if not self._is_utf8 and self._named is None and encoding == "utf-8":
+        """Fall back on cp1252, unless some line has shown the file to be in its first encoding."""
+        if not _UNDECODED.search(line):
+            self._has_valid_letters = True
+
+        was_guessed = self._named_encoding is None and encoding == "utf-8"
+        if was_guessed and not self._has_valid_letters:
             line = line.encode(encoding, "surrogateescape").decode("cp1252", "surrogateescape")
-            self.windows_word = self.windows_word or "".join(_WORD.findall(line)[:1])
-        if _UNDECODED.search(line) or (self._is_utf8 and self.windows_word):
+            word = _FOREIGN_WORD.search(line)
+            if word and not self.windows_word:
+                self.windows_word = word[0]
+
+        is_mixed = self._has_valid_letters and self.windows_word
+        if is_mixed or _UNDECODED.search(line):
             raise ValueError(
-                f"{self.path}, line {number}: the file is not {encoding} text throughout. Save it as UTF-8, or name "
-                "its encoding with --encoding."
+                f"{self.path}, line {number}: the file is not {encoding} text throughout. "
+                "Save it as UTF-8, or name its encoding with --encoding."
             )
         return line
 
 
-def _encoding(start: bytes, named: str | None) -> str:
-    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
-        return marked
+def _choose_encoding(start: bytes, named: str | None) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
     if named is not None:
         try:
             return codecs.lookup(named).name
         except LookupError:
-            raise ValueError(f"--encoding {named}: no such encoding. Windows in the West uses cp1252.") from None
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    return "utf-8" if max(even, odd) <= len(start) / 4 else "utf-16-be" if even > odd else "utf-16-le"
+            raise ValueError(
+                f"--encoding {named}: no such encoding. Windows in the West uses cp1252."
+            ) from None
+
+    # In UTF-16 without a mark, every other byte of plain text is 0.
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) <= len(start) / 4:
+        return "utf-8"
+    return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"

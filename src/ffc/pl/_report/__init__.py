@@ -15,6 +15,9 @@ from ..._containers.keys import DEFAULT_KEY
 from ..._files import replacing
 from ._content import content
 
+# These become one module, in which `page.js` starts the rest.
+_SCRIPTS = ("elements.js", "colors.js", "cells.js", "names.js", "details.js", "table.js", "page.js")
+
 
 def report(
     data: Data,
@@ -30,14 +33,15 @@ def report(
 ) -> None:
     """Write one HTML file in which anyone can review the clusters and name them.
 
-    It links the embedding, the tree and a table of the clusters, and hands the names back as a call of
-    :func:`ffc.tl.annotate` and as a CSV. It needs no server, and makes no request. A missing tree or markers
-    are computed for the page alone, so `data` stays as it is.
+    It links the embedding, the tree and a table of the clusters, and hands the names back as a call
+    of :func:`ffc.tl.annotate` and as a CSV. It needs no server, and makes no request. A missing
+    tree or markers are computed for the page alone, so `data` stays as it is.
 
     Parameters
     ----------
     data
-        An AnnData or a MuData. Of a large one, about 30,000 cells are drawn, with every small cluster.
+        An AnnData or a MuData. Of a large one, about 30,000 cells are drawn, with every small
+        cluster.
     path
         The file. One that exists is replaced whole, or not at all.
     key
@@ -45,27 +49,32 @@ def report(
     basis
         The embedding. By default the UMAP, or else a t-SNE, or the first two PCs.
     obs
-        The columns that the page holds, and that cells can be coloured by. By default up to 20 that are no identifiers.
-        It never holds the cells' names.
+        The columns that the page holds, and that cells can be coloured by. By default up to 20 that
+        are no identifiers. It never holds the cells' names.
     batch_key
-        The column whose mix is shown for each cluster. By default the first of `obs` that is named like a sample.
+        The column whose mix is shown for each cluster. By default the first of `obs` that is named
+        like a sample.
     title
         The page's title.
     n_jobs, mod
         As in :func:`ffc.tl.forest_fire`.
     """
     handle, key = Handle.of_key(data, key, mod)
-    if (path := Path(path)).is_dir():
+    path = Path(path)
+    if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file, such as cells.html.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
-    found = json.dumps(content(handle, key, basis, obs, batch_key, n_jobs), allow_nan=False, separators=(",", ":"))
+
+    gathered = content(handle, key, basis=basis, obs=obs, batch_key=batch_key, n_jobs=n_jobs)
+    as_json = json.dumps(gathered, allow_nan=False, separators=(",", ":"))
     parts = {
         "title": escape(f"Clusters in {key}" if title is None else str(title)),
         "style": _read("page.css"),
-        "content": found.replace("<", "\\u003c"),  # So that no name can end the element.
-        "script": "\n".join(map(_read, ("cells.js", "names.js", "page.js"))),
+        "content": as_json.replace("<", "\\u003c"),  # So that no name can end the element.
+        "script": "\n".join(_read(name) for name in _SCRIPTS),
     }
+    # In one pass, so that a user's text that looks like a placeholder stays as it is.
     page = re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], _read("page.html"))
     with replacing(path) as draft:
         draft.write_text(page, "utf-8", "xmlcharrefreplace")

@@ -13,70 +13,77 @@ from ..._containers.handle import Handle
 from ..._containers.inputs.graph import scalar
 from ..._containers.keys import entry
 from ..._containers.results.markers import read_findings, read_split_findings
-from ..._containers.results.reading import StaleError, read_labels
+from ..._containers.results.reading import StaleError, read_clusters
 from ..._containers.results.records import read_record
 from ..._containers.results.trees import StoredTree, read_tree
 from ..._containers.scratch import Scratch
-from ..._core.genes.follows import Column
+from ..._core.genes.follows import cross_table
 from ..._core.graph.labels import NO_LABEL
 from ..._version import __version__
 from .._common import colors
 from .._tree_layout import TreeLayout, cluster_nodes
-from ._cells import drawn_cells, shown_columns
+from ._cells import drawn_cells
+from ._columns import sample_column, shown_columns
 
-_MARKERS = 8  # For each cluster.
+_MARKERS_PER_CLUSTER = 8
 
 
 def content(
     source: Handle,
     key: str,
+    *,
     basis: str | None,
     obs: str | Sequence[str] | None,
     batch_key: str | None,
     n_jobs: int | None,
 ) -> dict[str, Any]:
     """Gather all that the page holds."""
-    from matplotlib.colors import to_hex
+    labels = read_clusters(source, key)
+    handle = Scratch(source)
+    columns = shown_columns(handle, key, obs=obs, batch_key=batch_key)
+    sample = batch_key or sample_column(columns)
 
-    read_labels(source, key)
-    handle, labels, notes = Scratch(source), source.groups(key), []
-    columns, sample = shown_columns(handle, key, obs, batch_key)
+    notes = []
     try:
-        stored = _tree(handle, key, n_jobs)
+        stored = _read_or_grow_tree(handle, key, n_jobs)
     except (KeyError, ValueError) as error:
         stored = None
         notes.append(f"There is no tree. {error.args[0]}")
     if not _is_explained(handle, key, stored):
-        earlier = {
-            name: scalar(value) for name, value in read_record(handle, entry(key, "markers")).get("params", {}).items()
-        }
-        tl.explain(handle, key, **{**earlier, "obs": obs, "batch_key": batch_key, "n_jobs": n_jobs})
-    record, summary = read_record(handle, entry(key, "markers")), get.summary(handle, key)
-    has_genes = bool(scalar(record["source"]))
-    notes += [] if has_genes else ["The data have no genes, so there are no markers."]
-    notes += [] if "pep" in summary else ["These labels have no PEP. ffc.tl.validate gives them one."]
+        _explain_again(handle, key, obs=obs, batch_key=batch_key, n_jobs=n_jobs)
 
-    markers = get.markers(handle, key, _MARKERS) if has_genes else pd.DataFrame(columns=["cluster", "gene"])
-    by_cluster = dict(list(markers.groupby("cluster")))
-    mix = None if sample is None else Column("", columns[sample].codes).table(labels.codes, len(summary))
-    clusters = [
-        {
-            "name": name,
-            "color": to_hex(color),
-            **{column: _plain(value) for column, value in row.items()},
-            "markers": by_cluster.get(name, markers[:0]).drop(columns="cluster").round(3).to_dict("records"),
-            "mix": None if mix is None else mix[code].tolist(),
-        }
-        for code, ((name, row), color) in enumerate(zip(summary.iterrows(), colors(handle, key), strict=False))
-    ]
-    rows, splits = (list(range(len(clusters))), []) if stored is None else _splits(handle, key, stored)
-    ranked = markers.iloc[np.argsort(markers.groupby("cluster").cumcount().to_numpy(), kind="stable")]["gene"]
-    genes = [*ranked, *(gene for split in splits for side in split["markers"] for gene in side)]
-    cells = drawn_cells(handle, key, basis, columns, list(dict.fromkeys(genes)), work_for(n_jobs), notes)
-    made = read_record(handle, key)
+    gene_source = str(scalar(read_record(handle, entry(key, "markers"))["source"]))
+    if gene_source:
+        markers = get.markers(handle, key, _MARKERS_PER_CLUSTER)
+    else:
+        markers = pd.DataFrame(columns=["cluster", "gene"])
+        notes.append("The data have no genes, so there are no markers.")
+    summary = get.summary(handle, key)
+    if "pep" not in summary:
+        notes.append("These labels have no PEP. ffc.tl.validate gives them one.")
+
+    clusters = _describe_clusters(summary, markers, colors(handle, key))
+    if sample is not None:
+        mixes = cross_table(labels.codes, len(clusters), columns[sample].codes)
+        for cluster, mix in zip(clusters, mixes, strict=True):
+            cluster["mix"] = mix.tolist()
+
+    rows = list(range(len(clusters)))
+    splits: list[dict[str, Any]] = []
+    if stored is not None:
+        rows, splits = _describe_tree(stored, get.tree(handle, key))
+
+    cells, cell_notes = drawn_cells(
+        handle,
+        key,
+        basis=basis,
+        columns=columns,
+        genes=_genes_by_priority(markers, splits),
+        work=work_for(n_jobs),
+    )
     return {
         "key": key,
-        "call": handle.call("annotate").removesuffix(")").partition(",")[0],
+        "call": f"ffc.tl.annotate({handle.variable}",
         "mod": handle.mod,
         "nCells": len(labels),
         "clusters": clusters,
@@ -84,17 +91,14 @@ def content(
         "splits": splits,
         "sample": sample,
         "cells": cells,
-        "notes": notes,
+        "notes": notes + cell_notes,
         "version": __version__,
-        "source": str(scalar(record["source"])),
-        "settings": {
-            **{name: str(scalar(made[name])) for name in ("tool", "version") if name in made},
-            **{name: str(scalar(value)) for name, value in made.get("params", {}).items()},
-        },
+        "source": gene_source,
+        "settings": _settings(handle, key),
     }
 
 
-def _tree(handle: Handle, key: str, n_jobs: int | None) -> StoredTree:
+def _read_or_grow_tree(handle: Handle, key: str, n_jobs: int | None) -> StoredTree:
     """Read the tree, or grow one if there is none in which each cluster is one branch."""
     with suppress(KeyError, StaleError):
         stored = read_tree(handle, key)
@@ -112,29 +116,86 @@ def _is_explained(handle: Handle, key: str, stored: StoredTree | None) -> bool:
     return stored is None or read_split_findings(handle, key, stored) is not None
 
 
-def _splits(handle: Handle, key: str, stored: StoredTree) -> tuple[list[int], list[dict[str, Any]]]:
-    """List the clusters from top to bottom, and the splits between them. A split's sides are two runs of rows."""
-    tips, table = cluster_nodes(stored), get.tree(handle, key)
-    layout, splits = TreeLayout(stored, tips, 0), []
-    spans = {node: (row, row + 1) for node, row in layout.tips.items()}
-    for split, node, children in reversed(layout.splits):
-        upper, lower = sorted(children, key=spans.__getitem__)
-        spans[node], row = (spans[upper][0], spans[lower][1]), table.loc[split]
-        sides = [row["left_markers"], row["right_markers"]][
-            :: 1 if (upper == children[0]) == layout.is_left_first(split) else -1
-        ]
+def _explain_again(handle: Handle, key: str, **options: Any) -> None:
+    """Run `explain` on the matrix that an earlier call took."""
+    earlier = read_record(handle, entry(key, "markers")).get("params", {})
+    earlier = {name: scalar(value) for name, value in earlier.items()}
+    tl.explain(handle, key, **{**earlier, **options})
+
+
+def _describe_clusters(
+    summary: pd.DataFrame, markers: pd.DataFrame, palette: Any
+) -> list[dict[str, Any]]:
+    from matplotlib.colors import to_hex
+
+    markers_of = {
+        cluster: table.drop(columns="cluster").round(3).to_dict("records")
+        for cluster, table in markers.groupby("cluster")
+    }
+    clusters = []
+    for code, (name, row) in enumerate(summary.iterrows()):
+        cluster = {"name": name, "color": to_hex(palette[code])}
+        cluster.update({column: _for_json(value) for column, value in row.items()})
+        cluster["markers"] = markers_of.get(name, [])
+        cluster["mix"] = None
+        clusters.append(cluster)
+    return clusters
+
+
+def _describe_tree(
+    stored: StoredTree, table: pd.DataFrame
+) -> tuple[list[int], list[dict[str, Any]]]:
+    """List the clusters from top to bottom, and the splits between them."""
+    clusters = cluster_nodes(stored)
+    layout = TreeLayout(stored, clusters, depth=0)
+
+    # The clusters under a node are a run of rows, which is known once that of its sides is.
+    rows_of = {node: range(row, row + 1) for row, node in enumerate(layout.tips)}
+    splits = []
+    for fork in reversed(layout.forks):
+        upper = rows_of[fork.upper]
+        lower = rows_of[fork.lower]
+        rows_of[fork.node] = range(upper.start, lower.stop)
+
+        findings = table.loc[fork.split]
+        left = _split_list(findings["left_markers"])
+        right = _split_list(findings["right_markers"])
         splits.append(
             {
-                "bounds": [spans[upper][0], spans[lower][0], spans[lower][1]],
-                "place": layout.places[node],
-                "ends": [layout.places[upper], layout.places[lower]],
-                "evidence": _plain(row["evidence"]) or "not judged",
-                "follows": row["follows"],
-                "markers": [text.split(", ") if text else [] for text in sides],
+                "bounds": [upper.start, lower.start, lower.stop],
+                "place": layout.places[fork.node],
+                "ends": [layout.places[fork.upper], layout.places[fork.lower]],
+                "evidence": _for_json(findings["evidence"]) or "not judged",
+                "follows": findings["follows"],
+                "markers": [left, right] if fork.left_is_upper else [right, left],
             }
         )
-    return [int(tips[node]) for node in layout.tips], splits
+    return [int(clusters[node]) for node in layout.tips], splits
 
 
-def _plain(value: Any) -> Any:
-    return None if pd.isna(value) else value.item() if isinstance(value, np.generic) else value
+def _genes_by_priority(markers: pd.DataFrame, splits: list[dict[str, Any]]) -> list[str]:
+    """List each cluster's first marker, then each one's second, and at last those of the splits."""
+    rank = markers.groupby("cluster").cumcount().to_numpy()
+    genes = list(markers["gene"].iloc[np.argsort(rank, kind="stable")])
+    for split in splits:
+        for side in split["markers"]:
+            genes += side
+    return list(dict.fromkeys(genes))
+
+
+def _settings(handle: Handle, key: str) -> dict[str, str]:
+    """Say how the labels were made."""
+    record = read_record(handle, key)
+    settings = {name: record[name] for name in ("tool", "version") if name in record}
+    settings.update(record.get("params", {}))
+    return {name: str(scalar(value)) for name, value in settings.items()}
+
+
+def _split_list(text: str) -> list[str]:
+    return text.split(", ") if text else []
+
+
+def _for_json(value: Any) -> Any:
+    if pd.isna(value):
+        return None
+    return value.item() if isinstance(value, np.generic) else value

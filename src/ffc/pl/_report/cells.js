@@ -1,99 +1,141 @@
-// The plot of the cells. The three scripts are joined into one module.
+// The plot of the cells.
 
-const PALETTE = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a3d9a", "#8c564b", "#bcbd22", "#111111"];
-const RAMP = [[214, 220, 228], [253, 174, 97], [215, 48, 39], [84, 0, 46]]; // Light to dark, so it reads in grey too.
-const ABSENT = 255;
-const GREY = "#e6e6e6";
-
-function labelColor(code) {
-  return PALETTE[code] ?? `hsl(${(code * 137.5) % 360} 60% ${35 + (code % 3) * 12}%)`;
-}
-
-function rampColor(step) {
-  const place = (step / ABSENT) * (RAMP.length - 1);
-  const [low, high] = [RAMP[Math.floor(place)], RAMP[Math.floor(place) + 1]];
-  return `rgb(${low.map((value, channel) => Math.round(value + (high[channel] - value) * (place % 1)))})`;
-}
-
-async function unpack(text, Type) {
-  const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new Type(await new Response(stream).arrayBuffer());
-}
+// A coordinate runs from 0 to this.
+const LAST_PLACE = 65535;
+// In pixels
+const PLOT_MARGIN = 14;
+const CLICK_RADIUS = 10;
+const NAME_HEIGHT = 13;
 
 class Plot {
   // `places` holds x and y of each cell, and `clusters` its cluster or -1.
   constructor(canvas, axes, places, clusters) {
-    Object.assign(this, { canvas, axes, places, clusters });
-    const members = new Map();
-    clusters.forEach((cluster, cell) => {
-      if (!members.has(cluster)) members.set(cluster, []);
-      members.get(cluster).push(cell);
+    this.canvas = canvas;
+    this.axes = axes;
+    this.places = places;
+    this.clusters = clusters;
+    this.centres = this.findCentres();
+  }
+
+  // The median of each cluster, the largest cluster first.
+  findCentres() {
+    const cellsOf = new Map();
+    this.clusters.forEach((cluster, cell) => {
+      if (cluster < 0) return;
+      if (!cellsOf.has(cluster)) cellsOf.set(cluster, []);
+      cellsOf.get(cluster).push(cell);
     });
-    members.delete(-1);
-    const median = (cells, axis) => cells.map((cell) => places[2 * cell + axis]).sort((a, b) => a - b)[cells.length >> 1];
-    this.centres = [...members]
-      .sort((a, b) => b[1].length - a[1].length)
+
+    const median = (cells, axis) => {
+      const sorted = cells.map((cell) => this.places[2 * cell + axis]).sort((a, b) => a - b);
+      return sorted[Math.floor(sorted.length / 2)];
+    };
+    return [...cellsOf]
+      .sort(([, first], [, second]) => second.length - first.length)
       .map(([cluster, cells]) => ({ cluster, x: median(cells, 0), y: median(cells, 1) }));
   }
 
-  position(x, y) {
-    const { clientWidth, clientHeight } = this.canvas;
-    return [14 + (x / 65535) * (clientWidth - 28), 14 + (1 - y / 65535) * (clientHeight - 28)];
+  // Functions from coordinates to pixels, at the canvas's present size.
+  scales() {
+    const width = this.canvas.clientWidth - 2 * PLOT_MARGIN;
+    const height = this.canvas.clientHeight - 2 * PLOT_MARGIN;
+    return {
+      toX: (x) => PLOT_MARGIN + (x / LAST_PLACE) * width,
+      toY: (y) => PLOT_MARGIN + (1 - y / LAST_PLACE) * height,
+    };
   }
 
   // The cell within a few pixels of a point, or -1.
   cellAt(x, y) {
-    const [[left, bottom], [right, top]] = [this.position(0, 0), this.position(65535, 65535)];
-    let [best, least] = [-1, 100];
+    const { toX, toY } = this.scales();
+    let nearest = -1;
+    let least = CLICK_RADIUS;
     for (let cell = 0; cell < this.clusters.length; cell++) {
-      const across = left + (this.places[2 * cell] / 65535) * (right - left) - x;
-      const up = bottom + (this.places[2 * cell + 1] / 65535) * (top - bottom) - y;
-      if (across ** 2 + up ** 2 < least) [best, least] = [cell, across ** 2 + up ** 2];
+      const across = toX(this.places[2 * cell]) - x;
+      const down = toY(this.places[2 * cell + 1]) - y;
+      const distance = Math.hypot(across, down);
+      if (distance < least) {
+        nearest = cell;
+        least = distance;
+      }
     }
-    return best;
+    return nearest;
   }
 
-  // `sides` maps each chosen cluster to its side of a split. The second side is drawn as crosses.
-  draw(coloring, sides, nameOf) {
-    const { canvas, places, clusters } = this;
+  // `sideOf` maps each chosen cluster to its side of a split. With none, all are shown.
+  draw(coloring, sideOf, nameOf) {
+    const { canvas } = this;
+    canvas.width = canvas.clientWidth * devicePixelRatio;
+    canvas.height = canvas.clientHeight * devicePixelRatio;
     const pen = canvas.getContext("2d");
-    [canvas.width, canvas.height] = [canvas.clientWidth * devicePixelRatio, canvas.clientHeight * devicePixelRatio];
     pen.scale(devicePixelRatio, devicePixelRatio);
+
+    const isShown = (cluster) => sideOf.size === 0 || sideOf.has(cluster);
+    this.drawCells(pen, coloring, sideOf, isShown);
+
+    pen.font = "11px system-ui";
+    pen.fillStyle = "#555d66";
+    pen.fillText(this.axes, 4, canvas.clientHeight - 4);
+
+    const centres = this.centres.filter(({ cluster }) => isShown(cluster));
+    this.drawNames(pen, centres, nameOf);
+  }
+
+  drawCells(pen, coloring, sideOf, isShown) {
+    const { places, clusters } = this;
+    const { toX, toY } = this.scales();
     const size = Math.min(Math.max(170 / Math.sqrt(clusters.length), 1.6), 5);
-    const [[left, bottom], [right, top]] = [this.position(0, 0), this.position(65535, 65535)];
-    const mark = (cell, color, width, cross) => {
-      const x = left + (places[2 * cell] / 65535) * (right - left);
-      const y = bottom + (places[2 * cell + 1] / 65535) * (top - bottom);
-      pen.fillStyle = color;
-      if (cross) pen.fillRect(x - width, y - 0.5, 2 * width, 1);
-      pen.fillRect(...(cross ? [x - 0.5, y - width, 1, 2 * width] : [x - width / 2, y - width / 2, width, width]));
-    };
-    const isShown = (cluster) => !sides.size || sides.has(cluster);
+
     // The others keep a hint of their values, to show whether a marker is these cells' own.
-    pen.globalAlpha = coloring.isValue ? 0.3 : 1;
+    pen.globalAlpha = coloring.isNumeric ? 0.3 : 1;
     for (const cell of coloring.order) {
-      if (!isShown(clusters[cell])) mark(cell, coloring.isValue ? coloring.color(cell) : GREY, size * 0.7, false);
-    }
-    pen.globalAlpha = 1;
-    for (const cell of coloring.order) {
-      if (isShown(clusters[cell])) mark(cell, coloring.color(cell), size, sides.get(clusters[cell]) === 1);
+      if (isShown(clusters[cell])) continue;
+      pen.fillStyle = coloring.isNumeric ? coloring.color(cell) : GREY;
+      drawSquare(pen, toX(places[2 * cell]), toY(places[2 * cell + 1]), size * 0.7);
     }
 
-    Object.assign(pen, { font: "11px system-ui", fillStyle: "#555d66" });
-    pen.fillText(this.axes, 4, canvas.clientHeight - 4);
-    Object.assign(pen, { font: "600 12px system-ui", textAlign: "center", textBaseline: "middle", lineJoin: "round" });
-    Object.assign(pen, { fillStyle: "black", strokeStyle: "white", lineWidth: 3 });
+    pen.globalAlpha = 1;
+    for (const cell of coloring.order) {
+      if (!isShown(clusters[cell])) continue;
+      const drawMark = sideOf.get(clusters[cell]) === 1 ? drawCross : drawSquare;
+      pen.fillStyle = coloring.color(cell);
+      drawMark(pen, toX(places[2 * cell]), toY(places[2 * cell + 1]), size);
+    }
+  }
+
+  // A name that would overlap that of a larger cluster is left out.
+  drawNames(pen, centres, nameOf) {
+    const { toX, toY } = this.scales();
+    pen.font = "600 12px system-ui";
+    pen.textAlign = "center";
+    pen.textBaseline = "middle";
+    pen.fillStyle = "black";
+    pen.strokeStyle = "white";
+    pen.lineWidth = 3;
+    pen.lineJoin = "round";
+
     const taken = [];
-    for (const centre of this.centres.filter(({ cluster }) => isShown(cluster))) {
+    for (const centre of centres) {
       const text = nameOf(centre.cluster).slice(0, 24);
-      const half = pen.measureText(text).width / 2 + 2;
-      const [middle, y] = this.position(centre.x, centre.y);
-      const x = Math.min(Math.max(middle, half), canvas.clientWidth - half);
-      if (taken.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 13)) continue;
-      taken.push({ x, y, half });
+      const halfWidth = pen.measureText(text).width / 2 + 2;
+      const x = Math.min(Math.max(toX(centre.x), halfWidth), this.canvas.clientWidth - halfWidth);
+      const y = toY(centre.y);
+      const overlaps = (other) =>
+        Math.abs(other.x - x) < other.halfWidth + halfWidth && Math.abs(other.y - y) < NAME_HEIGHT;
+      if (taken.some(overlaps)) continue;
+
+      taken.push({ x, y, halfWidth });
       pen.strokeText(text, x, y);
       pen.fillText(text, x, y);
     }
   }
+}
+
+function drawSquare(pen, x, y, size) {
+  pen.fillRect(x - size / 2, y - size / 2, size, size);
+}
+
+function drawCross(pen, x, y, size) {
+  pen.fillRect(x - size, y - 0.5, 2 * size, 1);
+  pen.fillRect(x - 0.5, y - size, 1, 2 * size);
 }

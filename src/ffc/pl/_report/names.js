@@ -3,28 +3,23 @@
 class Names {
   constructor(content) {
     this.content = content;
-    // Browsers share one store among local files, so its key says which clusters these are.
-    let hash = 0;
-    for (const letter of JSON.stringify([content.clusters.map(({ name, size }) => [name, size]), content.cells.clusters])) {
-      hash = (Math.imul(hash, 31) + letter.codePointAt(0)) | 0;
-    }
-    this.store = `ffc names ${content.key} ${hash}`;
+    this.storageKey = storageKeyOf(content);
     this.typed = content.clusters.map(() => "");
     try {
-      const saved = JSON.parse(localStorage.getItem(this.store)) ?? [];
+      const saved = JSON.parse(localStorage.getItem(this.storageKey)) ?? [];
       this.typed = this.typed.map((_, cluster) => String(saved[cluster] ?? ""));
-      this.kept = true;
+      this.areKept = true;
     } catch {
-      this.kept = false;
+      this.areKept = false;
     }
   }
 
   set(cluster, text) {
     this.typed[cluster] = text;
     try {
-      localStorage.setItem(this.store, JSON.stringify(this.typed));
+      localStorage.setItem(this.storageKey, JSON.stringify(this.typed));
     } catch {
-      this.kept = false;
+      this.areKept = false;
     }
   }
 
@@ -34,23 +29,44 @@ class Names {
 
   // The other clusters that have this one's name.
   mergedWith(cluster) {
-    return this.content.clusters.filter((_, other) => other !== cluster && this.of(other) === this.of(cluster));
+    const name = this.of(cluster);
+    return this.content.clusters.filter((_, other) => other !== cluster && this.of(other) === name);
   }
 
-  // A string of JSON is one of Python too.
-  call() {
+  asPython() {
     const { call, key, mod, clusters } = this.content;
-    const lines = clusters.flatMap(({ name }, cluster) =>
-      this.typed[cluster].trim() ? [`    ${JSON.stringify(name)}: ${JSON.stringify(this.of(cluster))},\n`] : [],
-    );
-    const modality = mod === null ? "" : `, mod=${JSON.stringify(mod)}`;
-    return `${call}, {\n${lines.join("")}}, key=${JSON.stringify(key)}${modality})`;
+    const literal = JSON.stringify; // A string of JSON is one of Python too.
+    let entries = "";
+    clusters.forEach(({ name }, cluster) => {
+      if (this.typed[cluster].trim()) {
+        entries += `    ${literal(name)}: ${literal(this.of(cluster))},\n`;
+      }
+    });
+    const modality = mod === null ? "" : `, mod=${literal(mod)}`;
+    return `${call}, {\n${entries}}, key=${literal(key)}${modality})`;
   }
 
-  csv() {
-    const isFormula = (text) => /^\s*[=+\-@].|^[\t\r]/s.test(text) && !/^[+-]?[\d.]+$/.test(text);
-    const quoted = (text) => `"${isFormula(text) ? "'" : ""}${text.replaceAll('"', '""')}"`;
-    const rows = [["cluster", "name"], ...this.content.clusters.map(({ name }, cluster) => [name, this.of(cluster)])];
-    return rows.map((row) => `${row.map(quoted).join(",")}\n`).join("");
+  asCsv() {
+    const rows = this.content.clusters.map(({ name }, cluster) => [name, this.of(cluster)]);
+    rows.unshift(["cluster", "name"]);
+    return rows.map((row) => `${row.map(csvField).join(",")}\n`).join("");
   }
+}
+
+// Browsers share one store among local files, so the key says which clusters these are.
+function storageKeyOf({ key, clusters, cells }) {
+  const sizes = clusters.map(({ name, size }) => [name, size]);
+  let hash = 0;
+  for (const letter of JSON.stringify([sizes, cells.clusters])) {
+    hash = (Math.imul(hash, 31) + letter.codePointAt(0)) | 0;
+  }
+  return `ffc names ${key} ${hash}`;
+}
+
+// An apostrophe keeps a spreadsheet from running text as a formula.
+function csvField(text) {
+  const isNumber = /^[+-]?[\d.]+$/.test(text);
+  const isFormula = /^\s*[=+\-@].|^[\t\r]/s.test(text) && !isNumber;
+  const safe = isFormula ? `'${text}` : text;
+  return `"${safe.replaceAll('"', '""')}"`;
 }
