@@ -1,5 +1,9 @@
 """Small graphs and objects for the tests."""
 
+import json
+import re
+import zlib
+from base64 import b64decode
 from copy import deepcopy
 
 import numpy as np
@@ -9,6 +13,7 @@ import scipy.sparse as sp
 from anndata import AnnData, read_h5ad
 from scipy.spatial import KDTree
 
+import ffc
 from ffc._core.graph.search import Index
 from ffc._core.graph.weights import adaptive_graph
 from ffc._core.runtime.work import Work
@@ -171,3 +176,23 @@ FORMS = (
     "dask",
     "dask dense",
 )
+
+
+def blurred(adata, coarse):
+    """Cluster on an embedding that shows only the `coarse` groups."""
+    noise = np.random.default_rng(0).normal(size=(adata.n_obs, 10))
+    adata.obsm["X_pca"] = 9 * np.eye(10)[coarse] + noise
+    ffc.pp.neighbors(adata)
+    ffc.tl.forest_fire(adata)
+    return adata
+
+
+def page_content(path):
+    """Read the JSON inside a page."""
+    found = re.search(r'type="application/json">(.*?)</script>', path.read_text("utf-8"))
+    return json.loads(found[1])
+
+
+def unpacked(text, dtype):
+    """Read an array of the page."""
+    return np.frombuffer(zlib.decompress(b64decode(text)), dtype)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, assert_same, logged, snapshot, stored_as, typed_counts
+from helpers import KEY, assert_same, logged, page_content, snapshot, stored_as, typed_counts
 
 import ffc
 from ffc.cli import main
@@ -72,12 +72,6 @@ def row(page, cluster):
 
 def picture(page):
     return page.evaluate("document.getElementById('plot').toDataURL()")
-
-
-def held(path):
-    return json.loads(
-        re.search(r'type="application/json">(.*?)</script>', path.read_text("utf-8"))[1]
-    )
 
 
 def test_choosing_a_cluster_shows_its_cells_markers_and_samples(show, typed):
@@ -213,10 +207,15 @@ def test_it_holds_only_what_it_shows_and_changes_nothing(form, typed, tmp_path):
     ffc.pl.report(adata, path)
     assert_same(snapshot(adata), before)
     assert not re.search(r"secret\d|patient_id|s0_\d", path.read_text("utf-8"))
-    assert [column["name"] for column in held(path)["cells"]["columns"]] == ["sample", "score"]
+    assert [column["name"] for column in page_content(path)["cells"]["columns"]] == [
+        "sample",
+        "score",
+    ]
     ffc.tl.explain(adata)
     ffc.pl.report(adata, path, obs="score")
-    assert "sample" not in json.dumps(held(path) | {"sample": ""}).replace('"sample": ""', "")
+    assert "sample" not in json.dumps(page_content(path) | {"sample": ""}).replace(
+        '"sample": ""', ""
+    )
 
 
 def test_a_failed_write_keeps_the_old_page(typed, tmp_path, monkeypatch):
@@ -241,4 +240,25 @@ def test_the_command_line_replaces_a_page_only_when_told(typed, tmp_path, monkey
     assert Path("cells.html").read_text() == "mine"
     assert not Path("out.csv").exists()
     assert main([*command, "--overwrite"]) == 0
-    assert held(Path("cells.html"))["key"] == f"{KEY}_refined"
+    assert page_content(Path("cells.html"))["key"] == f"{KEY}_refined"
+
+
+def test_the_highest_values_are_drawn_on_top(show, typed):
+    typed.obsm["X_umap"] = np.zeros((300, 2))
+    typed.obs["score"] = np.linspace(0, 1, 300)
+    page = show(typed)
+
+    page.select_option("#color", label="score")
+    page.locator("#legend", has_text="score").wait_for()
+
+    order = page.evaluate(
+        """() => {
+          const fills = [];
+          const pen = CanvasRenderingContext2D.prototype;
+          pen.fillRect = function () { fills.push(this.fillStyle); };
+          document.getElementById("clear").click();
+          return fills;
+        }"""
+    )
+    greens = [int(color[3:5], 16) for color in order]
+    assert greens[0] > 200 > 10 > greens[-1]

@@ -182,3 +182,30 @@ def test_the_command_line(atlas, tmp_path, monkeypatch):
     assert main(["reference", "atlas.h5ad", "--obs", "type", "-o", "small.h5ad"]) == 0
     assert main(["ingest", "query.h5ad", "small.h5ad", "-o", "out.csv"]) == 0
     assert pd.read_csv("out.csv", dtype=str)["type"].to_list() == query.obs["known"].to_list()
+
+
+def test_the_kept_cells_keep_their_own_places_and_numbers(monkeypatch):
+    monkeypatch.setattr("ffc._containers.queries.preparing.KEPT", 100)
+    atlas = blobs([500, 400], graph=False)
+    atlas.obsm["X_umap"] = atlas.obsm["X_pca"][:, :2].copy()
+    atlas.obs["third"] = atlas.obsm["X_pca"][:, 2]
+
+    prepared = ffc.tl.reference(atlas, obs=["truth", "third"])
+
+    points = prepared.obsm["X_reference"]
+    assert len(points) < 300
+    np.testing.assert_allclose(prepared.obsm["X_umap"], points[:, :2])
+    np.testing.assert_allclose(prepared.obs["third"], points[:, 2])
+
+
+def test_batches_may_lie_in_any_order(atlas):
+    query = cells()
+    query.obs["batch"] = np.random.default_rng(0).choice(["a", "b"], query.n_obs)
+    ffc.tl.ingest(query, atlas, obs="type", batch_key="batch")
+    assert right(query) == 1
+
+
+def test_an_extended_reference_flags_the_novel_cells_themselves(atlas):
+    query = ffc.tl.ingest(cells((*SIZES, 60)), atlas, obs="type", copy=True)
+    extended = ffc.tl.extend(atlas, query).obs
+    assert extended[f"{KEY}_novel"].to_list() == extended[KEY].str.startswith("new_").to_list()

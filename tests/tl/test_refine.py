@@ -5,23 +5,13 @@ import anndata
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import FORMS, KEY, assert_same, logged, snapshot, stored_as, typed_counts
+from helpers import FORMS, KEY, assert_same, blurred, logged, snapshot, stored_as, typed_counts
 from mudata import MuData
 from sklearn.metrics import adjusted_rand_score
 
 import ffc
 
 REFINED = f"{KEY}_refined"
-
-
-def blurred(adata, coarse):
-    """Cluster on an embedding that shows only the `coarse` groups."""
-    adata.obsm["X_pca"] = 9 * np.eye(10)[coarse] + np.random.default_rng(0).normal(
-        size=(adata.n_obs, 10)
-    )
-    ffc.pp.neighbors(adata)
-    ffc.tl.forest_fire(adata)
-    return adata
 
 
 @pytest.fixture(scope="module")
