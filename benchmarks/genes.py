@@ -7,13 +7,13 @@ import pandas as pd
 from anndata import AnnData
 from common import KEY, ari, halves, has_counts, labelled, leiden, neighbors, report, with_mean
 from confidence import gap
+from ffc._core.genes.axes import own_points
 from quality import named_f1
 from sklearn.metrics import roc_auc_score
 
 import ffc
 from ffc._containers.handle import Handle
 from ffc._containers.inputs.genes import find_genes
-from ffc._core.genes.axes import own_points
 from ffc._core.runtime.work import Work
 
 REFINED = f"{KEY}_refined"

@@ -127,41 +127,49 @@ def logged(adata, base=None):
 def stored_as(adata, form, folder):
     """The same counts, as users keep them."""
     adata = adata.copy()
-    if form in ("logs", "base 2"):
-        return logged(adata, 2 if form == "base 2" else None)
-    if form in ("dense", "csc", "integers"):
-        adata.X = (
-            adata.X.toarray()
-            if form == "dense"
-            else adata.X.tocsc()
-            if form == "csc"
-            else adata.X.astype(int)
-        )
-    elif form in ("raw", "layer"):
-        counts, adata = adata.X, logged(adata)
-        if form == "raw":
-            adata.raw = adata.copy()
-        else:
-            adata.layers["counts"] = counts
+    if form in _VALUES:
+        return _VALUES[form](adata)
+
+    if "dense" in form:
         adata.X = adata.X.toarray()
-        sc.pp.scale(adata)
-    elif form.startswith("backed"):
-        adata.X = (
-            adata.X.toarray() if "dense" in form else adata.X.tocsc() if "csc" in form else adata.X
-        )
+    elif "csc" in form:
+        adata.X = adata.X.tocsc()
+
+    if form.startswith("backed"):
         adata.write_h5ad(folder / "backed.h5ad")
         return read_h5ad(folder / "backed.h5ad", backed="r")
-    elif form.startswith("dask"):
+    if form.startswith("dask"):
         import dask.array as da
 
-        adata.X = (
-            da.from_array(adata.X.toarray(), (130, 150))
-            if "dense" in form
-            else da.from_array(adata.X, (130, -1), asarray=False)
-        )
+        chunks = (130, 150) if "dense" in form else (130, -1)
+        adata.X = da.from_array(adata.X, chunks, asarray=False)
     return adata
 
 
+def with_x(adata, values):
+    adata = adata.copy()
+    adata.X = values
+    return adata
+
+
+def _scaled(adata, kept_in):
+    scaled = logged(adata)
+    if kept_in == "raw":
+        scaled.raw = scaled.copy()
+    else:
+        scaled.layers["counts"] = adata.X
+    scaled.X = scaled.X.toarray()
+    sc.pp.scale(scaled)
+    return scaled
+
+
+_VALUES = {
+    "logs": logged,
+    "base 2": lambda adata: logged(adata, 2),
+    "integers": lambda adata: with_x(adata, adata.X.astype(int)),
+    "raw": lambda adata: _scaled(adata, "raw"),
+    "layer": lambda adata: _scaled(adata, "layer"),
+}
 FORMS = (
     "logs",
     "base 2",

@@ -25,7 +25,16 @@ LAYERS = [
     ),
     *(
         f"_core.{name}"
-        for name in ("mapping", "genes", "confidence", "splits", "clustering", "graph", "runtime")
+        for name in (
+            "mapping",
+            "genes",
+            "expression",
+            "confidence",
+            "splits",
+            "clustering",
+            "graph",
+            "runtime",
+        )
     ),
     "_version",
 ]

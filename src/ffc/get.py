@@ -133,7 +133,7 @@ def markers(
     -------
     pandas.DataFrame
         `cluster`, `gene`
-            Their names.
+            The cluster's name, and the gene's symbol.
         `effect`, `effect_nearest`
             The difference of means over the pooled standard deviation: against all other cells, and
             against the nearest cluster. Genes are ranked by the sum of both, less its margin of
@@ -142,13 +142,15 @@ def markers(
             Those differences, in log1p of counts at a common depth, or on the values' own scale.
         `expressed`, `expressed_rest`
             The share of cells above 0, in the cluster and outside it.
+        `var_name`
+            The gene's entry in `var_names`, by which scanpy's plots know it.
 
     Examples
     --------
     >>> import ffc, scanpy as sc
     >>> adata = ffc.tl.forest_fire(sc.datasets.pbmc68k_reduced(), copy=True)
     >>> ffc.tl.explain(adata)
-    >>> genes = ffc.get.markers(adata, n_genes=3)["gene"]
+    >>> genes = ffc.get.markers(adata, n_genes=3)["var_name"]
     >>> plot = sc.pl.dotplot(adata, genes, "forest_fire", return_fig=True)
     """
     if check_count("n_genes", n_genes) > MOST_MARKERS:

@@ -76,7 +76,7 @@ def test_split_and_strictness(mixed):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_any_form_and_any_threads_give_the_same_bits(mixed, refined, form, tmp_path, monkeypatch):
-    monkeypatch.setattr("ffc._core.genes.values._BLOCK", 30_000)
+    monkeypatch.setattr("ffc._core.expression.storage._BLOCK", 30_000)
     adata = stored_as(mixed, form, tmp_path)
     ffc.tl.refine(adata, n_jobs=3)
     for column in (REFINED, f"{REFINED}_pep"):
@@ -87,7 +87,8 @@ def test_a_dask_matrix_is_read_on_the_cluster(mixed, refined, monkeypatch):
     distributed = pytest.importorskip("distributed")
     adata = stored_as(mixed, "dask", None)
     monkeypatch.setattr(
-        "ffc._core.genes.values._read", lambda *_: pytest.fail("read on the calling machine")
+        "ffc._core.expression.storage.InDask.read",
+        lambda *_: pytest.fail("read on the calling machine"),
     )
     local = {
         "host": "127.0.0.1",

@@ -1,19 +1,20 @@
 """The command line: `ffc cluster`, `ffc reference`, `ffc ingest` and `ffc demo`."""
 
+import re
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from functools import cache
 
-from ._parser import new_parser
+from ._parser import parse
 
 __all__ = ["main", "run"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. A failure is one line on standard error."""
-    args = new_parser().parse_args(argv)
+    args = parse(argv)
     say_once = cache(_say)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
@@ -38,4 +39,12 @@ def run() -> None:
 
 def _say(message: str) -> None:
     """Print a message on one line, however many it had."""
-    print("ffc:", *message.split(), file=sys.stderr)
+    print("ffc:", *_with_flags(message).split(), file=sys.stderr)
+
+
+def _with_flags(message: str) -> str:
+    """Spell the arguments that a tool's message names as the command line does."""
+    message = message.replace("layer= or use_raw=", "--layer")
+    message = re.sub(r"\b(batch_key|gene_symbols|layer|values)=", r"--\1 ", message)
+    message = re.sub(r"--(\w+) (?=[.,])", r"--\1", message)
+    return message.replace("--batch_key", "--batch-key").replace("--gene_symbols", "--gene-symbols")

@@ -25,6 +25,7 @@ from ._inputs import is_table, quietly, read
 from ._outputs import check_free, check_output, check_spared, replacing_if_free, write
 from ._tables import Form
 
+_GENE_OPTIONS = ("layer", "values", "gene_symbols")
 _CLUSTERING_OPTIONS = ("flavor", "fire_temp", "resolution", "n_clusters", "n_trials", "min_size")
 
 
@@ -38,9 +39,8 @@ def cluster(args: argparse.Namespace) -> None:
     more_keys = _cut_levels(data, args)
     final_key = args.key
     if args.refine:
-        tl.refine(
-            data, args.key, **_pick(args, "batch_key", "layer", "n_trials", "rng", "n_jobs", "mod")
-        )
+        options = _pick(args, *_GENE_OPTIONS, "batch_key", "n_trials", "rng", "n_jobs", "mod")
+        tl.refine(data, args.key, **options)
         final_key = entry(args.key, "refined")
         more_keys.append(final_key)
 
@@ -50,6 +50,8 @@ def cluster(args: argparse.Namespace) -> None:
     # The page stays a draft until the output is written, so that a failure leaves neither.
     with replacing_if_free(args.report, overwrite=args.overwrite) as draft:
         options = _pick(args, "batch_key", "n_jobs", "mod")
+        if not args.refine:  # Otherwise the page reads what refine did.
+            options.update(_pick(args, *_GENE_OPTIONS))
         pl.report(data, draft, final_key, title=args.input.name, **options)
         _write_output(handle, args, more_keys, original)
     print(f"Open {args.report} in a browser to review and name them")
@@ -60,9 +62,9 @@ def _check_cluster_options(args: argparse.Namespace) -> None:
     Options(**_pick(args, *_CLUSTERING_OPTIONS))
     if args.posterior and args.n_trials == 0:
         raise ValueError("--posterior needs trials, so it does not go with --n-trials 0.")
-    if not args.refine and (args.layer or (args.batch_key and not args.report)):
+    if not (args.refine or args.report) and (args.layer or args.batch_key):
         raise ValueError(
-            "--batch-key and --layer go with --refine. Clustering alone reads no genes."
+            "--batch-key and --layer go with --refine or --report. Clustering alone reads no genes."
         )
     if args.report:
         if args.report.suffix.lower() not in (".html", ".htm"):
@@ -132,7 +134,7 @@ def ingest(args: argparse.Namespace) -> None:
         reference,
         obs=args.obs or None,
         correction=None if args.correction == "none" else args.correction,
-        **_pick(args, "key", "use_rep", "batch_key", "layer", "rng", "n_jobs", "mod"),
+        **_pick(args, "key", "use_rep", "batch_key", *_GENE_OPTIONS, "rng", "n_jobs", "mod"),
     )
 
     handle, reference_handle = open_pair(query, reference, args.mod)
@@ -150,7 +152,8 @@ def reference(args: argparse.Namespace) -> None:
     check_free(args.output, overwrite=args.overwrite)
 
     data = read(args.input, _table_form(args, args.input))
-    prepared = tl.reference(data, **_pick(args, "key", "obs", "use_rep", "n_jobs", "mod"))
+    options = _pick(args, "key", "obs", "use_rep", *_GENE_OPTIONS, "n_jobs", "mod")
+    prepared = tl.reference(data, **options)
     write(prepared, prepared.obs, args.output, overwrite=args.overwrite)
     print(f"{prepared.n_obs:,} cells with {', '.join(prepared.obs)}, written to {args.output}")
 

@@ -1,10 +1,12 @@
 """The options of each command."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from .._containers.keys import DEFAULT_KEY
+from .._core.expression.values import Declared
 from .._version import __version__
 from . import _commands
 
@@ -12,8 +14,16 @@ from . import _commands
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
-def new_parser() -> argparse.ArgumentParser:
-    """Describe the command line."""
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line. Bad usage ends the program."""
+    args = _new_parser().parse_args(argv)
+    # One column is recorded as its name, and not as a list.
+    if len(getattr(args, "batch_key", None) or ()) == 1:
+        [args.batch_key] = args.batch_key
+    return args
+
+
+def _new_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ffc", description="Forest Fire Clustering of single cells."
     )
@@ -37,6 +47,7 @@ def new_parser() -> argparse.ArgumentParser:
 def _describe_cluster(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(command=_commands.cluster)
     _add_result_options(parser)
+    _add_gene_options(parser)
     _add_table_options(parser)
 
     add = parser.add_argument
@@ -70,12 +81,10 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--batch-key",
+        action="append",
         metavar="COLUMN",
-        help="the samples: --refine does not split by them, and --report shows their mix",
-    )
-    add(
-        "--layer",
-        help="read the genes from this layer (default: counts or logs in X, raw or 'counts')",
+        help="the samples: --refine does not split by them, and --report shows their mix. "
+        "Repeat it for several columns",
     )
     add(
         "--report",
@@ -99,6 +108,7 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
 def _describe_ingest(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(command=_commands.ingest)
     _add_result_options(parser)
+    _add_gene_options(parser)
     _add_table_options(parser)
 
     add = parser.add_argument
@@ -114,13 +124,18 @@ def _describe_ingest(parser: argparse.ArgumentParser) -> None:
         "--use-rep", metavar="KEY", help="an embedding that both share (default: project the genes)"
     )
     add("--correction", choices=("mnn", "none"), default="mnn", help="default: %(default)s")
-    add("--batch-key", metavar="COLUMN", help="correct each batch of the query apart")
-    add("--layer", help="read the query's genes from this layer")
+    add(
+        "--batch-key",
+        action="append",
+        metavar="COLUMN",
+        help="correct each batch of the query apart. Repeat it for several columns",
+    )
 
 
 def _describe_reference(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(command=_commands.reference)
     _add_output_options(parser, required=True, help="an .h5ad or .zarr")
+    _add_gene_options(parser)
     _add_table_options(parser)
 
     add = parser.add_argument
@@ -165,6 +180,15 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add a column for each cluster's posterior to a CSV",
     )
+
+
+def _add_gene_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "genes", "Each overrides what the file itself shows."
+    ).add_argument
+    add("--layer", help="read this layer, or X (default: counts or logs in X, raw or 'counts')")
+    add("--values", choices=get_args(Declared), help="what that matrix holds")
+    add("--gene-symbols", metavar="COLUMN", help="the column of var that holds the symbols")
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:

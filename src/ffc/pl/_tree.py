@@ -44,6 +44,7 @@ def tree(
     color: str | Sequence[str] | None = None,
     depth: int | None = None,
     cmap: str | None = None,
+    gene_symbols: str | None = None,
     title: str | None = None,
     mod: str | None = None,
     ax: Axes | None = None,
@@ -71,6 +72,8 @@ def tree(
         The most levels to draw below the clusters. By default as many as fit, up to 3.
     cmap
         The colour map, for a gene or a number.
+    gene_symbols
+        The column of `var` in which `color` is looked up. By default the usual ones are tried.
     mod
         The modality of a MuData that holds the result.
     title, ax, show, save, return_fig
@@ -87,7 +90,7 @@ def tree(
     n_rows = len(layout.tips)
 
     # One value colours the dots, and several make a panel beside them.
-    values = _read_colors(handle, as_names(color))
+    values = _read_colors(handle, as_names(color), gene_symbols)
     panel = values if len(values) > 1 else {}
     markers = _read_markers(handle, key, stored)
     if markers is not None:
@@ -146,8 +149,8 @@ def _depth_that_fits(stored: StoredTree, clusters: dict[int, int]) -> int:
     return 0
 
 
-def _read_colors(handle: Handle, names: list[str]) -> dict[str, Any]:
-    values = {name: read_values(handle, name) for name in names}
+def _read_colors(handle: Handle, names: list[str], gene_symbols: str | None) -> dict[str, Any]:
+    values = {name: read_values(handle, name, gene_symbols) for name in names}
     categorical = [name for name in values if isinstance(values[name], pd.Categorical)]
     if len(values) > 1 and categorical:
         raise TypeError(

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 from scanpy import logging as logg
 
-from .._calls import run_with_progress, work_for
+from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.arrays import pca_key
-from .._containers.inputs.columns import read_columns
+from .._containers.inputs.columns import BatchKey, read_columns, storable_batch_key
 from .._containers.inputs.embedding import Choice, read_points
 from .._containers.inputs.genes import find_genes, no_genes
+from .._containers.inputs.sources import GeneArguments
 from .._containers.keys import DEFAULT_KEY, check_key, entry
 from .._containers.results.markers import marker_entries, own_columns
 from .._containers.results.ownership import check_own_record
@@ -22,6 +23,7 @@ from .._containers.results.provenance import used_embedding
 from .._containers.results.reading import StaleError, read_clusters
 from .._containers.results.trees import StoredTree, read_tree, tree_source
 from .._containers.results.writing import Changes
+from .._core.expression.values import Declared
 from .._core.genes import explaining
 from .._core.runtime.compiling import Array
 
@@ -31,9 +33,11 @@ def explain(
     key: str = DEFAULT_KEY,
     *,
     obs: str | Sequence[str] | None = None,
-    batch_key: str | None = None,
+    batch_key: BatchKey = None,
     layer: str | None = None,
     use_raw: bool | None = None,
+    values: Declared | None = None,
+    gene_symbols: str | Literal[False] | None = None,
     n_jobs: int | None = None,
     client: Any = None,
     mod: str | None = None,
@@ -55,10 +59,17 @@ def explain(
         The columns to check, beside depth and the mitochondrial share. By default, all that are not
         clusterings, annotations, identifiers or our own.
     batch_key
-        A column of samples, which is checked whatever its name and its type.
+        A column of samples, or several. Each is checked whatever its name and its type.
     layer, use_raw
-        Where the genes are. By default, counts or log values are looked for in `X`, `raw` and
-        `layers["counts"]`. Other values, such as cytometry's, get markers on their own scale.
+        Where the genes are. `layer="X"` names `X`. By default, counts or log values are looked for
+        in `X`, `raw` and `layers["counts"]`. Other values, such as cytometry's, get markers on
+        their own scale.
+    values
+        What that matrix holds, or else `X`: `"counts"`, normalised or not; `"log"`, `"log2"` or
+        `"log10"` of 1 plus those; or `"other"`. By default the values themselves show it.
+    gene_symbols
+        The column of `var` that holds the symbols. By default the usual ones are tried, such as
+        `feature_name`. `False` keeps `var_names`.
     client
         A `dask.distributed.Client` on which to read a Dask matrix.
     n_jobs, mod, copy
@@ -88,7 +99,8 @@ def explain(
 
     start = logg.info(f"explaining {key!r}")
     stored = _current_tree(handle, key)
-    found = run_with_progress(work, lambda: find_genes(handle, layer, use_raw, work))
+    arguments = GeneArguments(layer, use_raw, values, gene_symbols)
+    found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
 
     def compute() -> explaining.Explanation:
         return explaining.explain(
@@ -102,12 +114,14 @@ def explain(
         )
 
     explanation = run_with_progress(work, compute)
+    if found is not None:
+        warn(found.cautions + found.empty_cautions(explanation.n_empty))
 
     markers = marker_entries(
         explanation,
         labels,
         genes=found,
-        params={"batch_key": batch_key, "layer": layer, "use_raw": use_raw},
+        params={"batch_key": storable_batch_key(batch_key), **arguments._asdict()},
         tree_checksum=stored.checksum if stored else None,
     )
     handle = handle.copy() if copy else handle
@@ -119,8 +133,9 @@ def explain(
         logg.warning(
             f"{no_genes(handle)} So there are no markers, and only the columns of obs were checked."
         )
-    source = found.description if found else "no genes"
-    logg.info(f"    took {source}, and checked {explanation.checked}", time=start)
+    else:
+        logg.info(f"    took {found.explanation}")
+    logg.info(f"    checked {explanation.checked}", time=start)
     _log_follows(explanation)
     return handle.data if copy else None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from anndata import AnnData
 
-from .._calls import warn
+from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data
 from .._containers.keys import DEFAULT_KEY
 from .._containers.queries.combine import combine
@@ -65,7 +65,10 @@ def extend(
     # This refuses a reference without the clusters that the query was mapped onto.
     read_labels(reference_handle, clusters_column(read_record(query_handle, key), key))
 
-    combined, cautions = combine(reference_handle, query_handle, key, sparse=sparse)
+    work = work_for(None)
+    combined, cautions = run_with_progress(
+        work, lambda: combine(reference_handle, query_handle, key, sparse=sparse, work=work)
+    )
     if cautions:
         warn([" ".join(cautions)])
     return combined

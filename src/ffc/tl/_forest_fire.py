@@ -10,9 +10,7 @@ from scanpy import logging as logg
 
 from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data, Handle
-from .._containers.inputs.embedding import candidates, choice_of, describe
-from .._containers.inputs.expression import counts_cautions
-from .._containers.inputs.genes import PANEL
+from .._containers.inputs.embedding import candidates, choice_of, counts_cautions, describe
 from .._containers.inputs.graph import GraphArguments, find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
@@ -21,6 +19,7 @@ from .._containers.results.reading import validate_call
 from .._containers.results.records import new_record
 from .._containers.results.writing import Changes, Result
 from .._core.cautions import clustering_cautions
+from .._core.expression.values import PANEL
 from .._core.flavors import new_pipeline
 from .._core.graph.labels import n_groups
 from .._core.options import Flavor, Options

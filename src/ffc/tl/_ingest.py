@@ -9,8 +9,9 @@ import numpy as np
 from scanpy import logging as logg
 
 from .._calls import run_with_progress, storable_seed, warn, work_for
-from .._containers.handle import Data
-from .._containers.inputs.expression import source_of
+from .._containers.handle import Data, Handle
+from .._containers.inputs.columns import BatchKey, storable_batch_key
+from .._containers.inputs.sources import GeneArguments, has_column, list_sources
 from .._containers.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
 from .._containers.queries.mapped import add_mapping, batch_rows, carried_names
 from .._containers.queries.model import Prepared
@@ -21,6 +22,7 @@ from .._containers.queries.shared_space import Query, read_query
 from .._containers.results.ownership import check_replaceable
 from .._containers.results.records import new_record
 from .._containers.results.writing import Changes
+from .._core.expression.values import Declared
 from .._core.graph.labels import n_groups
 from .._core.mapping.correction import MNN_NEIGHBORS
 from .._core.mapping.layout import place
@@ -39,8 +41,11 @@ def ingest(
     use_rep: str | None = None,
     correction: Literal["mnn"] | None = "mnn",
     k: int = MNN_NEIGHBORS,
-    batch_key: str | None = None,
+    batch_key: BatchKey = None,
     layer: str | None = None,
+    use_raw: bool | None = None,
+    values: Declared | None = None,
+    gene_symbols: str | Literal[False] | None = None,
     rng: Seed = 0,
     random_state: Seed = None,
     n_jobs: int | None = None,
@@ -56,9 +61,8 @@ def ingest(
     Parameters
     ----------
     query
-        The new cells. Unless `use_rep` is given, they are normalised and logged as the reference
-        was, with all of their genes, and not scaled. A targeted panel maps through the genes that
-        it has.
+        The new cells. Unless `use_rep` is given, they need counts or their logarithms, with all of
+        their genes. A targeted panel maps through the genes that it has.
     reference
         Cells with clusters or annotations, or the result of :func:`reference` or :func:`extend`.
     obs
@@ -77,10 +81,14 @@ def ingest(
     k
         The neighbours searched on each side for mutual pairs.
     batch_key
-        A column of the query's `obs`. Each batch is corrected apart, and new clusters are shared
-        between them.
-    layer
-        Read the query's genes from this layer, not from `X`.
+        A column of the query's `obs`, or several, of which each combination is a batch. Each batch
+        is corrected apart, and new clusters are shared between them.
+    layer, use_raw, values
+        Where the query's genes are, and what they are, as in :func:`explain`. By default `X` is
+        read, unless it is scaled or lacks genes that `raw` or `layers["counts"]` has.
+    gene_symbols
+        The column of `var` that holds the symbols, in whichever object has it. Genes are matched
+        by identifier or by symbol, whichever finds most.
     rng, random_state, n_jobs, sparse, copy
         As in :func:`forest_fire`.
     mod
@@ -135,13 +143,17 @@ def ingest(
     annotations = annotation_names(obs, key)
     batches = batch_rows(handle, batch_key)
 
+    query_symbols, reference_symbols = _symbol_columns(handle, reference_handle, gene_symbols)
+    arguments = GeneArguments(layer, use_raw, values, query_symbols)
+    has_genes = not handle.modalities and bool(list_sources(handle.target, arguments))
+
     def prepare_reference() -> Prepared:
-        has_genes = not handle.modalities and source_of(handle.target, layer) is not None
         return prepare(
             reference_handle,
             key,
             annotations=annotations,
             use_rep=use_rep,
+            arguments=GeneArguments(gene_symbols=reference_symbols),
             use_genes=has_genes,
             work=work,
         )
@@ -155,7 +167,7 @@ def ingest(
     fitted = prepared.fitted
 
     def compute() -> tuple[Query, Array, MappedQuery]:
-        cells = read_query(handle, fitted, use_rep=use_rep, layer=layer, work=work)
+        cells = read_query(handle, fitted, use_rep=use_rep, arguments=arguments, work=work)
         points = fitted.space.reduce(cells.points).astype(fitted.reference.points.dtype, copy=False)
         mapped = map_query(
             fitted.reference,
@@ -179,8 +191,8 @@ def ingest(
         "use_rep": fitted.space.rep,
         "correction": correction or "none",
         "k": k,
-        "layer": layer,
-        "batch_key": batch_key,
+        **arguments._asdict(),
+        "batch_key": storable_batch_key(batch_key),
         "rng": storable_seed(rng),
     }
     mean_shift = float(np.linalg.norm(mapped.points - points, axis=1).mean())
@@ -205,6 +217,17 @@ def ingest(
         time=start,
     )
     return handle.data if copy else None
+
+
+def _symbol_columns(
+    query: Handle, reference: Handle, gene_symbols: str | Literal[False] | None
+) -> tuple[str | Literal[False] | None, str | Literal[False] | None]:
+    """Give the argument to each object with such a column. If none has it, the query refuses it."""
+    if not isinstance(gene_symbols, str):
+        return gene_symbols, gene_symbols
+    if not has_column(reference.target, gene_symbols):
+        return gene_symbols, None
+    return (gene_symbols if has_column(query.target, gene_symbols) else None), gene_symbols
 
 
 def _log_coverage(cells: Query, mapped: MappedQuery, columns: list[str]) -> None:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Literal
 
 from anndata import AnnData
 from scanpy import logging as logg
 
 from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data, Handle
+from .._containers.inputs.sources import GeneArguments
 from .._containers.keys import DEFAULT_KEY, check_key
 from .._containers.queries.model import Prepared
 from .._containers.queries.prepared import is_prepared, to_anndata
 from .._containers.queries.preparing import annotation_names, prepare
 from .._containers.results.records import as_texts
+from .._core.expression.values import Declared
 
 
 def reference(
@@ -22,6 +25,10 @@ def reference(
     *,
     obs: str | Sequence[str] | None = None,
     use_rep: str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    values: Declared | None = None,
+    gene_symbols: str | Literal[False] | None = None,
     n_jobs: int | None = None,
     mod: str | None = None,
 ) -> AnnData:
@@ -38,6 +45,8 @@ def reference(
     use_rep
         The embedding to map into. By default that of the clusters or the graph: a PCA, Harmony's or
         scVI's.
+    layer, use_raw, values, gene_symbols
+        As in :func:`explain`. By default the genes are those that the PCA was computed on.
     n_jobs, mod
         As in :func:`forest_fire`.
 
@@ -72,7 +81,13 @@ def reference(
 
     def compute() -> Prepared:
         return prepare(
-            handle, key, annotations=annotations, use_rep=use_rep, use_genes=True, work=work
+            handle,
+            key,
+            annotations=annotations,
+            use_rep=use_rep,
+            arguments=GeneArguments(layer, use_raw, values, gene_symbols),
+            use_genes=True,
+            work=work,
         )
 
     start = logg.info("preparing a reference")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from scanpy import logging as logg
 
 from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data, Handle
-from .._containers.inputs.columns import read_batches, read_columns
+from .._containers.inputs.columns import BatchKey, read_batches, read_columns, storable_batch_key
 from .._containers.inputs.embedding import choice_of
-from .._containers.inputs.genes import PANEL, FoundGenes, find_genes, no_genes
+from .._containers.inputs.genes import FoundGenes, find_genes, no_genes
 from .._containers.inputs.graph import GraphArguments
 from .._containers.inputs.graph_checks import graph_cautions
+from .._containers.inputs.sources import GeneArguments
 from .._containers.keys import DEFAULT_KEY, check_key, entry
 from .._containers.results.markers import marker_entries, own_columns
 from .._containers.results.ownership import check_own_record, check_replaceable
@@ -26,6 +27,7 @@ from .._containers.results.records import new_record
 from .._containers.results.trees import tree_entries
 from .._containers.results.writing import Changes, Result
 from .._core.cautions import pipeline_cautions
+from .._core.expression.values import Declared
 from .._core.flavors import WarmingPipeline
 from .._core.genes.explaining import Explanation, explain
 from .._core.options import Options
@@ -38,12 +40,14 @@ def refine(
     data: Data,
     key: str = DEFAULT_KEY,
     *,
-    batch_key: str | None = None,
+    batch_key: BatchKey = None,
     split: str | Sequence[str] | None = None,
     strictness: float = 1.0,
     key_added: str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
+    values: Declared | None = None,
+    gene_symbols: str | Literal[False] | None = None,
     n_trials: int | None = None,
     adjacency: Any = None,
     neighbors_key: str | None = None,
@@ -70,14 +74,15 @@ def refine(
     key
         The column of `obs` that holds the clusters: ours, Leiden's or an annotation.
     batch_key
-        A column of samples. Pass it if the graph is integrated, because the genes are not.
+        A column of samples, or several, of which each combination is a batch. Pass it if the graph
+        is integrated, because the genes are not.
     split
         Open only these clusters, so `[]` only joins.
     strictness
         Multiplies the strength of markers that clusters need. Higher gives fewer clusters.
     key_added
         The name under which results are stored. By default `f"{key}_refined"`.
-    layer, use_raw
+    layer, use_raw, values, gene_symbols
         As in :func:`explain`.
     adjacency, neighbors_key, obsp
         The graph. By default the one that `key` was computed on, if that is recorded.
@@ -117,16 +122,15 @@ def refine(
     labelled = np.flatnonzero(clusters.codes >= 0)
     chosen = chosen_clusters(split, clusters, key)
     may_open = clusters.categories.isin(clusters.categories if chosen is None else chosen)
-    batches = np.zeros(n_cells, np.int8)
-    if batch_key is not None:
-        batches = read_batches(handle, batch_key).codes
+    batches = read_batches(handle, batch_key)
+    batch_codes = np.zeros(n_cells, np.int8) if batches is None else batches.codes
     columns = read_columns(handle, obs=None, batch_key=batch_key, skipped=own_columns(handle, key))
 
     start = logg.info(f"refining {key!r}")
-    found = run_with_progress(work, lambda: find_genes(handle, layer, use_raw, work))
+    arguments = GeneArguments(layer, use_raw, values, gene_symbols)
+    found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
     found = _require_counts(handle, found)
-    # Real types can lack markers in peaks and in small panels, so those join nothing.
-    is_rna = not found.are_peaks and len(found.names) >= PANEL
+    logg.info(f"    took {found.explanation}")
     graph, embeddings = inputs_behind(handle, key, GraphArguments(adjacency, neighbors_key, obsp))
 
     def compute() -> tuple[WarmingPipeline, refining.Refined, Explanation]:
@@ -134,12 +138,12 @@ def refine(
         pipeline = WarmingPipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
         refined = refining.refine(
             pipeline,
-            found.genes.of(labelled),
+            found.genes.take_cells(labelled),
             clusters.codes[labelled].astype(np.int64),
             names=clusters.categories,
             may_open=may_open,
-            may_join=is_rna,
-            batches=batches[labelled],
+            may_join=found.is_rna,  # Real types can lack markers in peaks and in small panels.
+            batches=batch_codes[labelled],
             strictness=strictness,
             work=work,
         )
@@ -156,15 +160,16 @@ def refine(
 
     pipeline, refined, explanation = run_with_progress(work, compute)
     cautions = graph_cautions(handle, graph) + pipeline_cautions(pipeline)
-    if not is_rna:
+    cautions += found.cautions + found.empty_cautions(explanation.n_empty)
+    if not found.is_rna:
         cautions.append(_not_rna_caution(found))
-    if batch_key is None:
+    if batches is None:
         cautions += _sample_cautions(refined, explanation)
     warn(cautions)
 
     labels = pd.Categorical.from_codes(refined.labels, refined.names)
     used = choice_of(pipeline.embedding)
-    gene_params = {"batch_key": batch_key, "layer": layer, "use_raw": use_raw}
+    gene_params = {"batch_key": storable_batch_key(batch_key), **arguments._asdict()}
     params = {
         "key": key,
         "split": chosen,
@@ -187,7 +192,7 @@ def refine(
     changes.attach(key_added, "markers", markers)
     changes.write()
     logg.info(
-        f"    on {found.description}, {len(clusters.categories):,} clusters became "
+        f"    {len(clusters.categories):,} clusters became "
         f"{len(labels.categories):,}, in obs[{key_added!r}]",
         time=start,
     )
@@ -210,10 +215,11 @@ def _require_counts(handle: Handle, found: FoundGenes | None) -> FoundGenes:
     needed = "refine needs counts, or their logarithms before sc.pp.scale, in X, raw or a layer."
     if found is None:
         raise ValueError(f"{no_genes(handle)} {needed}")
-    if found.genes.scale.kind == "other values":
+    if not found.values.is_expression:
         raise ValueError(
-            f"{found.place} holds scaled values or intensities, such as cytometry's. {needed} "
-            "Name one with layer=. "
+            f"{found.place} holds scaled values or intensities, such as cytometry's: "
+            f"{found.values.reason}. {needed} Name one with layer=, or say what these are with "
+            "values=. "
             "To open clusters on their embedding, use ffc.tl.tree and ffc.tl.cut."
         )
     return found
@@ -222,8 +228,8 @@ def _require_counts(handle: Handle, found: FoundGenes | None) -> FoundGenes:
 def _not_rna_caution(found: FoundGenes) -> str:
     kind = "peaks of ATAC" if found.are_peaks else "a panel of proteins or of a few genes"
     return (
-        f"The {len(found.names):,} features in {found.place} look like {kind}, and refine was made "
-        "for RNA. Real types can lack markers there, so no cluster was joined. "
+        f"The {len(found.columns):,} features in {found.place} look like {kind}, and refine was "
+        "made for RNA. Real types can lack markers there, so no cluster was joined. "
         "Check the markers of those that were opened."
     )
 

@@ -89,7 +89,7 @@ def test_a_regressed_reference_is_approximated_with_a_warning():
 
 @pytest.mark.parametrize("form", ["dense", "csc", "backed", "backed dense", "layer", "scaled"])
 def test_forms_of_query(reference, form, tmp_path, monkeypatch):
-    monkeypatch.setattr("ffc._containers.inputs.expression._CHUNK_VALUES", 5000)
+    monkeypatch.setattr("ffc._core.expression.matrix._DENSE_BLOCK", 5000)
     query = LOGGED.copy()
     query.X = (
         query.X.toarray() if "dense" in form else query.X.tocsc() if form == "csc" else query.X
@@ -107,6 +107,7 @@ def test_forms_of_query(reference, form, tmp_path, monkeypatch):
 
 def test_another_total_is_warned_of():
     reference = prepare("subset")
+    del reference.raw
     query = sc.pp.log1p(sc.pp.normalize_total(COUNTS, target_sum=1e5, copy=True), copy=True)
     with pytest.warns(UserWarning, match="times the reference's"):
         projected(query, reference)
@@ -126,25 +127,16 @@ def test_a_panel_maps_through_the_genes_that_it_has(reference, own_total):
     assert query.uns[KEY]["n_shared_genes"] == 38
 
 
-@pytest.mark.filterwarnings("ignore:Variable names are not unique")
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [
-        ("ids", "ENSG0"),
-        ("repeats", "repeated gene names"),
-        ("counts", "raw counts.*log1p"),
-        ("unlogged", "unlogged"),
-        ("nan", "NaN"),
-    ],
+    [("ids", "ENSG0"), ("counts", "raw counts.*log1p"), ("unlogged", "unlogged"), ("nan", "NaN")],
 )
 def test_mismatches(reference, fault, cause):
-    query, reference = (COUNTS if fault == "counts" else LOGGED).copy(), reference.copy()
-    if fault in ("ids", "repeats"):
-        query.var_names = (
-            [f"ENSG{gene}" for gene in range(query.n_vars)]
-            if fault == "ids"
-            else [*query.var_names[1:], query.var_names[1]]
-        )
+    query = (COUNTS if fault == "counts" else LOGGED).copy()
+    reference = reference.copy()
+    del reference.raw
+    if fault == "ids":
+        query.var_names = [f"ENSG{gene}" for gene in range(query.n_vars)]
     elif fault == "unlogged":
         query.X = query.X.expm1()
     elif fault == "nan":
@@ -235,3 +227,96 @@ def test_extend_invents_no_expression_and_keeps_raw_on_one_scale():
     np.testing.assert_allclose(
         projected(LOGGED.copy(), extended[::-1].copy()), reference.obsm["X_pca"], atol=5e-3
     )
+
+
+@pytest.mark.parametrize(
+    "recipe", ["flagged", "scaled subset", "scaled layer", "scaled unrecorded"]
+)
+@pytest.mark.parametrize("form", ["counts", "normalised", "another total", "base 2 from R"])
+def test_a_query_is_normalised_as_the_reference_was(recipe, form):
+    reference = prepare(recipe)
+    query = COUNTS.copy()
+    if form != "counts":
+        sc.pp.normalize_total(query, target_sum=3e5)
+    if form in ("another total", "base 2 from R"):
+        query.X = query.X.log1p() / np.log(2 if "2" in form else np.e)
+
+    prepared = ffc.tl.reference(reference)
+
+    np.testing.assert_allclose(projected(query, prepared), reference.obsm["X_pca"], atol=0.01)
+
+
+def test_a_reference_to_an_unrecorded_base_takes_natural_logarithms():
+    reference = COUNTS.copy()
+    reference.X = LOGGED.X / np.log(2)
+    sc.pp.pca(reference, 10)
+
+    found = projected(LOGGED.copy(), reference, obs="label")
+
+    np.testing.assert_allclose(found, reference.obsm["X_pca"], atol=0.01)
+
+
+@pytest.mark.parametrize("kept_in", ["raw", "counts"])
+def test_a_query_scaled_on_its_own_cells_is_read_from_its_other_matrix(reference, kept_in):
+    rows = np.flatnonzero(COUNTS.obs["label"] != "group1")
+    query = LOGGED[rows].copy()
+    if kept_in == "raw":
+        query.raw = query.copy()
+    else:
+        query.layers["counts"] = COUNTS.X[rows]
+    query.X = sc.pp.scale(query.X.toarray())
+
+    np.testing.assert_allclose(
+        projected(query, reference), reference.obsm["X_pca"][rows], atol=0.01
+    )
+
+
+@pytest.mark.parametrize("naming", ["case", "prefix", "column", "named column"])
+def test_genes_meet_under_other_names_and_it_says_so(reference, naming, monkeypatch):
+    said = []
+    monkeypatch.setattr(sc.logging, "warning", said.append)
+    query = LOGGED[:, ::-1].copy()
+    column = {"column": "feature_name", "named column": "mine"}.get(naming)
+    if column:
+        query.var[column] = query.var_names
+        query.var_names = [f"ENSG{gene:011}" for gene in range(query.n_vars)]
+    else:
+        query.var_names = (
+            query.var_names.str.upper() if naming == "case" else "hg19_" + query.var_names
+        )
+
+    found = projected(query, reference, gene_symbols="mine" if column == "mine" else None)
+
+    np.testing.assert_allclose(found, reference.obsm["X_pca"], atol=5e-3)
+    assert "150 of the query's genes were matched by" in said[0]
+
+
+def test_an_embedding_of_another_width_gives_way_to_the_genes():
+    reference = prepare("flagged")
+    reference.obsm["X_scVI"] = reference.obsm["X_pca"].copy()
+    ffc.pp.neighbors(reference, use_rep="X_scVI")
+    ffc.tl.forest_fire(reference)
+    query = LOGGED.copy()
+    query.obsm["X_scVI"] = np.random.default_rng(0).normal(size=(300, 7))
+
+    projected(query, reference)
+
+    assert query.obs[KEY].to_list() == reference.obs[KEY].to_list()
+    with pytest.raises(ValueError, match="10 dimensions in the reference, but 7"):
+        projected(query, reference, use_rep="X_scVI")
+
+
+def test_nan_in_genes_that_are_not_used_blocks_nothing(reference):
+    query = LOGGED.copy()
+    query.X = query.X.toarray()
+    query.X[:, np.flatnonzero(~query.var_names.isin(reference.var_names))[0]] = np.nan
+    np.testing.assert_allclose(projected(query, reference), reference.obsm["X_pca"], atol=0.1)
+
+
+def test_clusters_of_places_on_a_slide_are_mapped_by_the_pca():
+    reference = prepare("flagged")
+    reference.obsm["pixels"] = np.random.default_rng(0).integers(5000, size=(300, 2))
+    ffc.pp.neighbors(reference, use_rep="pixels")
+    ffc.tl.forest_fire(reference)
+
+    assert ffc.tl.reference(reference).uns[f"{KEY}_reference"]["params"]["use_rep"] == "X_pca"

@@ -1,5 +1,6 @@
 """Read a matrix of coordinates, under the names that scanpy and Seurat's converters give it."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..keys import DIMENSIONS_KEY
 
 # A sparse matrix with more columns than this is never made dense.
 NARROW = 2 * MOST_AXES
+_POSITIONS = re.compile(r"spatial|pixel|centroid|position|(^|_)xyz?$", re.IGNORECASE)
 _MAKERS = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}
 
 
@@ -112,6 +114,19 @@ def dimension_names(handle: Handle, basis: str) -> Array | None:
     if len(names) != embedding.shape[1]:
         return None
     return np.array([str(name) for name in names], object)
+
+
+def are_positions(name: str, points: Any) -> bool:
+    """Test for the cells' places on a slide: by their name, or by being whole pixels."""
+    if len(points.shape) != 2 or points.shape[1] > 3 or name == "X":
+        return False
+    if _POSITIONS.search(name):
+        return True
+    try:
+        sample = as_points(points, name, finite=False)[:: points.shape[0] // 300 + 1]
+    except ValueError:
+        return False
+    return not (sample % 1).any()
 
 
 def is_wide_sparse(matrix: Any) -> bool:

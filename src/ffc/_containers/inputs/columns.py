@@ -2,14 +2,19 @@
 
 import re
 from collections.abc import Container, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._core.genes.follows import Column
+from ..._core.graph.labels import NO_LABEL, expand
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..keys import as_names
+from .features import make_unique
+
+BatchKey: TypeAlias = str | Sequence[str] | None
 
 _SAMPLE_NAMES = re.compile(
     r"batch|sample|donor|patient|subject|individual|orig.?ident|library|lane|plate|replicate"
@@ -32,7 +37,7 @@ def read_columns(
     handle: Handle,
     *,
     obs: str | Sequence[str] | None,
-    batch_key: str | None,
+    batch_key: BatchKey,
     skipped: Container[str],
 ) -> list[Column]:
     """Read the columns that are named, or else all but clusterings, identifiers and `skipped`."""
@@ -42,20 +47,56 @@ def read_columns(
             if name not in skipped and not _is_clustering(handle, name):
                 columns[name] = _read_column(handle, name, is_named=False)
 
-    for name in [*as_names(obs), *as_names(batch_key)]:
-        columns[name] = _read_column(handle, name, is_named=True, is_batch=name == batch_key)
+    for name in as_names(obs):
+        columns[name] = _read_column(handle, name, is_named=True)
+    for name in batch_names(batch_key):
+        columns[name] = _read_column(handle, name, is_named=True, is_batch=True)
     return [column for column in columns.values() if column is not None]
 
 
-def read_batches(handle: Handle, batch_key: str) -> pd.Categorical:
-    """Read a column that gives every cell a batch."""
-    batches = handle.groups(batch_key)
-    n_missing = int(batches.isna().sum())
-    if n_missing:
-        raise ValueError(
-            f"{n_missing:,} cells have no value in obs[{batch_key!r}]. Give each cell a batch."
+def batch_names(batch_key: BatchKey) -> list[str]:
+    """Check the argument `batch_key`, and list its columns."""
+    if not (batch_key is None or isinstance(batch_key, str | list | tuple | np.ndarray | pd.Index)):
+        raise TypeError(f"batch_key must name a column of obs, or list some, not {batch_key!r}.")
+    return list(dict.fromkeys(as_names(batch_key)))
+
+
+def storable_batch_key(batch_key: BatchKey) -> str | Array | None:
+    """Put the argument in a form that h5ad and zarr can store."""
+    if batch_key is None or isinstance(batch_key, str):
+        return batch_key
+    return np.array(batch_names(batch_key), object)
+
+
+def combined_batches(handle: Handle, batch_key: BatchKey) -> pd.Categorical:
+    """Make each combination of the columns a batch. A cell that lacks one value has none."""
+    first, *others = (handle.groups(name) for name in batch_names(batch_key))
+    if not others:
+        return first
+
+    codes = np.column_stack([column.codes for column in (first, *others)])
+    is_complete = (codes >= 0).all(axis=1)
+    combinations, batch_codes = np.unique(codes[is_complete], axis=0, return_inverse=True)
+    names = [
+        ", ".join(
+            column.categories[code] for column, code in zip((first, *others), row, strict=True)
         )
-    return batches
+        for row in combinations
+    ]
+    batch_codes = expand(batch_codes.ravel(), np.flatnonzero(is_complete), len(codes), NO_LABEL)
+    return pd.Categorical.from_codes(batch_codes, make_unique(np.array(names, object)))
+
+
+def read_batches(handle: Handle, batch_key: BatchKey) -> pd.Categorical | None:
+    """Give every cell a batch, if any column is named."""
+    names = batch_names(batch_key)
+    for name in names:
+        n_missing = int(handle.column(name).isna().sum())
+        if n_missing:
+            raise ValueError(
+                f"{n_missing:,} cells have no value in obs[{name!r}]. Give each cell a batch."
+            )
+    return combined_batches(handle, names) if names else None
 
 
 def is_sample(name: str) -> bool:

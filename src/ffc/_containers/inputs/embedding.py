@@ -10,11 +10,13 @@ import numpy as np
 import scanpy as sc
 import scipy.sparse as sp
 
+from ..._core.expression.values import are_counts
 from ..._core.graph.embedding import MOST_AXES, Embedding
 from ..._core.runtime.checks import is_whole
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from .arrays import (
+    are_positions,
     as_points,
     embedding_key,
     in_memory,
@@ -23,13 +25,16 @@ from .arrays import (
     principal_axes,
     read_embedding,
 )
-from .expression import counts_cautions
 from .graph import FoundGraph
 
 # Layouts invent gaps, and the rest are our own results.
 _NO_CANDIDATE = re.compile(
     r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn|markers)$", re.IGNORECASE
 )
+
+_SAMPLED_CELLS = 300
+# Whole numbers up to this are flags or genotypes, and no counts.
+_MOST_OF_A_FLAG = 2
 
 
 class Choice(NamedTuple):
@@ -116,6 +121,17 @@ def _cautions_on_x(handle: Handle, points: Array, n_pcs: int | None) -> list[str
             "Run sc.pp.pca to choose."
         )
     return cautions + counts_cautions(handle.target.X if was_reduced else points, "X")
+
+
+def counts_cautions(points: Any, name: str) -> list[str]:
+    """Warn of counts, in which distances mostly measure sequencing depth."""
+    sample = as_points(points[:: points.shape[0] // _SAMPLED_CELLS + 1], name)
+    if are_positions(name, sample) or sample.max() <= _MOST_OF_A_FLAG or not are_counts(sample):
+        return []
+    return [
+        f"{name!r} looks like raw counts, whose clusters follow depth more than type. "
+        "Normalise, take logs and run a PCA, and name that as use_rep."
+    ]
 
 
 def graph_entries(name: str, use_rep: str | None) -> dict[str, str]:
@@ -233,7 +249,9 @@ def _plausible(handle: Handle, graph: FoundGraph) -> Iterator[Embedding]:
 def _embeddings_in(obsm: Mapping[str, Any]) -> list[str]:
     """List the plausible entries, the PCA first. A wide, sparse one holds genes or peaks."""
     names = [
-        name for name in obsm if not _NO_CANDIDATE.search(name) and not is_wide_sparse(obsm[name])
+        name
+        for name, points in obsm.items()
+        if not (_NO_CANDIDATE.search(name) or is_wide_sparse(points) or are_positions(name, points))
     ]
     return sorted(names, key=lambda name: name != "X_pca")
 

@@ -1,146 +1,195 @@
-"""The one finder of genes: counts or log values in `X`, `raw` or a layer, told from their values."""
+"""The one finder of genes: it judges each matrix of an object, and takes the best."""
 
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
-from scanpy import logging as logg
 
-from ..._core.genes.values import Genes, Kind, Scale
-from ..._core.graph.labels import evenly_spaced
+from ..._core.expression.genes import Genes
+from ..._core.expression.matrix import BadMatrixError
+from ..._core.expression.scale import common_scale
+from ..._core.expression.values import PANEL, Declared, Values, judge_values
+from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
-from .expression import Source, source_of, value_kind
+from .features import Features
+from .sources import GeneArguments, Source, list_sources
 
-PANEL = 300  # Features. Fewer are a panel of antibodies or of chosen genes.
-_SAMPLE = 500  # Cells by which the values are judged.
-_MOSTLY_ZERO = 0.2  # Expression that is not whole numbers has at least this share of zeros. Intensities have none.
-_PEAK = r"(?i)(?:chr)?[\w.]+[:_-]\d{3,}[_-]\d{3,}"
+_RNA_MODALITIES = ("rna", "gex", "gene expression", "gene_expression")
+# A matrix is passed over if this share more of its cells are empty than in another.
+_MORE_EMPTY = 0.001
+# Removing ambient RNA empties a few cells, but not this share of them.
+_MANY_EMPTY = 0.02
 
 
-class FoundGenes(NamedTuple):
-    """A matrix, its features, and where it is."""
+class FoundGenes:
+    """One matrix, judged. Its features that are no genes are left out."""
 
-    genes: Genes
-    names: pd.Index
-    place: str
-    flags: (
-        bool  # Whether nearly all values that are not 0 are equal in a cell, as for binary peaks.
-    )
+    def __init__(self, source: Source, declared: Declared | None, work: Work) -> None:
+        self.source = source
+        self.place = source.place
+        self.columns = np.flatnonzero(source.features.is_gene)
+        self._matrix = source.matrix.take_features(self.columns)
+        self._declared = declared
+
+        # NaN is an error only where it is read, and a query may hold it in genes that are not.
+        self.whole_sample: sp.csr_matrix = source.matrix.sample(work)
+        self.sample = self.whole_sample[:, self.columns]
+        self.is_finite = bool(np.isfinite(self.sample.data).all())
+        for sample in (self.whole_sample, self.sample):
+            np.nan_to_num(sample.data, copy=False, posinf=0, neginf=0)
+            sample.eliminate_zeros()
+
+        self.values: Values = judge_values(
+            self.sample, declared=declared, recorded_unit=source.recorded_unit
+        )
+
+    def take_cells(self, cells: Array, work: Work) -> "FoundGenes":
+        """Judge only some cells, which rise."""
+        if len(cells) == self._matrix.n_cells:
+            return self
+        return FoundGenes(self.source.take_cells(cells), self._declared, work)
+
+    @cached_property
+    def features(self) -> Features:
+        """Those that are genes."""
+        return self.source.features.take(self.columns)
+
+    @cached_property
+    def genes(self) -> Genes:
+        """The genes on the common scale."""
+        scale = common_scale(self.values, self.sample)
+        return Genes(self._matrix, scale, self.features.is_mitochondrial)
 
     @property
-    def description(self) -> str:
-        """Say what was taken, for the log."""
-        return f"the {self.genes.scale.kind} of {len(self.names):,} features in {self.place}"
+    def empty_share(self) -> float:
+        """The share of cells that have no values, as in a layer that some samples lack."""
+        in_sample = float(np.mean(self.sample.getnnz(axis=1) == 0))
+        n_empty = self._matrix.storage.count_empty_rows()
+        if n_empty is None or self._matrix.rows is not None:
+            return in_sample
+        # A row may also store nothing but zeros, which only the sample shows.
+        is_seen = n_empty > 0 or in_sample == 0
+        return n_empty / self._matrix.n_cells if is_seen else in_sample
 
     @property
     def are_peaks(self) -> bool:
-        """Whether the features look like regions of chromatin."""
-        return self.flags or bool(np.mean(self.names[:1000].str.fullmatch(_PEAK)) > 0.5)
-
-
-def find_genes(
-    handle: Handle, layer: str | None, use_raw: bool | None, work: Work
-) -> FoundGenes | None:
-    """Take the matrix that is named. Otherwise prefer counts and logs to other values, then more genes, then counts."""
-    if use_raw not in (None, True, False):
-        raise TypeError(f"use_raw must be True, False or None, not {use_raw!r}.")
-    if layer is not None and use_raw:
-        raise ValueError("layer and use_raw each name a matrix. Pass one of them at most.")
-    if handle.modalities:
-        return _in_modality(handle, layer, use_raw, work)
-    target = handle.target
-    if layer is not None and layer not in target.layers:
-        raise KeyError(f"There is no layer {layer!r}. The layers are {list(target.layers)}.")
-    if use_raw and source_of(target, raw=True) is None:
-        raise ValueError(f"use_raw is True, but {handle.spelling} has no raw.")
-    sources = {}
-    if not use_raw:
-        for name in (
-            [layer]
-            if layer is not None
-            else [*(["counts"] if "counts" in target.layers else []), None]
-        ):
-            sources["X" if name is None else f"layers[{name!r}]"] = source_of(target, name)
-    if layer is None and use_raw is not False:
-        sources["raw"] = source_of(target, raw=True)
-    found = [
-        _judged(source, place, work)
-        for place, source in sources.items()
-        if source and len(source.var)
-    ]
-
-    def rank(own: FoundGenes) -> tuple[bool, int, bool]:
-        return (
-            own.genes.scale.kind != "other values",
-            len(own.names),
-            own.genes.scale.kind == "counts",
+        """Whether the features look like regions of chromatin: by name, or by being flags."""
+        if self.features.are_peaks:
+            return True
+        filled = self.sample[self.sample.getnnz(axis=1) > 1]
+        if not self.values.is_expression or not filled.shape[0]:
+            return False
+        starts = filled.indptr[:-1]
+        is_flat = np.minimum.reduceat(filled.data, starts) == np.maximum.reduceat(
+            filled.data, starts
         )
+        return bool(is_flat.mean() > 0.5)
 
-    return max(found, key=rank, default=None)
+    @property
+    def is_rna(self) -> bool:
+        """Whether these are counts or logarithms of many genes."""
+        return self.values.is_expression and len(self.columns) >= PANEL and not self.are_peaks
+
+    @property
+    def description(self) -> str:
+        """Say what was taken."""
+        return f"the {self.values.name} of {len(self.columns):,} features in {self.place}"
+
+    @property
+    def explanation(self) -> str:
+        """Say what was taken and why, for the log."""
+        text = f"{self.description}: {self.values.reason}"
+        n_others = len(self.source.features) - len(self.columns)
+        if n_others:
+            text += f". {n_others:,} features that are no genes were left out"
+        if self.features.symbol_column is not None:
+            text += f". The symbols are var[{self.features.symbol_column!r}]"
+        return text
+
+    @property
+    def cautions(self) -> list[str]:
+        """Say what is unclear or faulty about the values."""
+        cautions = [f"In {self.place}, {fault}." for fault in self.values.faults]
+        if self.values.is_guess:
+            cautions.append(
+                f"It is unclear whether {self.place} holds counts or logarithms. They were taken "
+                f"for {self.values.kind}, because {self.values.reason}. "
+                "To settle it, pass values='counts', 'log', 'log2' or 'log10'."
+            )
+        return cautions
+
+    def empty_cautions(self, n_empty: int) -> list[str]:
+        """Warn if a pass over all cells found many of them without counts."""
+        if n_empty <= _MANY_EMPTY * self._matrix.n_cells:
+            return []
+        return [
+            f"{n_empty:,} of {self._matrix.n_cells:,} cells have no counts in {self.place}. "
+            "If some samples lack that matrix, name another with layer= or use_raw=."
+        ]
+
+
+def find_genes(handle: Handle, arguments: GeneArguments, work: Work) -> FoundGenes | None:
+    """Take the matrix that is named, or else the best: expression, with most genes, as counts."""
+
+    def merit(found: FoundGenes) -> tuple[bool, bool, int, bool]:
+        values = found.values
+        is_clear = not (values.is_guess or values.faults)
+        return (values.is_expression, is_clear, len(found.columns), values.kind == "counts")
+
+    return max(usable_genes(handle, arguments, work), key=merit, default=None)
+
+
+def usable_genes(handle: Handle, arguments: GeneArguments, work: Work) -> list[FoundGenes]:
+    """Judge each matrix that may hold the genes. A bad one is an error only if all are."""
+    modality, rows = _holder_of_genes(handle)
+    if modality is None:
+        arguments.check()
+        return []
+
+    usable = []
+    errors = []
+    for source in list_sources(modality.target, arguments):
+        if rows is not None:
+            source = source.take_cells(rows)
+        try:
+            found = FoundGenes(source, arguments.values, work)
+        except BadMatrixError as error:
+            errors.append(error)
+            continue
+        if modality is not handle:
+            found.place += f" of {modality.mod!r}"
+        usable.append(found)
+        if arguments.values is not None:  # That word is on one matrix, which is X unless named.
+            break
+    if errors and not usable:
+        raise errors[0]
+
+    usable = [found for found in usable if found.is_finite] or usable
+    least_empty = min((found.empty_share for found in usable), default=0)
+    return [found for found in usable if found.empty_share <= least_empty + _MORE_EMPTY]
 
 
 def no_genes(handle: Handle) -> str:
     """Say that there are no genes, and where some may be."""
     if handle.modalities:
-        return f"No modality was found to hold the genes of all cells. Name one with mod=: {list(handle.modalities)}."
+        return (
+            "No modality was found to hold the genes of all cells. "
+            f"Name one with mod=: {list(handle.modalities)}."
+        )
     return f"{handle.spelling} has no genes in X, raw or layers['counts']."
 
 
-def _in_modality(
-    handle: Handle, layer: str | None, use_raw: bool | None, work: Work
-) -> FoundGenes | None:
-    """Read the RNA of a MuData for its own labels, such as those from a WNN graph."""
-    mods = [
-        mod
-        for mod in handle.modalities
-        if mod.lower() in ("rna", "gex") or len(handle.modalities) == 1
-    ]
-    if not mods or ((rows := (inner := Handle(handle.data, mods[0])).positions()) < 0).any():
-        return None
-    found = find_genes(inner, layer, use_raw, work)
-    return found and found._replace(
-        genes=found.genes._replace(rows=rows), place=f"{found.place} of {mods[0]!r}"
-    )
+def _holder_of_genes(handle: Handle) -> tuple[Handle | None, Array | None]:
+    """Find the RNA of a MuData, for its own labels, and each cell's row in it."""
+    if not handle.modalities:
+        return handle, None
 
-
-def _judged(source: Source, place: str, work: Work) -> FoundGenes:
-    names, matrix = pd.Index(np.asarray(source.var.index, dtype=object)).astype(str), source.matrix
-    if sp.issparse(matrix) and matrix.format != "csr":
-        logg.debug(f"copying {place} by rows")
-        matrix = matrix.tocsr()
-    genes = Genes(matrix, Scale(), np.asarray(names.str.lower().str.startswith("mt-"), bool))
-    sample = genes.read(
-        evenly_spaced(np.arange(matrix.shape[0]), _SAMPLE), work, "reading the genes"
-    ).values
-    scale = Scale(_kind(sample, source.log_unit or 1.0), source.log_unit or 1.0)
-    if scale.kind == "other values":
-        return FoundGenes(genes, names, place, False)
-    depth, detected = np.median(scale.apply(sample).depth), np.median((sample > 0).sum(axis=1).A1)
-    # Cells are scaled to the number of genes that a typical one has. Their total would be far higher in deep read
-    # counts, where the step from 0 would then swamp all else. A power of two hardly depends on the sample.
-    target = 2.0 ** round(np.log2(max(float(detected), 1)))
-    return FoundGenes(
-        genes._replace(scale=scale._replace(depth=target)), names, place, bool(depth == detected)
-    )
-
-
-def _kind(sample: Any, log_unit: float) -> Kind:
-    if not sample.data.any() or sample.data.min() < 0:
-        return "other values"
-    if (kind := value_kind(sample.data)) == "raw counts":
-        return "counts"
-    guess: Kind = "log values" if kind == "log-scale values" else "counts"
-    # Undone, each cell's values are multiples of one molecule. Scaling each gene, as sc.pp.scale does, ends that.
-    block = Scale(guess, log_unit).apply(sample)
-    molecules = np.expm1(block.values.data) * np.repeat(block.depth, np.diff(block.values.indptr))
-    few = molecules[(molecules > 1.1) & (molecules < 10)]
-    if len(few) and np.mean(np.abs(few - np.round(few)) < 0.1) > 0.8:
-        return guess
-    spread = np.sqrt(
-        np.maximum(sample.power(2).mean(axis=0).A1 - np.square(sample.mean(axis=0).A1), 0)
-    )
-    scaled = np.mean(np.abs(spread[spread > 0] - 1) < 0.3) > 0.7 if spread.any() else False
-    sparse = np.count_nonzero(sample.data) < (1 - _MOSTLY_ZERO) * np.prod(sample.shape)
-    return guess if sparse and not scaled and sample.shape[1] >= PANEL else "other values"
+    names = list(handle.modalities)
+    if len(names) > 1:
+        names = [name for name in names if name.lower() in _RNA_MODALITIES]
+    if not names:
+        return None, None
+    modality = Handle(handle.data, names[0])
+    rows = modality.positions()
+    return (modality, rows) if (rows >= 0).all() else (None, None)

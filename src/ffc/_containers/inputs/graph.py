@@ -8,7 +8,7 @@ from scanpy import logging as logg
 
 from ..._core.graph.loading import checked_csr
 from ..handle import Handle
-from .arrays import in_memory, pca_key
+from .arrays import are_positions, in_memory, pca_key
 
 
 class NoGraphError(ValueError):
@@ -116,7 +116,8 @@ def neighbors_call(handle: Handle) -> str:
         return "muon.pp.neighbors(mdata)"
     rep = pca_key(handle.target)
     if rep is None and not handle.target.n_vars:
-        rep = next(iter(handle.target.obsm), None)
+        obsm = handle.target.obsm
+        rep = next((name for name in obsm if not are_positions(name, obsm[name])), None)
     if rep:
         return f'sc.pp.neighbors({handle.spelling}, use_rep="{rep}")'
     return f"sc.pp.neighbors({handle.spelling})"

@@ -1,13 +1,33 @@
 """A query's values for the reference's genes, on the scale that the reference's had unscaled."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
+import scipy.sparse as sp
+from scanpy import logging as logg
 
+from ..._core.expression.matrix import stack_in_order
+from ..._core.expression.scaling import stored_moments
+from ..._core.expression.values import Values, judge_values
+from ..._core.graph.labels import evenly_spaced
 from ..._core.runtime.compiling import Array
-from ..inputs.expression import Expression, Source, value_kind
-from .recipe import CENTRED, COUNTS, LOGS, MismatchError, Recipe, replay_cautions, unique_genes
+from ..._core.runtime.work import Work
+from ..inputs.genes import FoundGenes
+from ..inputs.matching import match_genes
+from .conversion import Conversion, for_logs, library_scale
+from .preprocessing import (
+    CENTRED,
+    COUNTS,
+    LOGS,
+    OTHER,
+    SHARE_EMBEDDING,
+    UNLOGGED,
+    MismatchError,
+    Preprocessing,
+    kind_of,
+    recorded_scaling,
+)
 
 # Fewer shared genes are refused, unless they are half of all.
 _LEAST_GENES = 20
@@ -19,15 +39,14 @@ _EXPECTED_CELLS = 10
 _MANY_BLANK = 0.2
 # So few values that can be negative, such as cytometry's, may happen to hold none.
 _FEW_VALUES = 500
-# Totals within this relative error are the reference's. Absent genes make them vary more.
-_SAME_TOTAL = 0.01
-_SAME_TOTAL_WITH_ABSENT_GENES = 0.25
-# Cell types differ in their totals over some genes, but rarely by this factor.
-_OTHER_SCALE = 3
+# Values of an unknown kind are not the reference's if their largest differs by this factor.
+_OTHER_RANGE = 10
+# A recovered scaling that misses the reference's values by more than this is warned of.
+_REPLAYED = 0.05
 
 
 class Alignment:
-    """Matches genes by name, and checks each assumption about the values against the values.
+    """Matches the genes of one matrix, and checks each assumption against its values.
 
     Attributes
     ----------
@@ -35,63 +54,73 @@ class Alignment:
         A mask of the reference's genes that the query has.
     kind, scaling
         What the aligned values are, and the scaling that makes the reference's of them.
+    is_scaled
+        Whether the query's values were centred or scaled.
     from_counts
         Whether the query's counts are normalised and logged here.
     """
 
-    def __init__(self, recipe: Recipe, query: Source | None) -> None:
-        query = unique_genes(query, "query")
-        self._recipe = recipe
-        self._query_genes = query.var.index
+    def __init__(self, reference: Preprocessing, found: FoundGenes, work: Work) -> None:
+        self._reference = reference
+        self._found = found
+        self._work = work
+        self._matrix = found.source.matrix
+        self._names = found.source.features.names
+        self._match = match_genes(reference.genes, self._names)
+        self.present = self._match.present
         self.cautions: list[str] = []
-
-        columns = self._query_genes.get_indexer(pd.Index(recipe.names))
-        self._matched = columns >= 0
-        self.present = self._matched
         if not self.present.any():
             self.require_genes()
-        self._query = Expression(query.matrix, query.var, columns[self._matched])
-        self.n_cells = self._query.n_rows
 
-        self._query_scaling = self._query.recorded_scaling()
-        sample = self._unscaled(self._query.sample)
-        query_kind = value_kind(sample)
+        self._conversion = Conversion(self._match.columns)
+        sample, values = self._unscaled_sample()
+        shared = sample[:, self._match.columns[self.present]].toarray()
+        query_kind = kind_of(values, shared, found.source.recorded_unit)
+        self.is_scaled = query_kind == CENTRED or self._conversion.query_scaling is not None
 
         # A query that was centred as the reference was needs none of the recovered scaling.
-        if query_kind == CENTRED and recipe.error > 0:
+        if query_kind == CENTRED and reference.scaling_error > 0:
             self.kind = CENTRED
-            self.scaling = recipe.recorded
+            self.scaling = reference.recorded_scaling
         else:
-            self.kind = recipe.kind
-            self.scaling = recipe.scaling
-            self.cautions += replay_cautions(recipe)
+            self.kind = reference.kind
+            self.scaling = reference.scaling
+            if reference.scaling_error > _REPLAYED:
+                self.cautions.append(
+                    "The reference went through a step, such as regress_out, that cannot be "
+                    "repeated on the query. The projection is approximate."
+                )
 
-        self.from_counts = query_kind == COUNTS and self.kind == LOGS and recipe.exact
-        if not self.from_counts:
-            self._check_kind(query_kind, sample)
+        # Where the values leave their kind open, the reference's settles it.
+        is_open = query_kind != CENTRED and (values.is_guess or not values.is_expression)
+        if is_open and self.kind != CENTRED and self._has_like_range(shared):
+            query_kind = self.kind
+        if reference.knows_base or not values.is_guess:
+            self.cautions += found.cautions
 
-        # Each cell is scaled to `_total`, if there is one, and otherwise all by `_factor`.
-        self._log_unit = recipe.log_unit
-        self._total: float | None = None
-        self._factor = 1.0
+        self.from_counts = query_kind in (COUNTS, UNLOGGED) and self.kind == LOGS
+        if not (self.from_counts and reference.normalisation):
+            self._check_kind(query_kind, shared)
         if self.kind == LOGS:
-            self._log_unit = query.log_unit or recipe.log_unit
-            self._choose_normalisation(sample)
+            self._choose_normalisation(sample, values)
 
     @property
     def rescales(self) -> bool:
         """Whether the query's values change by more than the reference's own scaling."""
-        return (
-            self._total is not None
-            or self._factor != 1
-            or self._log_unit != self._recipe.log_unit
-            or self._query_scaling is not None
-        )
+        return self._conversion.changes_values
+
+    def log(self) -> None:
+        """Say what was read. Genes that do not meet by their `var_names` are worth a warning."""
+        logg.info(f"    took {self._found.explanation}")
+        if self._match.how:
+            logg.warning(
+                f"{self.present.sum():,} of the query's genes were matched by {self._match.how}."
+            )
 
     def require_genes(self) -> None:
         """Refuse a query with too few of the genes, counting none that it has in name only."""
         n_blank = self._drop_blank_genes()
-        names = self._recipe.names
+        names = self._reference.genes.var_names
         overlap = (
             f"The query has {self.present.sum():,} of the {len(names):,} genes "
             "that the reference uses"
@@ -102,8 +131,8 @@ class Alignment:
         if self.present.sum() < min(_LEAST_GENES, len(names) / 2):
             raise MismatchError(
                 f"{overlap}: too few shared genes. It lacks {names[~self.present][:4].tolist()}, "
-                f"and has {self._query_genes[:4].to_list()}. "
-                "Name genes alike (IDs or symbols), and keep all of the query's."
+                f"and has {self._names.var_names[:4].tolist()}. Keep all of the query's genes, and "
+                "name a column of their symbols with gene_symbols=."
             )
         if self.present.mean() < _GOOD_OVERLAP:
             self.cautions.append(
@@ -112,12 +141,14 @@ class Alignment:
 
     def sample(self, count: int) -> Array:
         """Read up to `count` cells, evenly."""
-        chunks = self._query.thinned(count).chunks()
-        return np.concatenate([self._aligned(chunk) for chunk in chunks])
+        return stack_in_order(
+            list(self._read(evenly_spaced(np.arange(self._matrix.n_cells), count)))
+        )
 
     def chunks(self) -> Iterator[Array]:
-        """Yield dense blocks of query cells. Absent genes are 0."""
-        return map(self._aligned, self._query.chunks())
+        """Yield dense blocks of query cells, in their order. Absent genes are 0."""
+        for _, values in self._read(np.arange(self._matrix.n_cells)):
+            yield values
 
     def scaled(self, values: Array) -> Array:
         """Apply the reference's scaling."""
@@ -127,86 +158,126 @@ class Alignment:
         """Cut off what the reference lost when it was scaled."""
         return self.scaling.undo(self.scaling.apply(values)) if self.scaling else values
 
-    def _drop_blank_genes(self) -> int:
-        """Take constant genes for absent, if too many of them should have been seen."""
-        if not self.present.any() or self.kind == CENTRED:
-            return 0
-        _, std, _ = self._query.moments
-        is_constant = np.zeros(len(self.present), bool)
-        is_constant[self._matched] = std < 1e-6
+    def _read(self, cells: Array) -> Iterator[tuple[Array, Array]]:
+        """Read only the features that are needed, so that a fault in another blocks nothing."""
+        conversion = self._conversion
+        is_needed = np.zeros(self._matrix.n_features, bool)
+        is_needed[conversion.columns[conversion.columns >= 0]] = True
+        if conversion.scale is not None and conversion.scale.totalled is not None:
+            is_needed |= conversion.scale.totalled
+        needed = np.flatnonzero(is_needed)
 
-        is_expected = self._recipe.rates * self.n_cells >= _EXPECTED_CELLS
-        if np.sum(is_constant & is_expected) <= _MANY_BLANK * np.sum(self._matched & is_expected):
-            return 0
-        self.present = self._matched & ~is_constant
-        return int(is_constant.sum())
+        return self._matrix.take_features(needed).map(
+            conversion.among(needed),
+            cells,
+            work=self._work,
+            stage="reading the query's genes",
+            dense_width=len(self.present),
+        )
 
-    def _aligned(self, chunk: Array) -> Array:
-        if not np.isfinite(chunk).all():
-            raise MismatchError("The query has NaN or infinite expression values.")
-        values = np.zeros((len(chunk), len(self.present)))
-        values[:, self._matched] = self._normalised(self._unscaled(chunk))
-        return values
+    def _unscaled_sample(self) -> tuple[sp.csr_matrix, Values]:
+        """Return a sample of all features and what they are, with any recorded scaling undone."""
+        source = self._found.source
+        sample = self._found.whole_sample
+        values = self._found.values
+        if values.is_expression or not {"mean", "std"} <= set(source.features.var):
+            return sample, values
 
-    def _unscaled(self, values: Array) -> Array:
-        return self._query_scaling.undo(values) if self._query_scaling else values
+        stored = sample.toarray()
+        scaling = recorded_scaling(source.features, np.arange(stored.shape[1]), stored)
+        if scaling is None:
+            return sample, values
+        self._conversion = replace(self._conversion, query_scaling=scaling)
+        values = judge_values(scaling.undo_for_judging(stored), recorded_unit=source.recorded_unit)
+        return sp.csr_matrix(scaling.undo(stored)), values
+
+    def _has_like_range(self, sample: Array) -> bool:
+        largest = self._reference.bounds[1]
+        return bool(largest / _OTHER_RANGE < sample.max() < largest * _OTHER_RANGE)
 
     def _check_kind(self, query_kind: str, sample: Array) -> None:
-        if query_kind == self.kind:
+        if query_kind == self.kind and self.kind != OTHER:
+            return
+        if self.kind == OTHER and query_kind != CENTRED and self._has_like_range(sample):
             return
         if self.kind == CENTRED and not self.scaling and sample.size < _FEW_VALUES:
             return
 
-        if self.kind == LOGS and query_kind != CENTRED:
-            advice = "Run sc.pp.normalize_total and sc.pp.log1p on the query."
+        if self.from_counts:
+            advice = (
+                "The reference does not show how it was normalised, as its raw would. "
+                "Run sc.pp.normalize_total and sc.pp.log1p on the query, as on the reference."
+            )
         else:
             advice = "Prepare both in the same way, up to but not including sc.pp.scale."
-        low, high = self._recipe.bounds
+        low, high = self._reference.bounds
         raise MismatchError(
             f"The query holds {query_kind} ({sample.min():.3g} to {sample.max():.3g}), but the "
             f"reference was built from {self.kind} ({low:.3g} to {high:.3g}). {advice}"
         )
 
-    def _choose_normalisation(self, sample: Array) -> None:
-        """Set a total for each cell, or a factor for all, if the query's differs."""
-        recipe = self._recipe
-        total = recipe.total * float(recipe.shares[self.present].sum()) or 1.0
+    def _choose_normalisation(self, sample: sp.csr_matrix, values: Values) -> None:
+        reference = self._reference
+        conversion = replace(self._conversion, reference_unit=reference.log_unit)
         if self.from_counts:
-            self._total = total
-            return
-        natural_logs = sample * self._log_unit
-
-        # A panel may be normalised over its own genes, in whose total the types differ.
-        if self.present.mean() < 0.5:
-            ratio = float(np.expm1(natural_logs).sum(axis=1).mean()) / total or 1.0
-            if not 1 / _OTHER_SCALE < ratio < _OTHER_SCALE:
-                self._factor = 1 / ratio
-            return
-
-        # The reference's largest values were clipped, so clip the query's.
-        if recipe.scaling and not recipe.exact:
-            largest = recipe.scaling.undo(np.array(recipe.scaling.high))[self.present]
-            natural_logs = np.minimum(natural_logs, recipe.log_unit * largest)
-        ratios = np.expm1(natural_logs).sum(axis=1) / total
-
-        if recipe.exact:
-            tolerance = _SAME_TOTAL if self.present.all() else _SAME_TOTAL_WITH_ABSENT_GENES
-            if np.quantile(np.abs(ratios - 1), 0.9) > tolerance:
-                self._total = total
-        elif not 1 / _OTHER_SCALE < np.median(ratios) < _OTHER_SCALE:
-            self.cautions.append(
-                f"The query's expression is {np.median(ratios):.2g} times the reference's. Unless "
-                "its cell types explain that, normalise it to the reference's target_sum."
+            self._conversion = replace(
+                conversion, scale=library_scale(reference, values, self._names)
             )
+            return
 
-    def _normalised(self, values: Array) -> Array:
-        if self._total is None and self._factor == 1:
-            return values * (self._log_unit / self._recipe.log_unit)
+        # If either side's base is unknown, the two most likely share it.
+        query_unit = self._found.source.recorded_unit or reference.log_unit
+        if reference.knows_base and values.kind == "log values" and not values.is_guess:
+            query_unit = values.log_unit
+        logs = Values("log values", values.reason, query_unit, values.has_molecules)
 
-        linear = values
-        if not self.from_counts:
-            linear = np.expm1(np.maximum(values, 0) * self._log_unit)
-        factor = self._factor
-        if self._total is not None:
-            factor = self._total / linear.sum(axis=1, keepdims=True).clip(1e-12)
-        return np.log1p(linear * factor) / self._recipe.log_unit
+        self._conversion, cautions = for_logs(
+            replace(conversion, query_unit=query_unit),
+            reference,
+            sample,
+            scale=library_scale(reference, logs, self._names),
+        )
+        self.cautions += cautions
+
+    def _drop_blank_genes(self) -> int:
+        """Take constant genes for absent, if too many of them should have been seen."""
+        matched = self._match.present
+        if not matched.any() or self.kind == CENTRED:
+            return 0
+        moments = stored_moments(
+            self._matrix.take_features(self._match.columns[matched]), self._work
+        )
+        is_constant = np.zeros(len(matched), bool)
+        is_constant[matched] = moments.std < 1e-6
+
+        is_expected = self._reference.rates * self._matrix.n_cells >= _EXPECTED_CELLS
+        if np.sum(is_constant & is_expected) <= _MANY_BLANK * np.sum(matched & is_expected):
+            return 0
+        self.present = matched & ~is_constant
+        return int(is_constant.sum())
+
+
+def best_alignment(
+    reference: Preprocessing, offered: Sequence[FoundGenes], work: Work
+) -> Alignment:
+    """Align the query's matrix that fits best: unscaled, with the genes, and of the same kind."""
+    if not offered:
+        raise MismatchError(f"The query has no expression values. {SHARE_EMBEDDING}")
+
+    alignments = []
+    errors = []
+    for found in offered:
+        try:
+            alignments.append(Alignment(reference, found, work))
+        except MismatchError as error:
+            errors.append(error)
+    if not alignments:
+        raise errors[0]
+
+    most_genes = max(alignment.present.sum() for alignment in alignments)
+
+    def faults(alignment: Alignment) -> tuple[bool, bool, bool]:
+        lacks_genes = alignment.present.sum() < _GOOD_OVERLAP * most_genes
+        return (lacks_genes, alignment.is_scaled, alignment.from_counts)
+
+    return min(alignments, key=faults)

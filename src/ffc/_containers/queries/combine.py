@@ -13,10 +13,12 @@ from anndata.utils import make_index_unique
 from ..._core.confidence.statistics import summarize
 from ..._core.graph.labels import one_hot
 from ..._core.runtime.compiling import Array
+from ..._core.runtime.work import Work
 from ..handle import Handle
 from ..inputs.arrays import NARROW, as_points
 from ..inputs.embedding import read_points
 from ..inputs.graph import neighbors_record
+from ..inputs.sources import GeneArguments
 from ..keys import COLUMNS, UMAP_KEY, entry
 from ..results.provenance import used_embedding
 from ..results.reading import has_posterior, read_novel, read_posterior
@@ -31,7 +33,7 @@ _CARRIED_COLUMNS = ("visits", "order", "heat")
 
 
 def combine(
-    reference: Handle, query: Handle, key: str, *, sparse: bool
+    reference: Handle, query: Handle, key: str, *, sparse: bool, work: Work
 ) -> tuple[AnnData, list[str]]:
     """Return the joined object, and what the user should be warned of."""
     params, corrected = read_mapping(query, reference, key)
@@ -54,7 +56,8 @@ def combine(
     if layout is not None:
         combined.obsm[UMAP_KEY] = layout
     if not (reference.modalities or query.modalities):
-        cautions += stack_expression(combined, reference, query, rep, params.get("layer"))
+        arguments = GeneArguments.from_params(params)
+        cautions += stack_expression(combined, reference, query, rep, arguments, work)
 
     # X keeps the measurements, so the corrected ones go beside it.
     matrices = {}

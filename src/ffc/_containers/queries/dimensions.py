@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..._core.runtime.compiling import Array
-from .recipe import MismatchError
+from .preprocessing import MismatchError
 
 
 def matched_dimensions(

@@ -13,7 +13,7 @@ from ..._core.mapping.votes import among_annotated
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.arrays import as_points
-from ..inputs.columns import read_batches
+from ..inputs.columns import BatchKey, read_batches
 from ..keys import CORRECTED_KEY, DEFAULT_KEY, entry
 from ..results.reading import absent_name
 from ..results.records import is_record, new_record, read_record
@@ -46,11 +46,11 @@ def carried_names(prepared: Prepared, key: str, names: list[str] | None) -> list
     return names
 
 
-def batch_rows(query: Handle, batch_key: str | None) -> dict[str, Array]:
+def batch_rows(query: Handle, batch_key: BatchKey) -> dict[str, Array]:
     """List the rows of each batch, under the name by which messages call it."""
-    if batch_key is None:
-        return {"The query": np.arange(query.target.n_obs)}
     batches = read_batches(query, batch_key)
+    if batches is None:
+        return {"The query": np.arange(query.target.n_obs)}
     return {
         f"The query's batch {name!r}": np.flatnonzero(batches == name)
         for name in batches.categories

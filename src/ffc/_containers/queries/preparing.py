@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._core.expression.matrix import BadMatrixError
 from ..._core.graph.labels import sample_cells
 from ..._core.mapping.reference import KEPT, fit_reference
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from ..inputs.arrays import (
+    are_positions,
     as_points,
     dimension_names,
     embedding_key,
@@ -22,15 +24,15 @@ from ..inputs.arrays import (
     read_embedding,
 )
 from ..inputs.embedding import Choice, last_used
-from ..inputs.expression import source_of
+from ..inputs.sources import GeneArguments, source_of
 from ..keys import DEFAULT_KEY, as_names, check_key, entry
 from ..results.provenance import used_embedding
 from ..results.reading import read_clusters
 from ..results.records import read_record, tool_of
 from .model import Fitted, Prepared, Space
+from .preprocessing import MismatchError
 from .projection import Projection, fit_projection, loadings_key
-from .recipe import MismatchError
-from .reference import fingerprint, graph_record, original_rows, read_paper_rule, read_umap
+from .reference import fingerprint, graph_record, read_paper_rule, read_umap
 from .shared_axes import summarize_axes
 
 _EUCLIDEAN = ("euclidean", "l2", "sqeuclidean")
@@ -56,6 +58,7 @@ def prepare(
     *,
     annotations: list[str],
     use_rep: str | None,
+    arguments: GeneArguments,
     use_genes: bool,
     work: Work,
 ) -> Prepared:
@@ -83,12 +86,14 @@ def prepare(
         space.rep,
         points if space.rep == "X" else embedding,
         codes,
+        arguments=arguments,
         use_genes=use_genes,
         work=work,
     )
     axes_summary = None
     if not handle.modalities and space.rep != "X":
-        axes_summary = summarize_axes(source_of(handle.target) if use_genes else None, embedding)
+        source = source_of(handle.target) if use_genes else None
+        axes_summary = summarize_axes(source, embedding, work)
 
     fitted = Fitted(
         reference=reference,
@@ -125,6 +130,7 @@ def _try_projection(
     points: Array,
     labellings: list[Array],
     *,
+    arguments: GeneArguments,
     use_genes: bool,
     work: Work,
 ) -> tuple[Projection | None, str]:
@@ -138,9 +144,10 @@ def _try_projection(
 
     work.report("fitting the reference's genes", 0)
     try:
-        return fit_projection(handle.target, rep, points, labellings, original_rows(handle)), ""
-    except MismatchError as error:
+        projection = fit_projection(handle, rep, points, labellings, arguments=arguments, work=work)
+    except (MismatchError, BadMatrixError) as error:
         return None, str(error)
+    return projection, ""
 
 
 def _kept_columns(
@@ -169,7 +176,8 @@ def _choose_space(handle: Handle, key: str, use_rep: str | None) -> tuple[Space,
     """Choose and read the embedding that the reference was clustered on, or one that is named."""
     target = handle.target
     choice = last_used(handle, graph_record(handle, key), used_embedding(handle, key))
-    if choice is None:
+    # Clusters may come from a graph of places on a slide, but no other slide shares those.
+    if choice is None or are_positions(choice.name, target.obsm.get(choice.name, np.empty(0))):
         choice = Choice(pca_key(target) or "X")
 
     rep = choice.name if use_rep is None else use_rep

@@ -5,37 +5,46 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.graph.labels import sample_cells
-from ..._core.mapping.genes import MOST_GENES, Factors, GeneModel, Linear, most_variable, regress
+from ..._core.expression.scale import Scale
+from ..._core.expression.variable import variable_genes
+from ..._core.graph.labels import evenly_spaced, sample_cells
+from ..._core.mapping.genes import MOST_GENES, Factors, GeneModel, Linear, regress
 from ..._core.runtime.compiling import Array
+from ..._core.runtime.work import Work
+from ..handle import Handle
 from ..inputs.arrays import as_points
-from ..inputs.expression import Expression, Source, source_of, value_kind
+from ..inputs.genes import FoundGenes, find_genes, usable_genes
 from ..inputs.graph import scalar
-from .recipe import (
-    COUNTS,
-    LOGS,
-    SHARE_EMBEDDING,
-    MismatchError,
-    Recipe,
-    fit_recipe,
-    logged,
-    recipe_of_counts,
-    unique_genes,
-)
+from ..inputs.sources import GeneArguments, layer_names, list_sources, source_of
+from .preprocessing import LOGS, SHARE_EMBEDDING, MismatchError, Preprocessing
+from .recovering import common_scale_preprocessing, recover_preprocessing
+from .reference import original_rows
 
-_MISSED = 0.02  # The relative error past which the reference's own cells do not land on its PCA.
-_EXPLAINED = 0.25  # Genes that explain less of an embedding cannot stand in for it.
-_SAMPLE = 5000  # Cells that the genes' models are fitted on.
-_MANY_GENES = 50  # Fewer features have no profiles worth comparing.
+# Loadings are exact if the reference's own cells land within this relative error of its PCA.
+_MISSED = 0.02
+# Genes that explain less of an embedding cannot stand in for it.
+_EXPLAINED = 0.25
+# The genes' models are fitted on about this many cells.
+_SAMPLE = 5000
+# Fewer features have no profiles worth comparing.
+_MANY_GENES = 50
 
 
 class Projection(NamedTuple):
     """From a query's values to coordinates, and to what the genes say of its labels."""
 
-    recipe: Recipe
+    preprocessing: Preprocessing
     factors: Factors
     linear: Linear | None  # From scaled values. There is none if the space is `X` itself.
     model: GeneModel | None
+
+
+class _Training(NamedTuple):
+    """The values of some genes in a sample of the reference's cells."""
+
+    preprocessing: Preprocessing
+    cells: Array
+    values: Array  # As they enter the embedding, with any scaling.
 
 
 def loadings_key(reference: Any, rep: str) -> str | None:
@@ -49,87 +58,156 @@ def is_pca(rep: str) -> bool:
     return rep.lower() in ("x_pca", "pca")
 
 
-def pca_layer(reference: Any, rep: str) -> str | None:
-    """Name the layer that the PCA was computed on, or `None` for `X`."""
-    record = reference.uns.get("pca" if is_pca(rep) else rep)
+def pca_layer(reference: Any, rep: str) -> str:
+    """Name the layer that the PCA was computed on, or `"X"`."""
+    record = None if rep == "X" else reference.uns.get("pca" if is_pca(rep) else rep)
     params = record.get("params") if isinstance(record, Mapping) else None
     layer = scalar(params.get("layer")) if isinstance(params, Mapping) else None
-    return layer if isinstance(layer, str) and layer in reference.layers else None
-
-
-def recipe_for(
-    reference: Any, source: Source, layer: str | None, genes: Array, rows: Array
-) -> tuple[Recipe, Expression]:
-    """Describe some genes of a layer, or of `X`. `rows` are the cells that did not come from `extend`."""
-    stored = Expression(source.matrix, source.var, genes, rows)
-    return fit_recipe(
-        source, stored, (source_of(reference, raw=True), source_of(reference) if layer else None)
-    ), stored
+    return layer if layer in layer_names(reference) else "X"
 
 
 def fit_projection(
-    reference: Any, rep: str, points: Array, labellings: list[Array], rows: Array
+    handle: Handle,
+    rep: str,
+    points: Array,
+    labellings: list[Array],
+    *,
+    arguments: GeneArguments,
+    work: Work,
 ) -> Projection:
-    """Use the loadings of a PCA, if they give the reference's own coordinates. Otherwise fit a regression."""
-    layer = None if rep == "X" else pca_layer(reference, rep)
-    source = unique_genes(
-        source_of(reference, layer) or source_of(reference, raw=True), "reference"
-    )
-    loadings = None if rep == "X" else _loadings(reference, source, rep, points.shape[1])
-    if rep == "X" or loadings is not None:
-        genes = (
-            np.arange(len(source.var)) if loadings is None else np.flatnonzero(loadings.any(axis=1))
-        )
+    """Use a PCA's loadings, if they give the reference's own coordinates, or else a regression."""
+    reader = _Reader(handle, labellings, arguments, work)
+    found = reader.find(pca_layer(handle.target, rep))
+
+    linear = None
+    if rep == "X":
+        training = reader.as_stored(found, np.arange(len(found.source.features)))
     else:
-        genes = _variable_genes(source)
-    recipe, stored = recipe_for(reference, source, layer, genes, rows)
-    cells = sample_cells(
-        len(points), labellings, _SAMPLE * MOST_GENES // max(len(genes), MOST_GENES) + 1000
-    )
-    values = stored.of(cells).load()
-    if not np.isfinite(values).all():
-        raise MismatchError("The reference has NaN or infinite expression values.")
-    linear = None if loadings is None else _exact(loadings[genes], stored, points)
-    if linear is None and rep != "X":
-        if recipe.kind == COUNTS and recipe.scaling is None:
-            recipe, values = recipe_of_counts(stored), logged(values)
-        linear, explained = regress(values, points[cells])
-        if explained < _EXPLAINED:
-            raise MismatchError(
-                f"The reference's genes explain only {explained:.0%} of {rep!r}. {SHARE_EMBEDDING}"
-            )
-    values = recipe.scaling.undo(values).astype(np.float32) if recipe.scaling else values
-    telling = recipe.kind == LOGS and len(genes) >= _MANY_GENES
-    model = GeneModel.fit(values, [labels[cells] for labels in labellings]) if telling else None
-    return Projection(recipe, Factors.fit(values, points[cells]), linear, model)
+        with_loadings, linear = _by_loadings(reader, found, rep, points)
+        training = with_loadings or reader.variable(found)
+        if linear is None:
+            linear = _by_regression(training, rep, points)
+
+    preprocessing, cells, values = training
+    if preprocessing.scaling is not None:
+        values = preprocessing.scaling.undo(values).astype(np.float32)
+    model = None
+    if preprocessing.kind == LOGS and values.shape[1] >= _MANY_GENES:
+        model = GeneModel.fit(values, [labels[cells] for labels in labellings])
+    return Projection(preprocessing, Factors.fit(values, points[cells]), linear, model)
 
 
-def _loadings(reference: Any, source: Source, rep: str, width: int) -> Array | None:
-    if (key := loadings_key(reference, rep)) is None or len(source.var) != reference.n_vars:
-        return None
+def describe_matrix(
+    reference: Handle, found: FoundGenes, columns: Array, arguments: GeneArguments, work: Work
+) -> Preprocessing:
+    """Recover the preprocessing of some features, from the cells that `extend` did not add."""
+    rows = original_rows(reference)
+    symbols_only = GeneArguments(gene_symbols=arguments.gene_symbols)
+    others = [
+        other.take_cells(rows, work)
+        for other in usable_genes(reference, symbols_only, work)
+        if other.source.layer != found.source.layer
+    ]
+    return recover_preprocessing(found.take_cells(rows, work), columns, others, work)
+
+
+class _Reader(NamedTuple):
+    """Reads the reference's genes, in cells that are sampled with enough of each label."""
+
+    handle: Handle
+    labellings: list[Array]
+    arguments: GeneArguments
+    work: Work
+
+    def find(self, layer: str) -> FoundGenes:
+        """Take the matrix that the user names, or else this layer, or else any."""
+        arguments = self.arguments
+        list_sources(self.handle.target, arguments)  # This refuses bad arguments.
+        is_named = arguments.layer is not None or arguments.use_raw
+        if not is_named and source_of(self.handle.target, layer) is not None:
+            arguments = arguments._replace(layer=layer)
+
+        found = find_genes(self.handle, arguments, self.work)
+        if found is None:
+            raise MismatchError(f"The reference has no expression values. {SHARE_EMBEDDING}")
+        return found
+
+    def as_stored(self, found: FoundGenes, columns: Array) -> _Training:
+        """Read some features as they are."""
+        preprocessing = describe_matrix(self.handle, found, columns, self.arguments, self.work)
+        cells = self._cells(len(columns))
+        values = found.source.matrix.take_features(columns).load(cells, self.work)
+        return _Training(preprocessing, cells, values.astype(np.float32))
+
+    def on_scale(self, found: FoundGenes, genes: Array, scale: Scale) -> _Training:
+        """Read some genes, normalised and logged by us."""
+        cells = self._cells(len(genes))
+        scaled = found.genes._replace(scale=scale)
+        values = scaled.read(cells, self.work, "fitting the reference's genes", genes=genes).values
+        return _Training(common_scale_preprocessing(found, genes, scale), cells, values.toarray())
+
+    def variable(self, found: FoundGenes) -> _Training:
+        """Read the variable genes: logarithms as they are, and counts on the common scale."""
+        genes = self._variable_genes(found)
+        if found.values.kind in ("counts", "normalised counts"):
+            return self.on_scale(found, genes, found.genes.scale)
+        return self.as_stored(found, found.columns[genes])
+
+    def _variable_genes(self, found: FoundGenes) -> Array:
+        features = found.features
+        if "highly_variable" in features.var and features.flags("highly_variable").any():
+            return np.flatnonzero(features.flags("highly_variable"))
+        if len(features) <= MOST_GENES:
+            return np.arange(len(features))
+
+        cells = evenly_spaced(np.arange(self.handle.target.n_obs), _SAMPLE)
+        values = found.genes.read(cells, self.work, "fitting the reference's genes").values
+        allowed = np.ones(len(features), bool)
+        return variable_genes(values, MOST_GENES, allowed=allowed, least_cells=1).genes
+
+    def _cells(self, n_genes: int) -> Array:
+        n_cells = _SAMPLE * MOST_GENES // max(n_genes, MOST_GENES) + 1000
+        return sample_cells(self.handle.target.n_obs, self.labellings, n_cells)
+
+
+def _by_loadings(
+    reader: _Reader, found: FoundGenes, rep: str, points: Array
+) -> tuple[_Training | None, Linear | None]:
+    """Read the genes that have loadings, if any do. Also return those, if they are exact."""
+    reference = reader.handle.target
+    key = loadings_key(reference, rep)
+    if key is None or len(found.source.features) != reference.n_vars:
+        return None, None
     loadings = np.nan_to_num(as_points(reference.varm[key], f"varm[{key!r}]", finite=False))
-    return loadings[:, :width] if loadings.shape[1] >= width and loadings.any() else None
+    if loadings.shape[1] < points.shape[1] or not loadings.any():
+        return None, None
+
+    loadings = loadings[:, : points.shape[1]]
+    columns = np.flatnonzero(loadings.any(axis=1))
+    training = reader.as_stored(found, columns)
+    linear = _with_centring(loadings[columns], training, points, original_rows(reader.handle))
+    if linear is None and found.values.kind in ("counts", "normalised counts"):
+        return None, None  # X went back to its counts after the PCA.
+    return training, linear
 
 
-def _exact(loadings: Array, stored: Expression, points: Array) -> Linear | None:
-    """Add the centring, which is not stored, but is the same for every cell if the loadings are right."""
-    own = points[stored.sampled_rows]
-    offsets = own - stored.sample @ loadings
-    error = np.linalg.norm(offsets - offsets.mean(axis=0)) / (
-        np.linalg.norm(own - own.mean(axis=0)) or 1.0
-    )
-    return Linear(loadings, offsets.mean(axis=0)) if error < _MISSED else None
+def _with_centring(
+    loadings: Array, training: _Training, points: Array, rows: Array
+) -> Linear | None:
+    """Add the centring, which is not stored, but is one for all cells if the loadings are right."""
+    is_original = np.isin(training.cells, rows)
+    own = points[training.cells[is_original]]
+    offsets = own - training.values[is_original] @ loadings.astype(np.float64)
+
+    missed = np.linalg.norm(offsets - offsets.mean(axis=0))
+    spread = np.linalg.norm(own - own.mean(axis=0)) or 1.0
+    return Linear(loadings, offsets.mean(axis=0)) if missed < _MISSED * spread else None
 
 
-def _variable_genes(source: Source) -> Array:
-    if (
-        "highly_variable" in source.var
-        and (flags := source.var["highly_variable"].to_numpy(bool, na_value=False)).any()
-    ):
-        return np.flatnonzero(flags)
-    sample = (
-        Expression(source.matrix, source.var, np.arange(len(source.var)))
-        .thinned(_SAMPLE // 5)
-        .load()
-    )
-    return most_variable(logged(sample) if value_kind(sample) == COUNTS else sample)
+def _by_regression(training: _Training, rep: str, points: Array) -> Linear:
+    linear, explained = regress(training.values, points[training.cells])
+    if explained < _EXPLAINED:
+        raise MismatchError(
+            f"The reference's genes explain only {explained:.0%} of {rep!r}. {SHARE_EMBEDDING}"
+        )
+    return linear

@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from ..._core.expression.matrix import BadMatrixError
 from ..._core.graph.labels import evenly_spaced
 from ..._core.graph.search import unit_rows
 from ..._core.runtime.compiling import Array
-from ..inputs.expression import Expression, Source
+from ..._core.runtime.work import Work
+from ..inputs.features import GeneNames
+from ..inputs.matching import match_genes
+from ..inputs.sources import Source
 
 _SAMPLED_CELLS = 1000
 _SAMPLED_GENES = 2000
@@ -35,7 +38,7 @@ class AxesSummary(NamedTuple):
     loadings: Array  # and how each goes with the leading axes.
 
 
-def summarize_axes(source: Source | None, points: Array) -> AxesSummary | None:
+def summarize_axes(source: Source | None, points: Array, work: Work) -> AxesSummary | None:
     """Describe the embedding of a reference that has enough cells."""
     if len(points) < _LEAST_CELLS:
         return None
@@ -46,29 +49,31 @@ def summarize_axes(source: Source | None, points: Array) -> AxesSummary | None:
         genes=np.array([], object),
         loadings=np.empty((0, 0)),
     )
-    if source is None or not source.var.index.is_unique:
+    if source is None:
         return summary
 
-    is_variable = source.var.get("highly_variable", pd.Series(True, source.var.index))
-    columns = np.flatnonzero(is_variable.to_numpy(bool, na_value=False))
-    columns = evenly_spaced(columns, _SAMPLED_GENES)
+    features = source.features
+    is_variable = features.is_gene
+    if "highly_variable" in features.var:
+        is_variable = features.flags("highly_variable")
+    columns = evenly_spaced(np.flatnonzero(is_variable), _SAMPLED_GENES)
     if not len(columns):
         return summary
     return summary._replace(
-        genes=np.asarray(source.var.index[columns], object),
-        loadings=_loadings(source, columns, points, summary.spread),
+        genes=features.names.var_names[columns],
+        loadings=_loadings(source, columns, points, summary.spread, work),
     )
 
 
 def separate_fit_cautions(
-    reference: AxesSummary | None, source: Source | None, rep: str, points: Array
+    reference: AxesSummary | None, source: Source | None, rep: str, points: Array, work: Work
 ) -> list[str]:
     """Check that a query's embedding is the reference's: by genes, and by the marks of a PCA."""
     if reference is None or len(points) < _LEAST_CELLS:
         return []
     offset = np.linalg.norm(reference.mean - points.mean(axis=0))
     is_centred = offset < _CENTRED * np.linalg.norm(reference.spread)
-    agreement = _gene_agreement(reference, source, points)
+    agreement = _gene_agreement(reference, source, points, work)
 
     both_own_pca = reference.own_pca and _is_own_pca(points)
     are_same_cells = np.allclose(reference.spread, points.std(axis=0), rtol=1e-3)
@@ -86,27 +91,32 @@ def separate_fit_cautions(
     ]
 
 
-def _loadings(source: Source, columns: Array, points: Array, spread: Array) -> Array:
-    """Relate genes to the axes of the highest `spread`."""
-    expression = Expression(source.matrix, source.var, columns).thinned(_SAMPLED_CELLS)
-    values = expression.load()
-    std = values.std(axis=0)
-    scaled = np.nan_to_num(values / np.where(std > 0, std, np.inf))
+def _loadings(source: Source, columns: Array, points: Array, spread: Array, work: Work) -> Array:
+    """Relate genes to the axes of the highest `spread`. A matrix that is bad relates to none."""
+    cells = evenly_spaced(np.arange(len(points)), _SAMPLED_CELLS)
+    leading = points[cells][:, np.argsort(-spread)[:_AXES]]
+    try:
+        values = source.matrix.take_features(columns).load(cells, work)
+    except BadMatrixError:
+        return np.zeros((len(columns), leading.shape[1]))
 
-    leading = points[expression.rows][:, np.argsort(-spread)[:_AXES]]
+    std = values.std(axis=0)
+    scaled = values / np.where(std > 0, std, np.inf)
     return scaled.T @ (leading - leading.mean(axis=0))
 
 
-def _gene_agreement(reference: AxesSummary, source: Source | None, points: Array) -> float | None:
+def _gene_agreement(
+    reference: AxesSummary, source: Source | None, points: Array, work: Work
+) -> float | None:
     """Compare how well the axes follow the same genes as they are, and at their best rotation."""
-    if source is None or not source.var.index.is_unique:
+    if source is None or not len(reference.genes):
         return None
-    columns = source.var.index.get_indexer(pd.Index(reference.genes))
-    shared = columns >= 0
+    match = match_genes(GeneNames(*[reference.genes] * 3), source.features.names)
+    shared = match.present
     if shared.sum() < _LEAST_GENES:
         return None
 
-    query_loadings = _loadings(source, columns[shared], points, reference.spread)
+    query_loadings = _loadings(source, match.columns[shared], points, reference.spread, work)
     cosines = unit_rows(reference.loadings[shared].T) @ unit_rows(query_loadings.T).T
     at_best = np.linalg.norm(cosines, "nuc")  # The largest trace that a rotation can give.
     return float(np.trace(cosines) / at_best) if at_best else None

@@ -6,18 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scanpy import logging as logg
 
+from ..._core.expression.matrix import BadMatrixError
 from ..._core.mapping.genes import GeneModel, own_axes
 from ..._core.mapping.placing import QueryGenes
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from ..inputs.arrays import as_points, dimension_names, read_embedding, stem
-from ..inputs.expression import Source, source_of
-from .alignment import Alignment
+from ..inputs.genes import usable_genes
+from ..inputs.sources import GeneArguments, list_sources
+from .alignment import best_alignment
 from .dimensions import matched_dimensions
 from .model import Fitted
+from .preprocessing import LOGS, MismatchError
 from .projection import Projection, is_pca
-from .recipe import LOGS, MismatchError
 from .shared_axes import separate_fit_cautions
 
 # The query's own axes come from this many cells.
@@ -34,11 +36,11 @@ class Query(NamedTuple):
 
 
 def read_query(
-    handle: Handle, fitted: Fitted, *, use_rep: str | None, layer: str | None, work: Work
+    handle: Handle, fitted: Fitted, *, use_rep: str | None, arguments: GeneArguments, work: Work
 ) -> Query:
     """Read the embedding that the query shares with the reference, or carry its genes into that."""
     space = fitted.space
-    source = None if handle.modalities else source_of(handle.target, layer)
+    sources = [] if handle.modalities else list_sources(handle.target, arguments)
     if use_rep is not None and stem(use_rep) != stem(space.rep):
         raise MismatchError(
             f"The reference was prepared on {space.rep!r}, so use_rep cannot be {use_rep!r}."
@@ -47,14 +49,21 @@ def read_query(
     # A query's PCA is usually its own, so it serves only if the user names it.
     is_named = use_rep is not None and space.rep != "X"
     may_be_shared = is_named or not (space.exact or is_pca(space.rep))
-    stored = _stored_embedding(handle, fitted, required=is_named) if may_be_shared else None
-    if stored is not None:
-        points, dimension_cautions = stored
-        fit_cautions = separate_fit_cautions(fitted.axes_summary, source, space.rep, points)
-        can_use_genes = fitted.projection is not None and source is not None
-        if is_named or not fit_cautions or not can_use_genes:
-            genes = _genes_beside_embedding(fitted, source, work)
-            return Query(points, genes, {}, dimension_cautions + fit_cautions)
+    if may_be_shared and (is_named or _has_embedding(handle, space.rep)):
+        must_serve = is_named or fitted.projection is None or not sources
+        try:
+            points, cautions = _stored_embedding(handle, fitted)
+            fit_cautions = separate_fit_cautions(
+                fitted.axes_summary, sources[0] if sources else None, space.rep, points, work
+            )
+            if must_serve or not fit_cautions:
+                genes = (
+                    _genes_beside_embedding(handle, fitted, arguments, work) if sources else None
+                )
+                return Query(points, genes, {}, cautions + fit_cautions)
+        except MismatchError:
+            if must_serve:
+                raise
         logg.warning(
             f"The query's {space.rep!r} seems to come from a fit of its own, "
             "so its genes are mapped."
@@ -70,18 +79,22 @@ def read_query(
             f"embedding with no loadings (two separate PCAs are not one), pass "
             f"use_rep={space.rep!r}."
         )
-    return _from_genes(fitted.projection, source, fitted.reference.points.dtype, work)
+    return _from_genes(handle, fitted.projection, arguments, fitted.reference.points.dtype, work)
 
 
-def _stored_embedding(
-    handle: Handle, fitted: Fitted, *, required: bool
-) -> tuple[Array, list[str]] | None:
+def _has_embedding(handle: Handle, rep: str) -> bool:
+    try:
+        read_embedding(handle, rep)
+    except KeyError:
+        return False
+    return True
+
+
+def _stored_embedding(handle: Handle, fitted: Fitted) -> tuple[Array, list[str]]:
     space = fitted.space
     try:
         points = as_points(read_embedding(handle, space.rep), f"The query's {space.rep!r}")
     except KeyError:
-        if not required:
-            return None
         raise MismatchError(
             f"The query has no obsm[{space.rep!r}]; it has {list(handle.target.obsm)}. Embed both "
             "objects with one model, or leave out use_rep to map the query's genes."
@@ -97,35 +110,37 @@ def _stored_embedding(
     return points.astype(fitted.reference.points.dtype), cautions
 
 
-def _genes_beside_embedding(fitted: Fitted, source: Source | None, work: Work) -> QueryGenes | None:
+def _genes_beside_embedding(
+    handle: Handle, fitted: Fitted, arguments: GeneArguments, work: Work
+) -> QueryGenes | None:
     """Let the genes vote too, if nothing speaks against them."""
-    if fitted.projection is None or fitted.projection.model is None or source is None:
+    if fitted.projection is None or fitted.projection.model is None:
         return None
     try:
-        query = _from_genes(fitted.projection, source, np.dtype(np.float32), work)
-    except MismatchError as error:
+        query = _from_genes(handle, fitted.projection, arguments, np.dtype(np.float32), work)
+    except (MismatchError, BadMatrixError) as error:
         logg.info(f"    the genes have no vote: {error}")
         return None
     return None if query.cautions else query.genes
 
 
 def _from_genes(
-    projection: Projection, source: Source | None, dtype: np.dtype, work: Work
+    handle: Handle, projection: Projection, arguments: GeneArguments, dtype: np.dtype, work: Work
 ) -> Query:
-    alignment = Alignment(projection.recipe, source)
+    preprocessing = projection.preprocessing
+    alignment = best_alignment(preprocessing, usable_genes(handle, arguments, work), work)
     alignment.require_genes()
+    alignment.log()
+
     present = alignment.present
     reader = None
     if projection.model is not None and alignment.kind == LOGS:
         sample = alignment.clipped(alignment.sample(_SAMPLE))
-        reader = _GeneReader(projection.model, present, sample)
+        reader = _GeneReader(projection.model, present, sample, work)
 
     blocks = []
-    n_done = 0
     for values in alignment.chunks():
-        work.report("reading the query's genes", n_done / alignment.n_cells)
-        n_done += len(values)
-        if alignment.kind == projection.recipe.kind:
+        if alignment.kind == preprocessing.kind:
             values = projection.factors.impute(values, present)
         if reader is not None:
             reader.add(alignment.clipped(values))
@@ -146,11 +161,11 @@ def _from_genes(
 class _GeneReader:
     """Keeps, of each block of cells, the little that the reference's model needs."""
 
-    def __init__(self, model: GeneModel, present: Array, sample: Array) -> None:
+    def __init__(self, model: GeneModel, present: Array, sample: Array, work: Work) -> None:
         self._model = model
         self._informative_genes = model.informative_genes(present)
         self._measured_genes = model.columns[present[model.columns]]
-        self._own_axes = own_axes(sample[:, self._measured_genes])
+        self._own_axes = own_axes(sample[:, self._measured_genes], work)
 
         self._own_points: list[Array] = []
         self._informative: list[Array] = []

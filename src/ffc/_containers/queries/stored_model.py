@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..._core.confidence.discriminant import Discriminant
+from ..._core.expression.scaling import Scaling
 from ..._core.mapping.genes import Factors, GeneModel, Linear
 from ..._core.mapping.paper_rule import PaperRule
 from ..._core.mapping.reference import Reference
 from ..._core.mapping.votes import Voter
 from ..._core.runtime.compiling import Array
-from ..inputs.expression import Scaling
+from ..inputs.features import GeneNames
 from ..inputs.graph import scalar
 from .model import Fitted, Space
+from .preprocessing import Normalisation, Preprocessing
 from .projection import Projection
-from .recipe import Recipe
 from .shared_axes import AxesSummary
 
 Stored = Mapping[str, Any]
@@ -150,7 +151,7 @@ def _read_space(stored: Stored) -> Space:
 
 def _write_projection(projection: Projection) -> dict[str, Any]:
     stored = {
-        "recipe": _write_recipe(projection.recipe),
+        "recipe": _write_preprocessing(projection.preprocessing),
         "factors": {
             "mean": projection.factors.mean,
             "slopes": projection.factors.slopes,
@@ -184,7 +185,7 @@ def _read_projection(stored: Stored | None) -> Projection | None:
             profiles=np.asarray(stored["model"]["profiles"]),
         )
     return Projection(
-        recipe=_read_recipe(stored["recipe"]),
+        preprocessing=_read_preprocessing(stored["recipe"]),
         factors=factors,
         linear=_read_linear(stored["linear"]) if "linear" in stored else None,
         model=model,
@@ -199,38 +200,74 @@ def _read_linear(stored: Stored) -> Linear:
     return Linear(weights=np.asarray(stored["weights"]), offset=np.asarray(stored["offset"]))
 
 
-def _write_recipe(recipe: Recipe) -> dict[str, Any]:
+def _write_preprocessing(preprocessing: Preprocessing) -> dict[str, Any]:
     stored = {
-        "names": recipe.names,
-        "kind": recipe.kind,
-        "bounds": recipe.bounds,
-        "rates": recipe.rates,
-        "log_unit": recipe.log_unit,
-        "total": recipe.total,
-        "exact": recipe.exact,
-        "shares": recipe.shares,
-        "error": recipe.error,
+        **_write_names(preprocessing.genes),
+        "kind": preprocessing.kind,
+        "bounds": preprocessing.bounds,
+        "rates": preprocessing.rates,
+        "log_unit": preprocessing.log_unit,
+        "knows_base": preprocessing.knows_base,
+        "total": preprocessing.total,
+        "exact": preprocessing.has_one_total,
+        "shares": preprocessing.shares,
+        "error": preprocessing.scaling_error,
     }
-    if recipe.scaling is not None:
-        stored["scaling"] = _write_scaling(recipe.scaling)
-    if recipe.recorded is not None:
-        stored["recorded"] = _write_scaling(recipe.recorded)
+    if preprocessing.library is not None:
+        stored["library"] = {
+            **_write_names(preprocessing.library.genes),
+            "shares": preprocessing.library.shares,
+            "total": preprocessing.library.total,
+        }
+    if preprocessing.scaling is not None:
+        stored["scaling"] = _write_scaling(preprocessing.scaling)
+    if preprocessing.recorded_scaling is not None:
+        stored["recorded"] = _write_scaling(preprocessing.recorded_scaling)
     return stored
 
 
-def _read_recipe(stored: Stored) -> Recipe:
-    return Recipe(
-        names=np.asarray(stored["names"]),
+def _read_preprocessing(stored: Stored) -> Preprocessing:
+    """Read it. Format 3 has no `library` and no `knows_base`."""
+    library = None
+    if "library" in stored:
+        library = Normalisation(
+            genes=_read_names(stored["library"]),
+            shares=np.asarray(stored["library"]["shares"]),
+            total=float(scalar(stored["library"]["total"])),
+        )
+    return Preprocessing(
+        genes=_read_names(stored),
         kind=str(scalar(stored["kind"])),
         bounds=np.asarray(stored["bounds"]),
         rates=np.asarray(stored["rates"]),
         log_unit=float(scalar(stored["log_unit"])),
+        knows_base=bool(scalar(stored.get("knows_base", False))),
         total=float(scalar(stored["total"])),
-        exact=bool(scalar(stored["exact"])),
+        has_one_total=bool(scalar(stored["exact"])),
         shares=np.asarray(stored["shares"]),
+        library=library,
         scaling=_read_scaling(stored.get("scaling")),
-        recorded=_read_scaling(stored.get("recorded")),
-        error=float(scalar(stored["error"])),
+        recorded_scaling=_read_scaling(stored.get("recorded")),
+        scaling_error=float(scalar(stored["error"])),
+    )
+
+
+def _write_names(names: GeneNames) -> dict[str, Any]:
+    """Store symbols and identifiers only where they are not the `var_names`."""
+    stored = {"names": names.var_names}
+    if not np.array_equal(names.symbols, names.var_names):
+        stored["symbols"] = names.symbols
+    if not np.array_equal(names.identifiers, names.var_names):
+        stored["identifiers"] = names.identifiers
+    return stored
+
+
+def _read_names(stored: Stored) -> GeneNames:
+    var_names = np.asarray(stored["names"], object)
+    return GeneNames(
+        var_names=var_names,
+        symbols=np.asarray(stored.get("symbols", var_names), object),
+        identifiers=np.asarray(stored.get("identifiers", var_names), object),
     )
 
 

@@ -59,10 +59,12 @@ def marker_entries(
     tree_checksum: int | None,
 ) -> Attachment:
     """Make the entries for `obsm` and `uns`."""
-    gene_names = as_texts(genes.names if genes else [])
+    gene_names = as_texts(genes.features.shown_names if genes else [])
+    var_names = as_texts(genes.features.names.var_names if genes else [])
     markers = explanation.markers
     scores = np.array([cluster.score for cluster in markers])
     n_markers = [len(cluster.genes) for cluster in markers]
+    marker_genes = np.concatenate([cluster.genes for cluster in markers])
     measures = np.concatenate([cluster.measures for cluster in markers]).astype(np.float32)
 
     checksum = checksum_of(labels.codes.astype(np.int32), scores)
@@ -77,7 +79,8 @@ def marker_entries(
         follows=as_texts(_listed(columns) for columns in explanation.follows),
         checked=as_texts(explanation.checked),
         marker_cluster=np.repeat(np.arange(len(markers)), n_markers),
-        marker_gene=gene_names[np.concatenate([cluster.genes for cluster in markers])],
+        marker_gene=gene_names[marker_genes],
+        marker_var_name=var_names[marker_genes],
     )
     for column, name in enumerate(MEASURES):
         record[name] = measures[:, column].copy()
@@ -112,6 +115,8 @@ def read_markers(handle: Handle, key: str) -> pd.DataFrame:
     clusters = np.atleast_1d(record["marker_cluster"])
     columns = {"cluster": names[clusters], "gene": record["marker_gene"]}
     columns.update({name: record[name] for name in MEASURES})
+    # Format 3 knew no symbols.
+    columns["var_name"] = record.get("marker_var_name", record["marker_gene"])
 
     rows = np.argsort(codes[clusters], kind="stable")
     rows = rows[codes[clusters[rows]] >= 0]

@@ -1,1 +1,1 @@
-"""Sums of genes by group, markers, what a cluster follows, and each cluster's own axes."""
+"""Sums of genes by group, markers, and what a cluster follows."""

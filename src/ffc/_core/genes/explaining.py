@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..expression.genes import Genes
 from ..graph.labels import NO_LABEL, group_means, n_groups
 from ..runtime.compiling import Array
 from ..runtime.work import Work
@@ -12,7 +13,6 @@ from ..splits.tree import Tree, children_of
 from .follows import Column, cross_table
 from .markers import OWN_GENES, Contrast, squared_distances, top_genes
 from .sums import CellQuality, Moments, Sums, sum_genes
-from .values import Genes
 
 # So many markers are kept for each cluster, and so many shown in one cell of a table.
 MOST_MARKERS = 100
@@ -54,6 +54,7 @@ class Explanation(NamedTuple):
     follows: list[list[Column]]
     splits: list[SplitFindings]
     checked: list[str]  # The names of the columns.
+    n_empty: int  # The labelled cells that have no counts.
 
 
 class _Groups:
@@ -99,6 +100,7 @@ def explain(
     """
     groups = _Groups(labels, tree, leaves)
 
+    n_empty = 0
     if genes is None:
         sums = contrast = None
         profiles = None if points is None else group_means(points, labels)
@@ -113,11 +115,13 @@ def explain(
         markers = _cluster_markers(cluster_sums, nearest, contrast, work)
         if contrast.logged:
             columns = [*columns, *_quality_columns(genes, quality)]
+            n_empty = int(np.count_nonzero(quality.depth == 0))
 
     counted = _count_columns(columns, groups, profiles)
     follows = _cluster_follows(counted, groups, nearest, markers)
     splits = [] if tree is None else _explain_splits(tree, sums, contrast, counted, work)
-    return Explanation(nearest, markers, follows, splits, [column.name for column, _ in counted])
+    checked = [column.name for column, _ in counted]
+    return Explanation(nearest, markers, follows, splits, checked, n_empty)
 
 
 def _nearest_clusters(profiles: Array | None, n_clusters: int) -> Array:

@@ -56,7 +56,7 @@ class Column(NamedTuple):
             return False
         if self.is_numeric:
             # True types differ in depth too, so a number explains no pair with genes of its own.
-            return not own_genes and _rank_correlation(first, second) > _APART
+            return not own_genes and abs(_rank_correlation(first, second)) > _APART
 
         # Two random samples of these sizes would differ by this much.
         pooled = (first + second) / (first + second).sum()
@@ -76,7 +76,8 @@ class Column(NamedTuple):
         # Of two clusters that a number parts, the one that is unusual among all cells follows it.
         if self.is_numeric:
             least = _APART / 2 if own_genes is False else _APART
-            return is_apart and _rank_correlation(cluster, rest) > least
+            direction = np.sign(_rank_correlation(cluster, nearest)) if is_apart else 0
+            return bool(direction * _rank_correlation(cluster, rest) > least)
 
         share = cluster.max() / cluster.sum()
         if share < _PURE:
@@ -105,6 +106,6 @@ def _total_variation(first: Array, second: Array) -> float:
 
 
 def _rank_correlation(first: Array, second: Array) -> float:
-    """Compute how much more often a cell of one group is above a cell of the other than below."""
+    """Compute how much more often a cell of the first group is above the second than below."""
     below_less_above = 2 * np.cumsum(second) - second - second.sum()
-    return float(abs(first @ below_less_above) / first.sum() / second.sum())
+    return float(first @ below_less_above / first.sum() / second.sum())

@@ -4,16 +4,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..expression.genes import Genes
+from ..expression.variable import NOISE
 from ..runtime.compiling import Array
 from .sums import Moments, Sums
-from .values import Genes
 
 # Two clusters with a lower score are nearly always one type.
 OWN_GENES = 0.4
 # This many standard errors are taken off a difference, because the best of many genes are picked.
 _ERRORS = 3
-# Added to the variance of log values, or a gene that a handful of cells have would lead.
-_NOISE = 0.05
 # A gene counts toward a score only if it changes this many times.
 _FOLD = 2
 # This many genes make a side's score.
@@ -39,12 +38,12 @@ class Contrast(NamedTuple):
     def of(cls, genes: Genes, sums: Sums) -> Self:
         """Choose the noise floor and the genes that count, for this kind of values."""
         counted = ~genes.mitochondrial
-        if genes.scale.kind != "other values":
-            return cls(noise=_NOISE, logged=True, counted=counted)
+        if genes.are_logged:
+            return cls(noise=NOISE, logged=True, counted=counted)
 
         # Other values have no natural unit, so their noise floor follows their own variance.
         variance = Moments.from_sums(sums.sizes.sum(), sums.genes.sum(axis=0)).variance
-        noise = _NOISE * float(np.median(variance[variance > 0])) if variance.any() else 1.0
+        noise = NOISE * float(np.median(variance[variance > 0])) if variance.any() else 1.0
         return cls(noise=noise, logged=False, counted=counted)
 
     def effects(self, first: Moments, second: Moments) -> Effects:

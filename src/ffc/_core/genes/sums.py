@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..expression.genes import Genes
+from ..expression.scale import Block
 from ..graph.labels import n_groups, sort_by_group
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
-from .values import Block, Genes
 
 
 class Moments(NamedTuple):
@@ -65,11 +66,12 @@ def sum_genes(
 
     sums = Sums(
         sizes=np.bincount(groups[cells], minlength=count),
-        genes=np.zeros((count, 3, genes.matrix.shape[1])),
+        genes=np.zeros((count, 3, genes.n_genes)),
     )
     quality = CellQuality(np.full(len(groups), np.nan), np.full(len(groups), np.nan))
     sum_block = partial(_sum_block, genes.mitochondrial)
-    for positions, block in genes.map(sum_block, cells, work, "reading the genes", groups[cells]):
+    blocks = genes.map(sum_block, cells, groups[cells], work=work, stage="reading the genes")
+    for positions, block in blocks:
         for group, block_sums in zip(block.groups, block.sums, strict=True):
             sums.genes[group] += block_sums.T
         quality.depth[cells[positions]] = block.depth

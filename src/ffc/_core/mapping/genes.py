@@ -4,11 +4,14 @@ import warnings
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve
 
+from ..expression.axes import fit_axes
 from ..graph.labels import group_means, intersect, n_groups
 from ..graph.search import unit_rows
 from ..runtime.compiling import Array
+from ..runtime.work import Work
 from ..splits.hierarchy import MIN_SIZE
 from ..splits.separation import Axes
 
@@ -77,7 +80,7 @@ class GeneModel(NamedTuple):
     @classmethod
     def fit(cls, values: Array, labellings: list[Array]) -> Self:
         """Fit it to cells x genes. Every label must occur."""
-        columns = most_variable(values)
+        columns = _most_variable(values)
         values = values[:, columns]
 
         groups = np.zeros(len(values), np.uint32)
@@ -103,14 +106,14 @@ class GeneModel(NamedTuple):
         return (_standardised_rows(means - centre) @ known.T).max(axis=1)
 
 
-def most_variable(values: Array) -> Array:
+def _most_variable(values: Array) -> Array:
     """Choose up to `MOST_GENES` columns."""
     return np.sort(np.argsort(-values.var(axis=0), kind="stable")[:MOST_GENES])
 
 
 def regress(values: Array, points: Array) -> tuple[Linear, float]:
     """Fit a ridge regression from genes to an embedding. Also return its R²."""
-    columns = most_variable(values)
+    columns = _most_variable(values)
     scaled, mean, spread = _half_scaled(values[:, columns])
     centre = points.mean(axis=0)
     targets = points - centre
@@ -125,14 +128,12 @@ def regress(values: Array, points: Array) -> tuple[Linear, float]:
     return Linear(weights, centre - mean @ weights[columns]), float(1 - unexplained)
 
 
-def own_axes(values: Array) -> Linear:
+def own_axes(values: Array, work: Work) -> Linear:
     """Find the principal axes of a sample of the query."""
-    from sklearn.utils.extmath import randomized_svd
-
-    scaled, mean, spread = _half_scaled(values.astype(np.float32))
-    _, _, components = randomized_svd(scaled, _OWN_AXES, n_iter=3, random_state=0)
-    weights = components.T / spread[:, None]
-    return Linear(weights, -mean @ weights)
+    _, mean, spread = _half_scaled(values.astype(np.float32))
+    sparse = sp.csr_matrix(values, dtype=np.float32)
+    loadings = fit_axes(sparse, _OWN_AXES, weights=1 / spread, work=work).loadings
+    return Linear(loadings, -mean @ loadings)
 
 
 def _standardised_rows(profiles: Array) -> Array:

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..confidence.statistics import Confidence
+from ..expression.genes import Genes
 from ..flavors import WarmingPipeline
-from ..genes.axes import own_points
 from ..genes.markers import OWN_GENES, Contrast
 from ..genes.merging import merge_alike
 from ..genes.sums import sum_genes
-from ..genes.values import Genes
 from ..graph.embedding import Embedding
 from ..graph.labels import NO_LABEL, compact, expand, largest_first, n_groups
 from ..graph.search import Index
@@ -22,6 +21,7 @@ from ..runtime.compiling import Array
 from ..runtime.work import Work
 from ..splits.tree import Tree
 from .groups import Group
+from .own_axes import own_points
 from .posterior import nested_confidence
 from .tree import nested_tree
 

@@ -9,9 +9,13 @@ from html import escape
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
+from typing import Literal
 
 from ..._containers.handle import Data, Handle
+from ..._containers.inputs.columns import BatchKey
+from ..._containers.inputs.sources import GeneArguments
 from ..._containers.keys import DEFAULT_KEY
+from ..._core.expression.values import Declared
 from ..._files import replacing
 from ._content import content
 
@@ -26,7 +30,11 @@ def report(
     *,
     basis: str | None = None,
     obs: str | Sequence[str] | None = None,
-    batch_key: str | None = None,
+    batch_key: BatchKey = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    values: Declared | None = None,
+    gene_symbols: str | Literal[False] | None = None,
     title: str | None = None,
     n_jobs: int | None = None,
     mod: str | None = None,
@@ -53,7 +61,9 @@ def report(
         are no identifiers. It never holds the cells' names.
     batch_key
         The column whose mix is shown for each cluster. By default the first of `obs` that is named
-        like a sample.
+        like a sample. Of several columns, each combination is a batch.
+    layer, use_raw, values, gene_symbols
+        As in :func:`ffc.tl.explain`. By default, those with which the markers were found.
     title
         The page's title.
     n_jobs, mod
@@ -66,7 +76,15 @@ def report(
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
 
-    gathered = content(handle, key, basis=basis, obs=obs, batch_key=batch_key, n_jobs=n_jobs)
+    gathered = content(
+        handle,
+        key,
+        basis=basis,
+        obs=obs,
+        batch_key=batch_key,
+        arguments=GeneArguments(layer, use_raw, values, gene_symbols),
+        n_jobs=n_jobs,
+    )
     as_json = json.dumps(gathered, allow_nan=False, separators=(",", ":"))
     parts = {
         "title": escape(f"Clusters in {key}" if title is None else str(title)),

@@ -11,7 +11,7 @@ from ..._containers.handle import Handle
 from ..._containers.inputs.arrays import read_embedding
 from ..._containers.inputs.embedding import Choice, read_points
 from ..._containers.inputs.genes import find_genes
-from ..._containers.inputs.graph import scalar
+from ..._containers.inputs.sources import GeneArguments
 from ..._containers.keys import entry
 from ..._containers.results.provenance import used_embedding
 from ..._containers.results.reading import has_posterior, read_statistic
@@ -119,18 +119,18 @@ def _pack_genes(
         return []
     params = read_record(handle, entry(key, "markers"))["params"]
     try:
-        found = find_genes(handle, scalar(params.get("layer")), scalar(params.get("use_raw")), work)
+        found = find_genes(handle, GeneArguments.from_params(params), work)
     except (KeyError, ValueError):  # The matrix has been removed since.
         return []
     if found is None:
         return []
 
-    column_of: dict[str, int] = {}
-    for column, name in enumerate(found.names):
-        column_of.setdefault(name, column)
+    # Markers that format 3 stored go by their `var_names`.
+    column_of = {name: column for column, name in enumerate(found.features.names.var_names)}
+    column_of.update({name: column for column, name in enumerate(found.features.shown_names)})
     names = [name for name in names if name in column_of]
-    values = found.genes.read(cells, work, "reading the genes").values
-    values = values[:, [column_of[name] for name in names]].tocsc()
+    columns = np.array([column_of[name] for name in names], np.intp)
+    values = found.genes.read(cells, work, "reading the genes", genes=columns).values.tocsc()
 
     packed = []
     n_bytes = 0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._containers.handle import Handle
-from ..._containers.inputs.columns import is_sample
+from ..._containers.inputs.columns import BatchKey, batch_names, combined_batches, is_sample
 from ..._containers.keys import as_names
 from ..._containers.results.markers import own_columns
 
@@ -18,12 +18,12 @@ _MOST_LABELS = 250
 
 
 def shown_columns(
-    handle: Handle, key: str, *, obs: str | Sequence[str] | None, batch_key: str | None
+    handle: Handle, key: str, *, obs: str | Sequence[str] | None, batch_key: BatchKey
 ) -> dict[str, Any]:
     """Read the columns, as labels or numbers. Samples come first."""
     columns: dict[str, Any] = {}
-    if batch_key is not None:
-        columns[batch_key] = handle.groups(batch_key)
+    if batch_names(batch_key):
+        columns[", ".join(batch_names(batch_key))] = combined_batches(handle, batch_key)
 
     if obs is not None:
         for name in as_names(obs):

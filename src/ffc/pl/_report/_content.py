@@ -10,7 +10,9 @@ import pandas as pd
 from ... import get, tl
 from ..._calls import work_for
 from ..._containers.handle import Handle
+from ..._containers.inputs.columns import BatchKey, batch_names
 from ..._containers.inputs.graph import scalar
+from ..._containers.inputs.sources import GeneArguments
 from ..._containers.keys import entry
 from ..._containers.results.markers import read_findings, read_split_findings
 from ..._containers.results.reading import StaleError, read_clusters
@@ -34,14 +36,15 @@ def content(
     *,
     basis: str | None,
     obs: str | Sequence[str] | None,
-    batch_key: str | None,
+    batch_key: BatchKey,
+    arguments: GeneArguments,
     n_jobs: int | None,
 ) -> dict[str, Any]:
     """Gather all that the page holds."""
     labels = read_clusters(source, key)
     handle = Scratch(source)
     columns = shown_columns(handle, key, obs=obs, batch_key=batch_key)
-    sample = batch_key or sample_column(columns)
+    sample = ", ".join(batch_names(batch_key)) or sample_column(columns)
 
     notes = []
     try:
@@ -49,14 +52,15 @@ def content(
     except (KeyError, ValueError) as error:
         stored = None
         notes.append(f"There is no tree. {error.args[0]}")
-    if not _is_explained(handle, key, stored):
-        _explain_again(handle, key, obs=obs, batch_key=batch_key, n_jobs=n_jobs)
+    given = {name: value for name, value in arguments._asdict().items() if value is not None}
+    if given or not _is_explained(handle, key, stored):
+        _explain_again(handle, key, obs=obs, batch_key=batch_key, n_jobs=n_jobs, **given)
 
     gene_source = str(scalar(read_record(handle, entry(key, "markers"))["source"]))
     if gene_source:
         markers = get.markers(handle, key, _MARKERS_PER_CLUSTER)
     else:
-        markers = pd.DataFrame(columns=["cluster", "gene"])
+        markers = pd.DataFrame(columns=["cluster", "gene", "var_name"])
         notes.append("The data have no genes, so there are no markers.")
     summary = get.summary(handle, key)
     if "pep" not in summary:
@@ -129,7 +133,7 @@ def _describe_clusters(
     from matplotlib.colors import to_hex
 
     markers_of = {
-        cluster: table.drop(columns="cluster").round(3).to_dict("records")
+        cluster: table.drop(columns=["cluster", "var_name"]).round(3).to_dict("records")
         for cluster, table in markers.groupby("cluster")
     }
     clusters = []

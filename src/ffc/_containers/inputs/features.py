@@ -1,0 +1,198 @@
+"""What the columns of a matrix are: which are genes, and their symbols and identifiers."""
+
+import re
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._core.expression.values import PANEL
+from ..._core.runtime.compiling import Array
+
+# Columns of `var`, in any letter case, the likeliest first.
+_SYMBOL_COLUMNS = (
+    *("feature_name", "gene_symbols", "gene_symbol", "gene_name", "gene_names"),
+    *("gene_short_name", "symbol", "symbols", "hgnc_symbol", "mgi_symbol", "external_gene_name"),
+)
+# These hold symbols only if `var_names` do not. Converters leave `_index` and `features`.
+_VAGUE_SYMBOL_COLUMNS = ("_index", "features", "gene", "genes", "name")
+_IDENTIFIER_COLUMNS = (
+    *("gene_ids", "gene_id", "feature_id", "ensembl_id", "ensembl_ids", "ensembl_gene_id"),
+    *("ensembl", "accession", "id"),
+)
+_TYPE_COLUMNS = ("feature_types", "feature_type")
+_MITOCHONDRIAL_COLUMNS = ("mt", "mito", "mitochondrial", "is_mito", "is_mt")
+
+_GENE_TYPES = ("gene expression", "gex", "rna")
+# Ensembl's, FlyBase's, WormBase's and TAIR's, after any prefix; or a plain number.
+_IDENTIFIER = r"(?i)(?:.*[_:|-])?(?:ENS[A-Z]*G\d{6,}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5}).*|\d+"
+_PEAK = r"(?i)(?:chr)?[\w.]+[:_-]\d{3,}[_-]\d{3,}"
+# MT-CO1 in human, mt-Co1 in mouse, mt:CoI in fly, and MT.CO1 after R's make.names.
+_MITOCHONDRIAL = r"(?i)mt[-:._]"
+# A pipeline's prefix, such as GRCh38_ or mm10___, is on at least this share of the names.
+_PREFIXED = 0.2
+_PREFIX = r"^([A-Za-z][A-Za-z0-9.]*(?:_+|:|-))(?=.)"
+
+
+class GeneNames(NamedTuple):
+    """Three names for each gene. Where an object lacks the last two, they repeat the first."""
+
+    var_names: Array
+    symbols: Array
+    identifiers: Array
+
+    def take(self, genes: Array) -> "GeneNames":
+        """Keep only some genes."""
+        return GeneNames(*(names[genes] for names in self))
+
+
+class Features:
+    """The `var` of one matrix. `gene_symbols` names its symbols, or is `False` for none."""
+
+    def __init__(self, var: pd.DataFrame, gene_symbols: str | Literal[False] | None = None) -> None:
+        self.var = var
+        self._gene_symbols = gene_symbols
+        self._var_names = _as_text(var.index)
+
+    def __len__(self) -> int:
+        return len(self.var)
+
+    def take(self, features: Array) -> "Features":
+        """Keep only some features."""
+        if np.array_equal(features, np.arange(len(self))):
+            return self
+        return Features(self.var.iloc[features], self.symbol_column or False)
+
+    @cached_property
+    def symbol_column(self) -> str | None:
+        """The column of `var` that holds the symbols, unless `var_names` are taken for them."""
+        if self._gene_symbols is not None:
+            return self._gene_symbols or None
+
+        names: tuple[str, ...] = _SYMBOL_COLUMNS
+        if _are_identifiers(self._var_names):
+            names += _VAGUE_SYMBOL_COLUMNS
+        for column in self._columns(names):
+            symbols = self._filled(column)
+            # Then `var_names` are these very symbols, and made unique already.
+            if np.mean(symbols == self._var_names) > 0.9:
+                return None
+            if not _are_identifiers(symbols):
+                return column
+        return None
+
+    @cached_property
+    def names(self) -> GeneNames:
+        """The names by which the features can meet those of another object."""
+        symbols = identifiers = self._var_names
+        if self.symbol_column is not None:
+            symbols = self._filled(self.symbol_column)
+        for column in self._columns(_IDENTIFIER_COLUMNS)[:1]:
+            identifiers = self._filled(column)
+        return GeneNames(self._var_names, symbols, identifiers)
+
+    @cached_property
+    def shown_names(self) -> Array:
+        """The symbols. A repeat gets a suffix, as `var_names_make_unique` would give it."""
+        return make_unique(self.names.symbols)
+
+    @cached_property
+    def plain_symbols(self) -> pd.Index:
+        """The symbols in capitals, and without a pipeline's prefix."""
+        return without_prefixes(self.names.symbols).str.upper()
+
+    @cached_property
+    def is_gene(self) -> Array:
+        """A mask that leaves out antibodies, hashtags and peaks, if there are genes beside them."""
+        for column in self._columns(_TYPE_COLUMNS):
+            # Portals keep biotypes under the same name, and those are all genes.
+            is_gene = pd.Index(_as_text(self.var[column])).str.lower().isin(_GENE_TYPES)
+            if is_gene.any():
+                return is_gene
+
+        if self._sampled_peaks.any():
+            is_peak = np.asarray(pd.Index(self._var_names).str.fullmatch(_PEAK), bool)
+            if np.count_nonzero(~is_peak) >= PANEL:
+                return ~is_peak
+        return np.ones(len(self), bool)
+
+    @cached_property
+    def are_peaks(self) -> bool:
+        """Whether most features are named as regions of chromatin."""
+        return bool(self._sampled_peaks.mean() > 0.5)
+
+    @cached_property
+    def is_mitochondrial(self) -> Array:
+        """A mask of the genes that have such a symbol, or such a flag in `var`."""
+        mask = np.array(self.plain_symbols.str.match(_MITOCHONDRIAL), bool)
+        for column in self._columns(_MITOCHONDRIAL_COLUMNS):
+            if self.var[column].dtype.kind == "b":
+                mask |= self.flags(column)
+        return mask
+
+    def flags(self, column: str) -> Array:
+        """Read a column of flags. A missing one is not set."""
+        return self.var[column].to_numpy(bool, na_value=False)
+
+    def find(self, name: str) -> int | None:
+        """Find a feature by the name that is shown for it, or by any other that it has."""
+        for names in (self.shown_names, *self.names):
+            found = np.flatnonzero(names == name)
+            if len(found):
+                return int(found[0])
+        return None
+
+    @cached_property
+    def _sampled_peaks(self) -> Array:
+        return np.array([bool(re.fullmatch(_PEAK, name)) for name in _thinned(self._var_names)])
+
+    def _columns(self, names: tuple[str, ...]) -> list[str]:
+        by_lower_case = {str(column).lower(): column for column in reversed(list(self.var))}
+        return [by_lower_case[name] for name in names if name in by_lower_case]
+
+    def _filled(self, column: str) -> Array:
+        """Read a column of names. A feature that has none there keeps its own."""
+        names = _as_text(self.var[column])
+        is_missing = self.var[column].isna().to_numpy() | np.isin(names, ["", "nan", "NA", "None"])
+        return np.where(is_missing, self._var_names, names)
+
+
+def without_prefixes(names: Array) -> pd.Index:
+    """Take off what a pipeline put before many names, such as the genome."""
+    index = pd.Index(names, dtype=object)
+    sampled = pd.Series(_thinned(names), dtype=object)
+    shares = sampled.str.extract(_PREFIX, expand=False).value_counts() / len(sampled)
+    for prefix in shares.index[shares >= _PREFIXED]:
+        if not re.match(_MITOCHONDRIAL, prefix):
+            index = index.str.removeprefix(prefix)
+    return index
+
+
+def make_unique(names: Array) -> Array:
+    """Give the second "A" the name "A-1", and so on, unless that is taken."""
+    unique = np.array(names, object)
+    taken = set(unique)
+    last_number: dict[str, int] = {}
+    for position in np.flatnonzero(pd.Index(names).duplicated()):
+        name = names[position]
+        number = last_number.get(name, 0) + 1
+        while f"{name}-{number}" in taken:
+            number += 1
+        last_number[name] = number
+        unique[position] = f"{name}-{number}"
+        taken.add(unique[position])
+    return unique
+
+
+def _as_text(values: pd.Index | pd.Series) -> Array:
+    return np.array([str(value) for value in values.to_numpy(object)], object)
+
+
+def _thinned(names: Array) -> Array:
+    return names[:: len(names) // 500 + 1]
+
+
+def _are_identifiers(names: Array) -> bool:
+    sampled = _thinned(names)
+    return 2 * sum(bool(re.fullmatch(_IDENTIFIER, name)) for name in sampled) > len(sampled)

@@ -1,0 +1,177 @@
+"""Recover a reference's preprocessing from its values alone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._core.expression.matrix import BadMatrixError
+from ..._core.expression.scale import Scale
+from ..._core.expression.scaling import NEARLY_ZERO, Scaling, stored_moments
+from ..._core.expression.values import Values, judge_values, undo_logs
+from ..._core.runtime.compiling import Array
+from ..._core.runtime.work import Work
+from ..inputs.features import GeneNames
+from ..inputs.genes import FoundGenes
+from ..inputs.matching import match_genes
+from .preprocessing import LOGS, Normalisation, Preprocessing, kind_of, recorded_scaling
+
+# A scaling that is repeated on another matrix may miss the stored values by this relative error.
+_ROUGHLY_REPLAYED = 0.6
+# Cells were normalised to one total if the middle half of them agree to within this share.
+_ONE_TOTAL = 0.05
+
+
+class _Unscaled(NamedTuple):
+    """A sample of the genes before any scaling, and that scaling."""
+
+    sample: Array
+    values: Values
+    scaling: Scaling | None = None
+    error: float = 0.0
+
+
+def recover_preprocessing(
+    found: FoundGenes, columns: Array, others: Sequence[FoundGenes], work: Work
+) -> Preprocessing:
+    """Describe some features of a matrix as they are stored.
+
+    The `others` are matrices of the same cells, from which this one may have been made.
+    """
+    source = found.source
+    matrix = source.matrix.take_features(columns)
+    names = source.features.names.take(columns)
+    stored = matrix.load(matrix.sampled_cells(), work).astype(np.float64)
+
+    unscaled = _Unscaled(stored, found.values)
+    recorded = None
+    if not found.values.is_expression:
+        recorded = recorded_scaling(source.features, columns, stored)
+        if recorded is not None:
+            recorded = recorded.with_clipping(stored_moments(matrix, work).largest, stored)
+            intact = recorded.undo_for_judging(stored)
+            values = judge_values(intact, recorded_unit=source.recorded_unit)
+            unscaled = _Unscaled(recorded.undo(stored), values, recorded)
+
+        # Seurat leaves no record of its scaling, and regress_out cannot be undone.
+        if unscaled.sample.min() < -NEARLY_ZERO and others:
+            largest = stored_moments(matrix, work).largest
+            replays = [_replay(other, names, stored, largest, recorded, work) for other in others]
+            best = min(replays, key=lambda replay: replay.error)
+            if best.error <= _ROUGHLY_REPLAYED:
+                unscaled = best
+
+    described = _describe(names, unscaled.sample, unscaled.values, source.recorded_unit)
+    library = None
+    if described.kind == LOGS and not described.has_one_total:
+        library = _recover_library(described, unscaled.sample, [found, *others])
+    return described._replace(
+        library=library,
+        scaling=unscaled.scaling,
+        recorded_scaling=recorded,
+        scaling_error=unscaled.error,
+    )
+
+
+def common_scale_preprocessing(found: FoundGenes, genes: Array, scale: Scale) -> Preprocessing:
+    """Describe some genes as they are once on a scale of our own."""
+    sample = scale.apply(found.sample.copy()).values[:, genes].toarray().astype(np.float64)
+    values = Values("log values", "we took them", log_unit=1.0)
+    described = _describe(found.features.names.take(genes), sample, values, recorded_unit=None)
+    return described._replace(has_one_total=False, library=_library(found, scale.total))
+
+
+def _describe(
+    names: GeneNames, sample: Array, values: Values, recorded_unit: float | None
+) -> Preprocessing:
+    kind = kind_of(values, sample, recorded_unit)
+    log_unit = 1.0
+    total = 0.0
+    has_one_total = False
+    shares = np.zeros(sample.shape[1])
+
+    if kind == LOGS:
+        log_unit = values.log_unit or recorded_unit or 1.0
+        linear = undo_logs(sample, log_unit)
+        totals = linear.sum(axis=1)
+        # Clipping lowers some totals, so the upper cells are compared.
+        low, middle, high = np.quantile(totals, [0.4, 0.6, 0.8])
+        has_one_total = bool(len(linear) >= 10 and high - low < 1e-3 * middle)
+        total = float(middle if has_one_total else np.median(totals))
+        shares = linear.sum(axis=0) / (linear.sum() or 1.0)
+
+    return Preprocessing(
+        genes=names,
+        kind=kind,
+        bounds=np.array([sample.min(), sample.max()]),
+        rates=np.mean(sample > NEARLY_ZERO, axis=0),
+        log_unit=log_unit,
+        knows_base=values.is_expression and not values.is_guess,
+        total=total,
+        has_one_total=has_one_total,
+        shares=shares,
+    )
+
+
+def _replay(
+    other: FoundGenes,
+    names: GeneNames,
+    stored: Array,
+    largest: float,
+    recorded: Scaling | None,
+    work: Work,
+) -> _Unscaled:
+    """Scale another matrix as the stored one may have been, and measure how far that misses."""
+    failed = _Unscaled(stored, other.values, error=np.inf)
+    match = match_genes(names, other.source.features.names)
+    if not match.present.all():
+        return failed
+
+    matrix = other.source.matrix.take_features(match.columns)
+    try:
+        mean, std, _ = stored_moments(matrix, work)
+    except BadMatrixError:
+        return failed
+    std = np.where(std > 0, std, 1) if recorded is None else recorded.std
+    scaling = Scaling(mean, std).with_clipping(largest, stored)
+
+    sample = matrix.load(matrix.sampled_cells(), work).astype(np.float64)
+    error = np.linalg.norm(scaling.apply(sample) - stored) / np.linalg.norm(stored)
+    return _Unscaled(sample, other.values, scaling, float(error))
+
+
+def _recover_library(
+    described: Preprocessing, logs: Array, wholes: Sequence[FoundGenes]
+) -> Normalisation | None:
+    """Find a matrix over all of whose genes the cells were scaled to one total."""
+    linear = undo_logs(logs, described.log_unit)
+    for whole in wholes:
+        match = match_genes(described.genes, whole.features.names)
+        if not (whole.values.is_expression and match.present.any()):
+            continue
+
+        # Each value over its gene's share of the cell gives the total. The median spares clipping.
+        shares = _shares_of_cells(whole)[:, match.columns[match.present]].toarray()
+        totals = [
+            np.median(values[own > 0] / own[own > 0])
+            for values, own in zip(linear[:, match.present], shares, strict=True)
+            if own.any()
+        ]
+        if not totals:
+            continue
+        low, middle, high = np.quantile(totals, [0.25, 0.5, 0.75])
+        if high - low < _ONE_TOTAL * middle:
+            return _library(whole, float(middle))
+    return None
+
+
+def _shares_of_cells(found: FoundGenes) -> sp.csr_matrix:
+    """Give each gene of the sample its share of each cell's counts."""
+    shares = Scale(found.values, total=1.0).apply(found.sample.copy()).values.astype(np.float64)
+    return shares.expm1()
+
+
+def _library(found: FoundGenes, total: float) -> Normalisation:
+    shares = _shares_of_cells(found).sum(axis=0).A1
+    return Normalisation(found.features.names, (shares / shares.sum()).astype(np.float32), total)
