@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._core.expression.scaling import Scaling, scaling_behind
 from ..._core.expression.values import PANEL
 from ..._core.runtime.compiling import Array
 
@@ -134,6 +135,20 @@ class Features:
     def flags(self, column: str) -> Array:
         """Read a column of flags. A missing one is not set."""
         return self.var[column].to_numpy(bool, na_value=False)
+
+    def recorded_scaling(self, columns: Array, sample: Array) -> Scaling | None:
+        """Return the scaling that `var` records for some columns, if their sample bears it out."""
+        if not self.records_scaling:
+            return None
+        mean, std = (self.var[name].to_numpy(np.float64)[columns] for name in ("mean", "std"))
+        return scaling_behind(sample, mean, std)
+
+    @property
+    def records_scaling(self) -> bool:
+        """Whether `var` has the columns that `sc.pp.scale` leaves."""
+        return all(
+            name in self.var and self.var[name].dtype.kind == "f" for name in ("mean", "std")
+        )
 
     def find(self, name: str) -> int | None:
         """Find a feature by the name that is shown for it, or by any other that it has."""

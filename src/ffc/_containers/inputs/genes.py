@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..._core.expression.genes import Genes
 from ..._core.expression.matrix import BadMatrixError
 from ..._core.expression.scale import common_scale
-from ..._core.expression.values import PANEL, Declared, Values, judge_values
+from ..._core.expression.values import PANEL, Declared, Values, are_counts, judge_values
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
@@ -43,6 +43,21 @@ class FoundGenes:
         self.values: Values = judge_values(
             self.sample, declared=declared, recorded_unit=source.recorded_unit
         )
+        if declared is None and self._was_scaled():
+            self.values = Values("other values", "they bear out the scaling that var records")
+
+    @property
+    def may_be_scaled(self) -> bool:
+        """Whether `var` records a scaling, and the values do not rule it out."""
+        shows_molecules = self.values.has_molecules or are_counts(self.sample.data)
+        return self.source.features.records_scaling and not shows_molecules
+
+    def _was_scaled(self) -> bool:
+        """Test for genes that were scaled but not centred, which can pass for logarithms."""
+        features = self.source.features
+        if not (self.values.is_expression and self.may_be_scaled):
+            return False
+        return features.recorded_scaling(self.columns, self.sample.toarray()) is not None
 
     def take_cells(self, cells: Array, work: Work) -> "FoundGenes":
         """Judge only some cells, which rise."""

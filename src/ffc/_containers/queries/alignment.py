@@ -26,7 +26,6 @@ from .preprocessing import (
     MismatchError,
     Preprocessing,
     kind_of,
-    recorded_scaling,
 )
 
 # Fewer shared genes are refused, unless they are half of all.
@@ -180,11 +179,11 @@ class Alignment:
         source = self._found.source
         sample = self._found.whole_sample
         values = self._found.values
-        if values.is_expression or not {"mean", "std"} <= set(source.features.var):
+        if not self._found.may_be_scaled:
             return sample, values
 
         stored = sample.toarray()
-        scaling = recorded_scaling(source.features, np.arange(stored.shape[1]), stored)
+        scaling = source.features.recorded_scaling(np.arange(stored.shape[1]), stored)
         if scaling is None:
             return sample, values
         self._conversion = replace(self._conversion, query_scaling=scaling)

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..._core.expression.scaling import NEARLY_ZERO, Scaling, scaling_behind
+from ..._core.expression.scaling import NEARLY_ZERO, Scaling
 from ..._core.expression.values import Values
 from ..._core.runtime.compiling import Array
-from ..inputs.features import Features, GeneNames
+from ..inputs.features import GeneNames
 
 SHARE_EMBEDDING = "Put both objects in one embedding, and pass its key as use_rep."
 
@@ -69,11 +67,3 @@ def kind_of(values: Values, sample: Array, recorded_unit: float | None) -> str:
     if sample.min() < -NEARLY_ZERO:
         return CENTRED
     return OTHER if recorded_unit is None else LOGS
-
-
-def recorded_scaling(features: Features, columns: Array, sample: Array) -> Scaling | None:
-    """Return the scaling that `var` records for some columns, if their sample bears it out."""
-    if not {"mean", "std"} <= set(features.var):
-        return None
-    mean, std = (features.var[name].to_numpy(np.float64)[columns] for name in ("mean", "std"))
-    return scaling_behind(sample, mean, std)

@@ -15,7 +15,7 @@ from ..._core.runtime.work import Work
 from ..inputs.features import GeneNames
 from ..inputs.genes import FoundGenes
 from ..inputs.matching import match_genes
-from .preprocessing import LOGS, Normalisation, Preprocessing, kind_of, recorded_scaling
+from .preprocessing import LOGS, Normalisation, Preprocessing, kind_of
 
 # A scaling that is repeated on another matrix may miss the stored values by this relative error.
 _ROUGHLY_REPLAYED = 0.6
@@ -46,8 +46,8 @@ def recover_preprocessing(
 
     unscaled = _Unscaled(stored, found.values)
     recorded = None
-    if not found.values.is_expression:
-        recorded = recorded_scaling(source.features, columns, stored)
+    if found.may_be_scaled or not found.values.is_expression:
+        recorded = source.features.recorded_scaling(columns, stored)
         if recorded is not None:
             recorded = recorded.with_clipping(stored_moments(matrix, work).largest, stored)
             intact = recorded.undo_for_judging(stored)
