@@ -13,7 +13,16 @@ LAYERS = [
     *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets", "_calls", "_files"),
     *(
         f"_containers.{name}"
-        for name in ("queries", "results", "inputs", "scratch", "handle", "keys")
+        for name in (
+            "queries",
+            "results",
+            "inputs",
+            "scratch",
+            "snapshot",
+            "tables",
+            "handle",
+            "keys",
+        )
     ),
     *(
         "_core.sweep",

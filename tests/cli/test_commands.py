@@ -189,17 +189,17 @@ def test_counts_are_warned_of_once(capsys):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("tenx", "10x folder"),
-        ("a.h5", "10x h5"),
+        ("tenx", "no list of its own barcodes"),
+        ("a.h5", "is not whole"),
+        ("a.tar.gz", "Unpack it"),
         ("a.loom", "loom"),
-        ("tenx/matrix.mtx.gz", "Matrix Market"),
         ("tube", "FCS"),
         ("a.rds", "write.csv"),
     ],
 )
 def test_other_formats_are_named(name, cause, tmp_path, capsys):
     (tmp_path / "tenx").mkdir()
-    for file in ("a.loom", "tenx/matrix.mtx.gz", "tube", "a.rds"):
+    for file in ("a.loom", "tenx/matrix.mtx.gz", "tube", "a.rds", "a.tar.gz"):
         (tmp_path / file).write_text("FCS3.1")
     with h5py.File("a.h5", "w") as file:
         file["matrix/barcodes"] = [1]

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from mudata import MuData
 
 Data: TypeAlias = "AnnData | MuData"
+# Where results are stored.
+SLOTS = ("obs", "obsm", "obsp", "varm", "uns")
 # The value of an entry that does not exist, or that is to be removed.
 _ABSENT = object()
 
@@ -27,7 +29,7 @@ def is_mudata(data: Any) -> bool:
 
 
 class _Edit(NamedTuple):
-    """One entry of `obs`, `obsm`, `obsp` or `uns`, with the value that it is to have."""
+    """One entry of a slot, with the value that it is to have."""
 
     slot: Any
     key: str
@@ -125,7 +127,7 @@ class Handle:
         prefix, _, inner_key = str(key).partition(":")
         if prefix in self.modalities and inner_key in self.modalities[prefix].obs:
             positions = Handle(self.data, prefix).positions()
-            values = _take(self.modalities[prefix].obs[inner_key], positions)
+            values = take_or_missing(self.modalities[prefix].obs[inner_key], positions)
             return pd.Series(values, index=self.target.obs_names, name=key)
         raise KeyError(f"{key!r} is not a column of {self.spelling}.obs, which has {list(obs)}.")
 
@@ -193,12 +195,12 @@ class Handle:
         stale: Mapping[str, Iterable[str]] | None = None,
         **entries: Mapping[str, Any],
     ) -> None:
-        """Set entries of `obs`, `obsm`, `obsp` or `uns`, and remove the `stale` ones.
+        """Set entries of the `SLOTS`, and remove the `stale` ones.
 
         Any failure undoes it all.
         """
         changes: dict[str, dict[str, Any]] = {}
-        for slot in ("obs", "obsm", "obsp", "uns"):
+        for slot in SLOTS:
             changes[slot] = dict.fromkeys((stale or {}).get(slot, ()), _ABSENT)
             changes[slot].update(entries.get(slot, {}))
 
@@ -227,7 +229,7 @@ class Handle:
         """Repeat a modality's columns on its MuData as `mod:key`, and drop stale colours there."""
         edits = []
         for key, value in changes["obs"].items():
-            mirrored = value if value is _ABSENT else _take(value, positions)
+            mirrored = value if value is _ABSENT else take_or_missing(value, positions)
             edits.append(_Edit(self.data.obs, f"{self.mod}:{key}", mirrored))
         for key, value in changes["uns"].items():
             if value is _ABSENT:
@@ -241,7 +243,7 @@ def _detach_view(data: Data) -> None:
         data.obs = data.obs.copy()
 
 
-def _take(values: Any, positions: Array) -> Any:
+def take_or_missing(values: Any, positions: Array) -> Any:
     """Reorder a column, with a missing value at position -1."""
     extensions = pd.api.extensions
     if isinstance(values, pd.Series) and isinstance(values.dtype, extensions.ExtensionDtype):

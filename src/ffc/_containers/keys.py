@@ -10,6 +10,10 @@ REFERENCE_KEY = "forest_fire_reference"
 DIMENSIONS_KEY = "forest_fire_dimensions"
 CORRECTED_KEY = "X_mnn"
 UMAP_KEY = "X_umap"
+HARMONY_KEY = "X_pca_harmony"
+# Of joined samples: the column of `obs` that names them, and the flag in `var` of the genes in all.
+SAMPLE_KEY = "sample"
+SHARED_GENES_KEY = "in_every_sample"
 
 # The parts of a result: those that trials give, all its columns, and its entries of `obsm`.
 CONFIDENCE = ("pep", "entropy", "visits")

@@ -1,4 +1,4 @@
-"""An object that takes a tree and markers without being changed."""
+"""An object that takes a PCA, a tree and markers without being changed."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,11 +7,12 @@ from .handle import Handle
 
 
 class _Overlay:
-    """An object's entries, with an `obsm` and a `uns` of their own."""
+    """An object's entries, with an `obsm`, a `varm` and a `uns` of their own."""
 
     def __init__(self, target: Any) -> None:
         self._target = target
         self.obsm = dict(target.obsm)
+        self.varm = dict(target.varm)
         self.uns = dict(target.uns)
 
     def __getattr__(self, name: str) -> Any:
@@ -41,5 +42,6 @@ class Scratch(Handle):
 
     def write(self, *, stale: Any = None, **entries: Mapping[str, Any]) -> None:
         """Set entries of the overlay."""
-        self._overlay.obsm.update(entries.get("obsm", {}))
-        self._overlay.uns.update(entries.get("uns", {}))
+        for slot, values in entries.items():
+            if values:
+                getattr(self._overlay, slot).update(values)

@@ -11,8 +11,7 @@ import pandas as pd
 from anndata.io import read_elem, write_elem
 
 from .._containers.handle import Data
-
-_SLOTS = ("obs", "obsm", "obsp", "uns")
+from .._containers.snapshot import Snapshot
 
 
 class Original:
@@ -21,11 +20,7 @@ class Original:
     def __init__(self, path: Path, data: Data) -> None:
         self._path = path
         self._data = data
-        self._as_read = {
-            (prefix, slot): _entries(part, slot)
-            for prefix, part in _parts(data).items()
-            for slot in _SLOTS
-        }
+        self._as_read = {prefix: Snapshot(part) for prefix, part in _parts(data).items()}
 
     def can_be_amended(self) -> bool:
         """Test for a layout from anndata 0.7 on, in which `obs` is a group of columns."""
@@ -42,8 +37,7 @@ class Original:
         with _opened(draft, "r+") as root:
             for prefix, part in _parts(self._data).items():
                 parent = root[prefix] if prefix else root
-                for slot in _SLOTS:
-                    changed = _changed(slot, self._as_read[prefix, slot], _entries(part, slot))
+                for slot, changed in self._as_read[prefix].changes(part).items():
                     if changed:
                         _write_entries(parent, slot, getattr(part, slot), changed)
 
@@ -52,23 +46,6 @@ def _parts(data: Data) -> dict[str, Any]:
     """List the object and its modalities, by their paths in the file."""
     modalities = getattr(data, "mod", {})
     return {"": data, **{f"mod/{name}/": modality for name, modality in modalities.items()}}
-
-
-def _entries(part: Any, slot: str) -> dict[str, Any]:
-    return dict(getattr(part, slot).items())
-
-
-def _changed(slot: str, before: dict[str, Any], after: dict[str, Any]) -> list[str]:
-    """Name the entries that were added, replaced or removed."""
-    changed = []
-    for name in before | after:
-        old = before.get(name)
-        new = after.get(name)
-        # pandas makes a new Series at each access, so columns are compared by value.
-        is_same = old is new or (slot == "obs" and old is not None and old.equals(new))
-        if not is_same:
-            changed.append(name)
-    return changed
 
 
 def _write_entries(parent: Any, slot: str, entries: Any, names: list[str]) -> None:

@@ -12,7 +12,7 @@ from .._containers.handle import Data, is_mudata
 from .._files import replacing
 from ._csv import write_csv
 from ._in_place import Original
-from ._inputs import quietly
+from ._inputs import is_zarr_store, quietly
 
 _CONTAINERS = (".h5ad", ".h5mu", ".zarr")
 
@@ -41,15 +41,10 @@ def check_free(path: Path, *, overwrite: bool) -> None:
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
     if (path.exists() or path.is_symlink()) and not overwrite:
         raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")
-    if path.is_dir() and not _is_zarr_store(path):
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr_store(path)):
         raise IsADirectoryError(
             f"{path} is a folder and no zarr store, so it will not be replaced."
         )
-
-
-def _is_zarr_store(path: Path) -> bool:
-    has_metadata = (path / "zarr.json").exists() or (path / ".zgroup").exists()
-    return path.suffix.lower() == ".zarr" and has_metadata
 
 
 def check_spared(output: Path, source: Path, role: str, *, in_place: bool) -> None:
@@ -62,7 +57,11 @@ def check_spared(output: Path, source: Path, role: str, *, in_place: bool) -> No
             return
         raise ValueError(f"{output} is the {role}, which is never changed. Choose another output.")
 
-    if output.resolve() in source.resolve().parents or source.resolve() in output.resolve().parents:
+    # A folder of counts may take new files, as long as none could be one of its lists.
+    is_plain_folder = source.is_dir() and not is_zarr_store(source)
+    may_lie_inside = is_plain_folder and not (output.exists() and output.suffix.lower() == ".csv")
+    lies_inside = source.resolve() in output.resolve().parents
+    if output.resolve() in source.resolve().parents or (lies_inside and not may_lie_inside):
         raise ValueError(
             f"{output} and the {role}, {source}, lie one inside the other. Choose another output."
         )

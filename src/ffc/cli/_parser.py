@@ -8,7 +8,9 @@ from typing import Any, get_args
 from .._containers.keys import DEFAULT_KEY
 from .._core.expression.values import Declared
 from .._version import __version__
-from . import _commands
+from ._cluster import cluster
+from ._demo import demo
+from ._mapping import ingest, reference
 
 # An option that takes several values, and may be repeated.
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -16,7 +18,16 @@ _LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Read the command line. Bad usage ends the program."""
-    args = _new_parser().parse_args(argv)
+    parser = _new_parser()
+    args, unread = parser.parse_known_args(argv)
+    if any(word.startswith("-") for word in unread) or (unread and args.command is not ingest):
+        parser.error(f"unrecognized arguments: {' '.join(unread)}")
+    # Options may stand between the query and the reference, which argparse cannot follow.
+    if unread:
+        paths = [*args.query, args.reference, *map(Path, unread)]
+        args.query = paths[:-1]
+        args.reference = paths[-1]
+
     # One column is recorded as its name, and not as a list.
     if len(getattr(args, "batch_key", None) or ()) == 1:
         [args.batch_key] = args.batch_key
@@ -30,7 +41,9 @@ def _new_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ffc {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _describe_cluster(
-        commands.add_parser("cluster", help="cluster cells, building a graph if there is none")
+        commands.add_parser(
+            "cluster", help="cluster cells, from their counts or from any later step"
+        )
     )
     _describe_ingest(commands.add_parser("ingest", help="label new cells by a reference"))
     _describe_reference(
@@ -45,7 +58,7 @@ def _new_parser() -> argparse.ArgumentParser:
 
 
 def _describe_cluster(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(command=_commands.cluster)
+    parser.set_defaults(command=cluster)
     _add_result_options(parser)
     _add_gene_options(parser)
     _add_table_options(parser)
@@ -53,9 +66,16 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "input",
+        nargs="+",
         type=Path,
         metavar="IN",
-        help="an h5ad, h5mu or zarr, or a CSV or TSV of cells by dimensions",
+        help="a folder or h5 file of counts; an h5ad, h5mu or zarr; or a CSV or TSV of cells by "
+        "dimensions. Several inputs are samples",
+    )
+    add(
+        "--integrate",
+        action="store_true",
+        help="integrate the samples with Harmony. It needs harmonypy, which is under the GPL",
     )
     add(
         "--fire-temp",
@@ -83,8 +103,7 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
         "--batch-key",
         action="append",
         metavar="COLUMN",
-        help="the samples: --refine does not split by them, and --report shows their mix. "
-        "Repeat it for several columns",
+        help="the samples, for --integrate, --refine and --report. Repeat it for several columns",
     )
     add(
         "--report",
@@ -106,13 +125,13 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
 
 
 def _describe_ingest(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(command=_commands.ingest)
+    parser.set_defaults(command=ingest)
     _add_result_options(parser)
     _add_gene_options(parser)
     _add_table_options(parser)
 
     add = parser.add_argument
-    add("query", type=Path, metavar="QUERY", help="the new cells")
+    add("query", nargs="+", type=Path, metavar="QUERY", help="the new cells, as for cluster")
     add(
         "reference",
         type=Path,
@@ -133,7 +152,7 @@ def _describe_ingest(parser: argparse.ArgumentParser) -> None:
 
 
 def _describe_reference(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(command=_commands.reference)
+    parser.set_defaults(command=reference)
     _add_output_options(parser, required=True, help="an .h5ad or .zarr")
     _add_gene_options(parser)
     _add_table_options(parser)
@@ -150,7 +169,7 @@ def _describe_reference(parser: argparse.ArgumentParser) -> None:
 
 
 def _describe_demo(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(command=_commands.demo)
+    parser.set_defaults(command=demo)
     _add_output_options(parser, default=Path("forest_fire.png"), help="default: %(default)s")
 
 
@@ -175,6 +194,12 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
         "--seed", "--rng", dest="rng", type=int, default=0, metavar="N", help="default: %(default)s"
     )
     add("--n-jobs", type=int, metavar="N", help="threads (default: the usable cores)")
+    add(
+        "--min-genes",
+        type=int,
+        metavar="N",
+        help="leave out droplets with fewer genes. They stay in the output, with no label",
+    )
     add(
         "--posterior",
         action="store_true",

@@ -1,5 +1,6 @@
-"""Preprocessing: the neighbour graph."""
+"""Preprocessing: the PCA and the neighbour graph."""
 
 from ._neighbors import neighbors
+from ._pca import pca
 
-__all__ = ["neighbors"]
+__all__ = ["neighbors", "pca"]

@@ -50,7 +50,7 @@ def test_rounded_logarithms_keep_their_usual_base():
         (COUNTS - COUNTS.mean(axis=0), "other values", False),
         (COUNTS / (COUNTS.std(axis=0) + 1e-9), "other values", False),
         (np.arcsinh(MEANS[:, :30]), "other values", False),
-        (0 * COUNTS, "other values", False),
+        (0 * COUNTS, "counts", False),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -14,7 +14,7 @@ from ..keys import DIMENSIONS_KEY
 # A sparse matrix with more columns than this is never made dense.
 NARROW = 2 * MOST_AXES
 _POSITIONS = re.compile(r"spatial|pixel|centroid|position|(^|_)xyz?$", re.IGNORECASE)
-_MAKERS = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "sc.pp.pca"}
+_MAKERS = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "ffc.pp.pca"}
 
 
 def embedding_key(target: Any, basis: str) -> str | None:

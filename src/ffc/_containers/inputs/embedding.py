@@ -74,12 +74,12 @@ def read_points(handle: Handle, name: str) -> Array:
 def for_new_graph(handle: Handle, use_rep: str | None, n_pcs: int | None) -> GraphInput:
     """Choose and read what a graph is to be built on.
 
-    That is scanpy's choice, except that `n_pcs` means the PCA even beside a narrow `X`.
+    That is scanpy's choice, except that `n_pcs` or a PCA of ours wins even over a narrow `X`.
     """
     pca = pca_key(handle.target)
     if use_rep:
         name: str | None = use_rep
-    elif n_pcs and pca:
+    elif pca and (n_pcs or (n_pcs is None and _has_our_pca(handle))):
         name = pca
     else:
         name = _scanpys_default(handle, n_pcs)
@@ -95,12 +95,17 @@ def for_new_graph(handle: Handle, use_rep: str | None, n_pcs: int | None) -> Gra
     return GraphInput(name, points[:, : n_pcs or None], counts_cautions(points, name))
 
 
+def _has_our_pca(handle: Handle) -> bool:
+    record = handle.target.uns.get("pca")
+    return isinstance(record, Mapping) and "format_version" in record
+
+
 def _no_embedding(handle: Handle) -> ValueError:
     present = list(handle.target.obsm)
     if _has_x(handle):
         present.insert(0, "X")
     message = (
-        f"There is no PCA to build a graph on. Run sc.pp.pca({handle.spelling}), "
+        f"There is no PCA to build a graph on. Run ffc.pp.pca({handle.spelling}), "
         f"or name an embedding with use_rep= (--use-rep): {present}."
     )
     if handle.modalities:
@@ -130,7 +135,7 @@ def counts_cautions(points: Any, name: str) -> list[str]:
         return []
     return [
         f"{name!r} looks like raw counts, whose clusters follow depth more than type. "
-        "Normalise, take logs and run a PCA, and name that as use_rep."
+        "Run ffc.pp.pca on the counts, and build the graph on that."
     ]
 
 
@@ -176,12 +181,12 @@ def candidates(
 
     if use_rep is not None:
         name = _as_stored(handle, use_rep)
-        return iter(_variants(handle, name, last_used(handle, graph), forced=True))
+        return iter(_variants(handle, graph, name, last_used(handle, graph), forced=True))
 
     if isinstance(stored, Choice) and _is_loaded(handle, stored.name):
         with suppress(KeyError, ValueError):  # It has been removed since.
             choice = last_used(handle, graph, stored)
-            variants = _variants(handle, stored.name, choice, forced=stored.forced)
+            variants = _variants(handle, graph, stored.name, choice, forced=stored.forced)
             if stored.forced:
                 return iter(variants)
             return chain(variants[:1], _plausible(handle, graph))
@@ -243,7 +248,7 @@ def _plausible(handle: Handle, graph: FoundGraph) -> Iterator[Embedding]:
     for name in dict.fromkeys(names):
         if _is_loaded(handle, name):
             with suppress(KeyError, ValueError):  # Gone, not numbers, or not for every cell.
-                yield from _variants(handle, name, recorded, forced=False)
+                yield from _variants(handle, graph, name, recorded, forced=False)
 
 
 def _embeddings_in(obsm: Mapping[str, Any]) -> list[str]:
@@ -257,10 +262,10 @@ def _embeddings_in(obsm: Mapping[str, Any]) -> list[str]:
 
 
 def _variants(
-    handle: Handle, name: str, recorded: Choice | None, *, forced: bool
+    handle: Handle, graph: FoundGraph, name: str, recorded: Choice | None, *, forced: bool
 ) -> list[Embedding]:
     """Read one embedding: as it is recorded, if it is, and then with width and metric left open."""
-    points = read_points(handle, name)
+    points = _read_for_graph(handle, graph, name)
     open_variant = Embedding(name, points, forced=forced)
     if recorded is None or recorded.name != name:
         return [open_variant]
@@ -268,6 +273,17 @@ def _variants(
     n_dims = min(recorded.n_dims or points.shape[1], points.shape[1])
     as_recorded = Embedding(name, points, n_dims, cosine=recorded.metric == "cosine")
     return [as_recorded, open_variant]
+
+
+def _read_for_graph(handle: Handle, graph: FoundGraph, name: str) -> Array:
+    """Read an embedding. Cells that were left out of the graph need no place in it."""
+    if name == "X":
+        return read_points(handle, name)
+    points = read_embedding(handle, name)
+    has_no_place = np.isnan(points[:, 0])
+    if has_no_place.any() and not sp.csr_matrix(graph.matrix)[has_no_place].nnz:
+        points = np.where(has_no_place[:, None], 0, points)
+    return as_points(points, f"obsm[{name!r}]")
 
 
 def _as_stored(handle: Handle, name: str) -> str:

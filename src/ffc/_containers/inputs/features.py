@@ -10,6 +10,7 @@ import pandas as pd
 from ..._core.expression.scaling import Scaling, scaling_behind
 from ..._core.expression.values import PANEL
 from ..._core.runtime.compiling import Array
+from ..keys import SHARED_GENES_KEY
 
 # Columns of `var`, in any letter case, the likeliest first.
 _SYMBOL_COLUMNS = (
@@ -102,6 +103,13 @@ class Features:
     def plain_symbols(self) -> pd.Index:
         """The symbols in capitals, and without a pipeline's prefix."""
         return without_prefixes(self.names.symbols).str.upper()
+
+    @cached_property
+    def is_usable(self) -> Array:
+        """A mask of the genes, less any that some of the joined samples did not measure."""
+        if SHARED_GENES_KEY in self.var:
+            return self.is_gene & self.flags(SHARED_GENES_KEY)
+        return self.is_gene
 
     @cached_property
     def is_gene(self) -> Array:

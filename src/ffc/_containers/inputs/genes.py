@@ -20,6 +20,9 @@ _RNA_MODALITIES = ("rna", "gex", "gene expression", "gene_expression")
 _MORE_EMPTY = 0.001
 # Removing ambient RNA empties a few cells, but not this share of them.
 _MANY_EMPTY = 0.02
+# scanpy takes up to this many features as they are, with no PCA.
+_NARROW = 50
+_DENSE = 0.9
 
 
 class FoundGenes:
@@ -28,7 +31,7 @@ class FoundGenes:
     def __init__(self, source: Source, declared: Declared | None, work: Work) -> None:
         self.source = source
         self.place = source.place
-        self.columns = np.flatnonzero(source.features.is_gene)
+        self.columns = np.flatnonzero(source.features.is_usable)
         self._matrix = source.matrix.take_features(self.columns)
         self._declared = declared
 
@@ -92,7 +95,8 @@ class FoundGenes:
         """Whether the features look like regions of chromatin: by name, or by being flags."""
         if self.features.are_peaks:
             return True
-        filled = self.sample[self.sample.getnnz(axis=1) > 1]
+        # An empty droplet has one molecule of each of its few genes too.
+        filled = self.sample[self.sample.getnnz(axis=1) > _NARROW]
         if not self.values.is_expression or not filled.shape[0]:
             return False
         starts = filled.indptr[:-1]
@@ -107,6 +111,15 @@ class FoundGenes:
         return self.values.is_expression and len(self.columns) >= PANEL and not self.are_peaks
 
     @property
+    def needs_pca(self) -> bool:
+        """Whether distances between cells need a PCA: of many features, or of counts."""
+        if self.are_peaks:
+            return False
+        # Whole numbers with hardly a zero among them are a cytometer's channels.
+        has_zeros = self.sample.nnz < _DENSE * self.sample.shape[0] * self.sample.shape[1]
+        return len(self.columns) > _NARROW or (self.values.kind == "counts" and has_zeros)
+
+    @property
     def description(self) -> str:
         """Say what was taken."""
         return f"the {self.values.name} of {len(self.columns):,} features in {self.place}"
@@ -117,7 +130,7 @@ class FoundGenes:
         text = f"{self.description}: {self.values.reason}"
         n_others = len(self.source.features) - len(self.columns)
         if n_others:
-            text += f". {n_others:,} features that are no genes were left out"
+            text += f". {n_others:,} that are no genes, or not in every sample, were left out"
         if self.features.symbol_column is not None:
             text += f". The symbols are var[{self.features.symbol_column!r}]"
         return text

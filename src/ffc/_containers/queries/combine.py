@@ -3,7 +3,6 @@
 import warnings
 from copy import deepcopy
 
-import anndata
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -15,8 +14,7 @@ from ..._core.graph.labels import one_hot
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
-from ..inputs.arrays import NARROW, as_points
-from ..inputs.embedding import read_points
+from ..inputs.arrays import NARROW, as_points, pca_key, read_embedding
 from ..inputs.graph import neighbors_record
 from ..inputs.sources import GeneArguments
 from ..keys import COLUMNS, UMAP_KEY, entry
@@ -24,7 +22,9 @@ from ..results.provenance import used_embedding
 from ..results.reading import has_posterior, read_novel, read_posterior
 from ..results.records import new_record, read_record
 from ..results.writing import Changes, Result
+from ..tables import stack_frames
 from .mapped import clusters_column, read_mapping
+from .preparing import with_pca
 from .reference import read_umap
 from .stacking import stack_expression
 
@@ -38,6 +38,8 @@ def combine(
     """Return the joined object, and what the user should be warned of."""
     params, corrected = read_mapping(query, reference, key)
     rep = str(params["use_rep"])
+    if rep == "X_pca" and pca_key(reference.target) is None:
+        reference = with_pca(reference, key, GeneArguments(), work)
 
     obs = _stack_obs(reference, query, key)
     cautions = _make_names_unique(obs)
@@ -51,7 +53,7 @@ def combine(
 
     combined = _new_object(reference, obs, rep)
     if rep != "X":
-        combined.obsm[rep] = np.concatenate([read_points(reference, rep), corrected])
+        combined.obsm[rep] = np.concatenate([read_embedding(reference, rep), corrected])
     layout = _stack_layouts(reference, query)
     if layout is not None:
         combined.obsm[UMAP_KEY] = layout
@@ -85,10 +87,8 @@ def combine(
 def _stack_obs(reference: Handle, query: Handle, key: str) -> pd.DataFrame:
     """Stack both tables, with the clusters under `key`, and number the query as the next batch."""
     reference_clusters = reference.labels(clusters_column(read_record(query, key), key))
-    obs = _stack_frames(
-        reference.target.obs.assign(**{key: reference_clusters}),
-        query.target.obs.assign(**{key: query.labels(key)}),
-    )
+    reference_obs = reference.target.obs.assign(**{key: reference_clusters})
+    obs = stack_frames([reference_obs, query.target.obs.assign(**{key: query.labels(key)})])
 
     batch_key = entry(key, "batch")
     batches = reference.target.obs.get(batch_key, np.zeros(reference.target.n_obs))
@@ -156,32 +156,3 @@ def _stack_posteriors(
         else:
             blocks.append(sp.csr_matrix((handle.target.n_obs, len(clusters)), dtype=np.float32))
     return sp.vstack(blocks, "csr"), clusters.to_list()
-
-
-def _stack_frames(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-    """Stack tables that differ in columns, into types that h5ad can store."""
-    # anndata unifies more types than pandas does, but it wants unique names.
-    parts = [
-        AnnData(obs=frame.set_axis([f"{number}_{row}" for row in range(len(frame))]))
-        for number, frame in enumerate((first, second))
-    ]
-    stacked = anndata.concat(parts, join="outer").obs
-
-    for name in stacked:
-        originals = [frame[name] for frame in (first, second) if name in frame]
-        was_whole = all(column.dtype.kind in "iu" for column in originals)
-        if stacked[name].dtype.kind == "O":
-            stacked[name] = _as_categorical(stacked[name], originals)
-        elif was_whole and stacked[name].dtype.kind == "f":  # Missing values made floats of it.
-            stacked[name] = stacked[name].convert_dtypes()
-    return stacked.set_axis(first.index.append(second.index))
-
-
-def _as_categorical(stacked: pd.Series, originals: list[pd.Series]) -> pd.Categorical:
-    """Keep the order of the original categories. Mixed types, which h5ad refuses, become text."""
-    categories = [pd.Categorical(column).categories for column in originals]
-    if len({index.inferred_type for index in categories if len(index)}) > 1:
-        categories = [index.astype(str) for index in categories]
-        stacked = stacked.astype(object).map(str, na_action="ignore")
-    ordered = dict.fromkeys(value for index in categories for value in index)
-    return pd.Categorical(stacked, list(ordered))

@@ -24,11 +24,14 @@ from ..inputs.arrays import (
     read_embedding,
 )
 from ..inputs.embedding import Choice, last_used
+from ..inputs.genes import find_genes
 from ..inputs.sources import GeneArguments, source_of
 from ..keys import DEFAULT_KEY, as_names, check_key, entry
+from ..results.pca import N_COMPS, PcaKeys, compute_pca, pca_entries
 from ..results.provenance import used_embedding
 from ..results.reading import read_clusters
 from ..results.records import read_record, tool_of
+from ..scratch import Scratch
 from .model import Fitted, Prepared, Space
 from .preprocessing import MismatchError
 from .projection import Projection, fit_projection, loadings_key
@@ -68,7 +71,11 @@ def prepare(
     labellings = _read_labellings(handle, key, [n for n in annotations if n not in numbers])
     codes = [labels.codes.astype(np.int32) for labels in labellings.values()]
 
+    as_given = handle
+    if use_rep is None:
+        handle = with_pca(handle, key, arguments, work)
     space, embedding = _choose_space(handle, key, use_rep)
+    placed = _placed_cells(embedding, codes, space.rep)
     points = space.reduce(embedding)
     paper_rule, cautions = read_paper_rule(handle, key)
     if not space.is_angular and space.metric not in _EUCLIDEAN:
@@ -78,7 +85,8 @@ def prepare(
         )
 
     # The paper's rule takes means over whole clusters, so it needs every cell.
-    kept = sample_cells(n_cells, codes, KEPT if paper_rule is None else n_cells)
+    n_kept = KEPT if paper_rule is None else n_cells
+    kept = placed[sample_cells(len(placed), [labels[placed] for labels in codes], n_kept)]
     reference = fit_reference(points[kept], [labels[kept] for labels in codes], paper_rule, work)
 
     projection, no_projection = _try_projection(
@@ -86,6 +94,7 @@ def prepare(
         space.rep,
         points if space.rep == "X" else embedding,
         codes,
+        cells=placed,
         arguments=arguments,
         use_genes=use_genes,
         work=work,
@@ -93,13 +102,15 @@ def prepare(
     axes_summary = None
     if not handle.modalities and space.rep != "X":
         source = source_of(handle.target) if use_genes else None
-        axes_summary = summarize_axes(source, embedding, work)
+        if source is not None and len(placed) < n_cells:
+            source = source.take_cells(placed)
+        axes_summary = summarize_axes(source, embedding[placed], work)
 
     fitted = Fitted(
         reference=reference,
         space=space,
         voted=list(labellings),
-        fingerprints=[fingerprint(handle, name, space.rep) for name in labellings],
+        fingerprints=[fingerprint(as_given, name, space.rep) for name in labellings],
         n_cells=n_cells,
         projection=projection,
         no_projection=no_projection,
@@ -112,6 +123,35 @@ def prepare(
         columns=_kept_columns(handle, labellings, numbers, kept),
         layout=None if layout is None else layout[kept],
     )
+
+
+def with_pca(handle: Handle, key: str, arguments: GeneArguments, work: Work) -> Handle:
+    """Lend our PCA to a reference that has genes and no embedding. It stays as it is."""
+    choice = last_used(handle, graph_record(handle, key), used_embedding(handle, key))
+    if choice is not None or handle.modalities or pca_key(handle.target):
+        return handle
+    found = find_genes(handle, arguments, work)
+    if found is None or not found.needs_pca:
+        return handle
+
+    pca = compute_pca(found, N_COMPS, work)
+    scratch = Scratch(handle)
+    scratch.write(**pca_entries(handle, PcaKeys(), pca, found, arguments))
+    return scratch
+
+
+def _placed_cells(embedding: Any, labellings: list[Array], rep: str) -> Array:
+    """List the cells with coordinates. One that was left out has none, and no label."""
+    cells = np.arange(embedding.shape[0])
+    if is_wide_sparse(embedding):
+        return cells
+    has_place = np.isfinite(embedding).all(axis=1)
+    n_faulty = np.count_nonzero(~has_place & (labellings[0] >= 0))
+    if n_faulty:
+        raise ValueError(
+            f"The reference's {rep!r} has NaN or infinite values in {n_faulty:,} cells."
+        )
+    return cells[has_place]
 
 
 def _read_labellings(handle: Handle, key: str, names: list[str]) -> dict[str, pd.Categorical]:
@@ -130,6 +170,7 @@ def _try_projection(
     points: Array,
     labellings: list[Array],
     *,
+    cells: Array,
     arguments: GeneArguments,
     use_genes: bool,
     work: Work,
@@ -144,7 +185,9 @@ def _try_projection(
 
     work.report("fitting the reference's genes", 0)
     try:
-        projection = fit_projection(handle, rep, points, labellings, arguments=arguments, work=work)
+        projection = fit_projection(
+            handle, rep, points, labellings, cells=cells, arguments=arguments, work=work
+        )
     except (MismatchError, BadMatrixError) as error:
         return None, str(error)
     return projection, ""
@@ -185,7 +228,7 @@ def _choose_space(handle: Handle, key: str, use_rep: str | None) -> tuple[Space,
         embedding = _read_x(handle, key)
     else:
         rep = embedding_key(target, rep) or rep
-        embedding = as_points(read_embedding(handle, rep), f"The reference's {rep!r}")
+        embedding = read_embedding(handle, rep)
     if rep != choice.name:
         choice = Choice(rep)
 

@@ -13,9 +13,12 @@ from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from ..inputs.arrays import as_points
+from ..inputs.features import GeneNames
 from ..inputs.genes import FoundGenes, find_genes, usable_genes
 from ..inputs.graph import scalar
+from ..inputs.matching import match_genes
 from ..inputs.sources import GeneArguments, layer_names, list_sources, source_of
+from ..results.pca import StoredPca, read_pca
 from .preprocessing import LOGS, SHARE_EMBEDDING, MismatchError, Preprocessing
 from .recovering import common_scale_preprocessing, recover_preprocessing
 from .reference import original_rows
@@ -72,29 +75,51 @@ def fit_projection(
     points: Array,
     labellings: list[Array],
     *,
+    cells: Array,
     arguments: GeneArguments,
     work: Work,
 ) -> Projection:
-    """Use a PCA's loadings, if they give the reference's own coordinates, or else a regression."""
-    reader = _Reader(handle, labellings, arguments, work)
+    """Use a PCA's loadings, if they give the `cells` their coordinates, or else a regression."""
+    own_pca = read_pca(handle, rep) or read_pca(handle, "X_pca")
+    if own_pca is not None and arguments.layer is None and not arguments.use_raw:
+        symbols = (
+            own_pca.arguments.gene_symbols
+            if arguments.gene_symbols is None
+            else arguments.gene_symbols
+        )
+        arguments = _if_still_there(
+            handle, own_pca.arguments._replace(gene_symbols=symbols), arguments
+        )
+    reader = _Reader(handle, cells, labellings, arguments, work)
     found = reader.find(pca_layer(handle.target, rep))
 
     linear = None
     if rep == "X":
         training = reader.as_stored(found, np.arange(len(found.source.features)))
     else:
-        with_loadings, linear = _by_loadings(reader, found, rep, points)
+        if own_pca is None:
+            with_loadings, linear = _by_loadings(reader, found, rep, points)
+        else:
+            with_loadings, linear = _by_own_pca(reader, found, own_pca, points)
         training = with_loadings or reader.variable(found)
         if linear is None:
             linear = _by_regression(training, rep, points)
 
-    preprocessing, cells, values = training
+    preprocessing, sampled, values = training
     if preprocessing.scaling is not None:
         values = preprocessing.scaling.undo(values).astype(np.float32)
     model = None
     if preprocessing.kind == LOGS and values.shape[1] >= _MANY_GENES:
-        model = GeneModel.fit(values, [labels[cells] for labels in labellings])
-    return Projection(preprocessing, Factors.fit(values, points[cells]), linear, model)
+        model = GeneModel.fit(values, [labels[sampled] for labels in labellings])
+    return Projection(preprocessing, Factors.fit(values, points[sampled]), linear, model)
+
+
+def _if_still_there(handle: Handle, recorded: GeneArguments, given: GeneArguments) -> GeneArguments:
+    """Take the matrix that a PCA recorded, unless it or its column of symbols has been removed."""
+    try:
+        return recorded if list_sources(handle.target, recorded) else given
+    except (KeyError, ValueError):
+        return given
 
 
 def describe_matrix(
@@ -115,6 +140,7 @@ class _Reader(NamedTuple):
     """Reads the reference's genes, in cells that are sampled with enough of each label."""
 
     handle: Handle
+    cells: Array
     labellings: list[Array]
     arguments: GeneArguments
     work: Work
@@ -160,14 +186,33 @@ class _Reader(NamedTuple):
         if len(features) <= MOST_GENES:
             return np.arange(len(features))
 
-        cells = evenly_spaced(np.arange(self.handle.target.n_obs), _SAMPLE)
+        cells = evenly_spaced(self.cells, _SAMPLE)
         values = found.genes.read(cells, self.work, "fitting the reference's genes").values
         allowed = np.ones(len(features), bool)
         return variable_genes(values, MOST_GENES, allowed=allowed, least_cells=1).genes
 
     def _cells(self, n_genes: int) -> Array:
         n_cells = _SAMPLE * MOST_GENES // max(n_genes, MOST_GENES) + 1000
-        return sample_cells(self.handle.target.n_obs, self.labellings, n_cells)
+        labellings = [labels[self.cells] for labels in self.labellings]
+        return self.cells[sample_cells(len(self.cells), labellings, n_cells)]
+
+
+def _by_own_pca(
+    reader: _Reader, found: FoundGenes, pca: StoredPca, points: Array
+) -> tuple[_Training | None, Linear | None]:
+    """Read the genes of our PCA as it did. Also return its loadings, if they give the `points`."""
+    match = match_genes(GeneNames(*[pca.genes] * 3), found.features.names)
+    if not match.present.all():
+        return None, None
+    if found.values.is_expression:
+        training = reader.on_scale(found, match.columns, Scale(found.values, total=pca.total))
+    else:
+        training = reader.as_stored(found, found.columns[match.columns])
+
+    if pca.loadings.shape[1] < points.shape[1]:
+        return training, None
+    loadings = pca.loadings[:, : points.shape[1]]
+    return training, _with_centring(loadings, training, points, original_rows(reader.handle))
 
 
 def _by_loadings(

@@ -1,5 +1,6 @@
 """The expression values of an extended reference. Each matrix keeps its meaning, or is left out."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,9 @@ def _stack(
     columns = np.arange(len(source.features))
     found = FoundGenes(source, None, work)
     preprocessing = describe_matrix(reference, found, columns, GeneArguments(), work)
-    alignment = best_alignment(preprocessing, offered, work)
+    # What cannot be repeated on the query, such as regress_out, its user may have done already.
+    is_done = [preprocessing.scaling_error > 0 and other.sample.min() < 0 for other in offered]
+    alignment = best_alignment(preprocessing, list(compress(offered, is_done)) or offered, work)
     cautions += [text for text in _changes(alignment, source.place) if text not in cautions]
 
     matrix = in_memory(source.matrix.storage.stored)

@@ -26,6 +26,7 @@ from .records import (
     new_record,
     read_marks,
     read_record,
+    tool_of,
 )
 from .trees import StoredTree
 from .writing import Attachment
@@ -41,7 +42,7 @@ def own_columns(handle: Handle, key: str) -> set[str]:
     columns = {key}
     for prefix, data in objects.items():
         for name, record in data.uns.items():
-            if not is_record(record):
+            if not is_record(record) or tool_of(record) == "pca":
                 continue
             labels = prefix + name.removesuffix("_validation")
             columns.update(entry(labels, part) for part in COLUMNS)

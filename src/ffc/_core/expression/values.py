@@ -72,7 +72,7 @@ def judge_values(
     if declared == "other":
         return Values("other values", "values='other' says so")
     if not sample.nnz:
-        return Values("other values", "they are all 0")
+        return Values("counts", "those that were sampled are all 0")
 
     negative_share = float(np.mean(sample.data < 0))
     positive = sample.multiply(sample > 0).tocsr() if negative_share else sample

@@ -1,0 +1,53 @@
+"""Carry the results of some cells over to all cells. Those that were left out get no label."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+
+from ..._core.graph.labels import NO_LABEL, expand, one_hot
+from ..._core.runtime.compiling import Array
+from ..handle import Handle, take_or_missing
+from ..snapshot import Snapshot
+
+
+def expand_results(before: Snapshot, subset: AnnData, whole: Handle, cells: Array) -> None:
+    """Write to `whole` all that has changed in `subset`, which holds its `cells`."""
+    positions = expand(np.arange(len(cells)), cells, whole.target.n_obs, NO_LABEL)
+    placing = one_hot(positions, len(cells))
+
+    converters = {
+        "obs": lambda name, column: _expand_column(name, column, positions),
+        "obsm": lambda _, matrix: _expand_rows(matrix, positions, placing),
+        "obsp": lambda _, graph: sp.csr_matrix(placing @ graph @ placing.T),
+    }
+    entries: dict[str, dict[str, Any]] = {}
+    stale: dict[str, list[str]] = {}
+    for slot, names in before.changes(subset).items():
+        present = getattr(subset, slot)
+        convert = converters.get(slot, lambda _, value: value)
+        entries[slot] = {name: convert(name, present[name]) for name in names if name in present}
+        stale[slot] = [name for name in names if name not in present]
+    whole.write(stale=stale, **entries)
+
+
+def _expand_column(name: str, column: pd.Series, positions: Array) -> Any:
+    """Keep the plain type of counts and flags, as `restrict_to` does."""
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biu":
+        return take_or_missing(column, positions)
+    elsewhere = -1 if name.endswith("_order") else 0
+    return np.where(positions >= 0, column.to_numpy()[positions], elsewhere).astype(column.dtype)
+
+
+def _expand_rows(matrix: Any, positions: Array, placing: sp.csr_matrix) -> Any:
+    if sp.issparse(matrix):
+        return sp.csr_matrix(placing @ matrix)
+
+    expanded = np.asarray(matrix)[positions]
+    if expanded.dtype.kind == "f":
+        expanded[positions < 0] = np.nan
+    else:  # A mark: the result's checksum, and the cell's group in it.
+        expanded[positions < 0, 1:] = NO_LABEL
+    return expanded

@@ -1,0 +1,100 @@
+"""The cells that a command works on: read from its inputs, and written to its output."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+from .. import get
+from .._calls import run_with_progress, work_for
+from .._containers.handle import Handle
+from .._containers.inputs.genes import FoundGenes, find_genes, no_genes
+from .._containers.keys import SAMPLE_KEY, entry
+from .._containers.results.expanding import expand_results
+from .._containers.results.reading import result_table
+from .._containers.snapshot import Snapshot
+from .._core.runtime.compiling import Array
+from ._droplets import cells_to_keep
+from ._in_place import Original
+from ._inputs import read_samples
+from ._options import gene_arguments, table_form
+from ._outputs import check_output, check_spared, write
+
+
+class Cells:
+    """All cells of the inputs. The tools get `kept`, which may be fewer."""
+
+    def __init__(self, paths: Sequence[Path], args: argparse.Namespace, *others: Path) -> None:
+        """Read the inputs. Options for tables may also be meant for the `others`."""
+        self._args = args
+        for path in paths:
+            check_spared(args.output, path, "input", in_place=len(paths) == 1)
+        check_output(args.output, overwrite=args.overwrite)
+
+        data, n_samples = read_samples(
+            paths, table_form(args, *paths, *others), gene_arguments(args)
+        )
+        check_output(args.output, overwrite=args.overwrite, data=data)
+        is_in_place = args.output.exists() and args.output.samefile(paths[0])
+        self._original = Original(paths[0], data) if is_in_place else None
+
+        self.are_joined = n_samples > 1
+        self.sample_key = SAMPLE_KEY if self.are_joined else None
+        # A query that is an AnnData has no use for the modality of its reference.
+        self.whole = Handle(data, args.mod if hasattr(data, "mod") or not others else None)
+        self.kept = self.whole
+        self._left_out: tuple[Snapshot, Array] | None = None
+
+    @cached_property
+    def genes(self) -> FoundGenes | None:
+        """The genes of all cells."""
+        return find_genes(self.whole, gene_arguments(self._args), work_for(self._args.n_jobs))
+
+    def leave_out_empty(self) -> bool:
+        """Keep only the cells with enough genes, and say whether any were left out."""
+        found = self.genes
+        min_genes = self._args.min_genes
+        if found is None or not found.values.is_expression:
+            if min_genes is not None:
+                cause = no_genes(self.whole) if found is None else f"{found.place} holds none."
+                raise ValueError(f"--min-genes needs counts. {cause}")
+            return False
+
+        work = work_for(self._args.n_jobs)
+        cells = run_with_progress(work, lambda: cells_to_keep(found, min_genes, work))
+        if len(cells) == self.whole.target.n_obs:
+            return False
+        if self.whole.modalities:
+            raise ValueError("To leave out cells of an h5mu, name the modality with --mod.")
+
+        self.kept = Handle(self.whole.target[cells].copy())
+        self._left_out = (Snapshot(self.kept.data), cells)
+        return True
+
+    def write(self, more_keys: Sequence[str], *, refined_key: str | None = None) -> None:
+        """Write all cells with the results, and say so."""
+        args = self._args
+        if self._left_out is not None:
+            before, cells = self._left_out
+            expand_results(before, self.kept.data, self.whole, cells)
+
+        table = result_table(self.whole, args.key, more_keys)
+        if self.are_joined:
+            table = table.assign(**{SAMPLE_KEY: self.whole.column(SAMPLE_KEY).array})
+        if args.posterior and args.output.suffix.lower() == ".csv":
+            posterior = get.posterior(self.whole.data, args.key, mod=self.whole.mod)
+            columns = {
+                entry(args.key, f"posterior_{name}"): column.to_numpy()
+                for name, column in posterior.items()
+            }
+            table = table.assign(**columns)
+        write(
+            self.whole.data, table, args.output, overwrite=args.overwrite, original=self._original
+        )
+
+        counts = f"{table[args.key].nunique():,} clusters"
+        if refined_key is not None:
+            counts += f", refined to {table[refined_key].nunique():,}"
+        print(f"{self.kept.target.n_obs:,} cells in {counts}, written to {args.output}")

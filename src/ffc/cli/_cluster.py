@@ -1,0 +1,190 @@
+"""`ffc cluster`: take cells through whichever steps they still need."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+import pandas as pd
+
+from .. import pl, pp, tl
+from .._calls import work_for
+from .._containers.handle import Handle
+from .._containers.inputs.arrays import pca_key
+from .._containers.inputs.columns import batch_names, read_batches
+from .._containers.inputs.embedding import read_points
+from .._containers.inputs.graph import GraphArguments, NoGraphError, find_graph
+from .._containers.keys import HARMONY_KEY, entry
+from .._containers.results.neighbors import spare_graph_key
+from .._core.options import Options
+from .._core.runtime.checks import check_count
+from ._cells import Cells
+from ._harmony import require_harmony, run_harmony
+from ._options import GENE_OPTIONS, pick
+from ._outputs import check_free, check_spared, replacing_if_free
+
+_CLUSTERING_OPTIONS = ("flavor", "fire_temp", "resolution", "n_clusters", "n_trials", "min_size")
+
+
+def cluster(args: argparse.Namespace) -> None:
+    """Cluster cells, after a PCA and a graph if they have none."""
+    _check_options(args)
+    cells = Cells(args.input, args)
+    if args.integrate:
+        args.batch_key = _batches_to_integrate(cells, args)
+
+    graph = _prepare_graph(cells, args)
+    data = cells.kept.data
+    shared = {"n_jobs": args.n_jobs, "mod": cells.kept.mod}
+    tl.forest_fire(
+        data, key_added=args.key, **graph, **pick(args, *_CLUSTERING_OPTIONS, "rng"), **shared
+    )
+    more_keys = _cut_levels(cells.kept, args)
+
+    refined_key = None
+    if args.refine:
+        tl.refine(
+            data, args.key, **pick(args, *GENE_OPTIONS, "batch_key", "n_trials", "rng"), **shared
+        )
+        refined_key = entry(args.key, "refined")
+        more_keys.append(refined_key)
+
+    if args.report is None:
+        cells.write(more_keys, refined_key=refined_key)
+        return
+
+    # The page stays a draft until the output is written, so that a failure leaves neither.
+    with replacing_if_free(args.report, overwrite=args.overwrite) as draft:
+        genes = {} if args.refine else pick(args, *GENE_OPTIONS)  # It reads what refine did.
+        title = ", ".join(path.resolve().name for path in args.input[:3])
+        if cells.are_joined:
+            title = f"{cells.whole.column('sample').nunique()} samples"
+        pl.report(
+            data,
+            draft,
+            refined_key or args.key,
+            title=title,
+            batch_key=args.batch_key,
+            **genes,
+            **shared,
+        )
+        cells.write(more_keys, refined_key=refined_key)
+    print(f"Open {args.report} in a browser to review and name them")
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    """Refuse bad options before a large file is read."""
+    Options(**pick(args, *_CLUSTERING_OPTIONS))
+    if args.posterior and args.n_trials == 0:
+        raise ValueError("--posterior needs trials, so it does not go with --n-trials 0.")
+    if args.batch_key and not (args.refine or args.report or args.integrate):
+        raise ValueError("--batch-key goes with --integrate, --refine or --report.")
+    if _wants_new_graph(args) and (args.neighbors_key or args.obsp):
+        raise ValueError(
+            "--use-rep, --n-neighbors, --integrate and --min-genes build a graph, "
+            "so they go with no --obsp or --neighbors-key."
+        )
+    if args.n_neighbors is not None:
+        check_count("--n-neighbors", args.n_neighbors, least=2)
+    if args.integrate:
+        require_harmony()
+
+    if args.report:
+        if args.report.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"{args.report}: the page must end in .html.")
+        for path in args.input:
+            check_spared(args.report, path, "input", in_place=False)
+        check_spared(args.report, args.output, "output", in_place=False)
+        check_free(args.report, overwrite=args.overwrite)
+
+
+def _wants_new_graph(args: argparse.Namespace) -> bool:
+    return args.integrate or (args.use_rep, args.n_neighbors, args.min_genes) != (None, None, None)
+
+
+def _batches_to_integrate(cells: Cells, args: argparse.Namespace) -> str | list[str]:
+    batch_key = args.batch_key or cells.sample_key
+    if batch_key is None and "sample" in cells.whole.target.obs:
+        batch_key = "sample"
+    batches = read_batches(cells.whole, batch_key)
+    if batch_key is None or batches is None or len(batches.categories) < 2:
+        raise ValueError(
+            "--integrate needs samples: pass several inputs, or name their column with --batch-key."
+        )
+    return batch_key
+
+
+def _prepare_graph(cells: Cells, args: argparse.Namespace) -> dict[str, Any]:
+    """Build a graph unless one serves, and return the arguments that name it."""
+    if not _wants_new_graph(args) and _has_graph(cells.whole, args):
+        _refuse_unused_layer(args)
+        return pick(args, "neighbors_key", "obsp")
+
+    has_embedding = args.use_rep is not None or pca_key(cells.whole.target) is not None
+    needs_pca = not has_embedding and cells.genes is not None and cells.genes.needs_pca
+    if needs_pca or args.min_genes is not None:
+        cells.leave_out_empty()
+
+    handle = cells.kept
+    shared = {"n_jobs": args.n_jobs, "mod": handle.mod}
+    if needs_pca:
+        pp.pca(handle.data, **pick(args, *GENE_OPTIONS), **shared)
+        print(f"Computed a PCA of {handle.target.uns['pca']['source']}")
+    elif args.min_genes is None:
+        _refuse_unused_layer(args)
+
+    options: dict[str, Any] = {
+        "use_rep": _integrate(handle, args) if args.integrate else args.use_rep
+    }
+    if args.n_neighbors is not None:
+        options["n_neighbors"] = args.n_neighbors
+    pca = pca_key(handle.target)
+    if options["use_rep"] is None and pca:  # So that a narrow X is not taken in its place.
+        options["n_pcs"] = handle.target.obsm[pca].shape[1]
+
+    key = spare_graph_key(handle, args.key)
+    pp.neighbors(handle.data, key_added=key, **options, **shared)
+    return {"neighbors_key": key}
+
+
+def _has_graph(handle: Handle, args: argparse.Namespace) -> bool:
+    try:
+        find_graph(handle, GraphArguments(neighbors_key=args.neighbors_key, obsp=args.obsp))
+    except NoGraphError:
+        return False
+    return True
+
+
+def _refuse_unused_layer(args: argparse.Namespace) -> None:
+    if args.layer and not (args.refine or args.report):
+        raise ValueError(
+            "These cells have their embedding, so clustering reads no genes. "
+            "--layer goes with --refine or --report."
+        )
+
+
+def _integrate(handle: Handle, args: argparse.Namespace) -> str:
+    """Correct the embedding with Harmony, and return the name of the result."""
+    names = batch_names(args.batch_key)
+    batches = pd.DataFrame({name: handle.labels(name) for name in names})
+    points = read_points(handle, args.use_rep or pca_key(handle.target) or "X")
+    corrected = run_harmony(points, batches, seed=args.rng, n_threads=work_for(args.n_jobs).n_jobs)
+
+    # An embedding that is there already may be the user's own.
+    key = entry(args.key, "harmony") if HARMONY_KEY in handle.target.obsm else HARMONY_KEY
+    handle.write(obsm={key: corrected})
+    print(f"Integrated {len(batches.drop_duplicates()):,} samples with Harmony")
+    return key
+
+
+def _cut_levels(handle: Handle, args: argparse.Namespace) -> list[str]:
+    """Cut the tree at each of `--levels`, and return the keys of the cuts."""
+    levels = {entry(args.key, str(level)): level for level in args.levels}
+    if levels:
+        tl.tree(handle.data, args.key, n_jobs=args.n_jobs, mod=handle.mod)
+
+    options = pick(args, "key", "n_trials", "rng", "n_jobs")
+    for key_added, level in levels.items():
+        where = {"n_clusters" if isinstance(level, int) else "evidence": level}
+        tl.cut(handle.data, key_added=key_added, mod=handle.mod, **where, **options)
+    return list(levels)

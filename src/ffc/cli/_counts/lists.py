@@ -1,0 +1,134 @@
+"""The lists of barcodes and of genes that lie beside a Matrix Market file."""
+
+import csv
+import gzip
+import io
+import re
+import zlib
+from pathlib import Path
+from typing import IO
+
+import pandas as pd
+
+from ..._core.runtime.compiling import Array
+from .cells import gene_table
+
+# Words of a header, without their punctuation. R calls a bare list `x`, and pandas `0`.
+_SYMBOL_WORDS = ("genename", "genesymbol", "genesymbols", "symbol", "featurename", "name")
+_IDENTIFIER_WORDS = ("geneid", "geneids", "featureid", "ensembl", "ensemblid", "id")
+_TYPE_WORDS = ("featuretype", "featuretypes")
+_BARCODE_WORDS = ("bcwells", "barcode", "barcodes", "cellbarcode", "cell", "cells", "cellid")
+_OTHER_WORDS = ("gene", "genes", "feature", "features", "index", "x", "v1", "v2")
+_HEADER_WORDS = (*_SYMBOL_WORDS, *_IDENTIFIER_WORDS, *_TYPE_WORDS, *_BARCODE_WORDS, *_OTHER_WORDS)
+# What a damaged or truncated gzip file raises.
+GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """Open a file, compressed or not, whatever its name says."""
+    with path.open("rb") as file:
+        is_compressed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path, "rb") if is_compressed else path.open("rb")  # type: ignore[return-value]
+
+
+def read_barcodes(path: Path) -> pd.DataFrame:
+    """Return a row for each cell, with any further columns that the file names."""
+    table, has_header = _read_list(path)
+    naming = _find(table, _BARCODE_WORDS) or table.columns[0]
+    barcodes = pd.Index(table[naming].to_numpy(object), dtype=object)
+    if (barcodes == "").any():
+        raise ValueError(f"{path}: cell {(barcodes == '').argmax() + 1:,} has no barcode.")
+
+    columns = {}
+    if has_header:
+        for name in table.columns.drop(naming):
+            columns[re.sub("/|^_index$", "_", name) or "names"] = _typed(table[name])
+    return pd.DataFrame(columns, index=barcodes)
+
+
+def read_genes(path: Path, names_path: Path | None) -> pd.DataFrame:
+    """Return a row for each gene. kallisto keeps the symbols in a file of their own."""
+    table, _ = _read_list(path)
+    identifiers = _find(table, _IDENTIFIER_WORDS)
+    symbols = _find(table, _SYMBOL_WORDS)
+    types = _find(table, _TYPE_WORDS)
+    if identifiers is None and symbols is None:  # Cell Ranger's order
+        identifiers, symbols, types = [*table.columns, None, None][:3]
+
+    def column(name: str | None) -> Array | None:
+        return None if name is None else table[name].to_numpy(object)
+
+    if names_path is not None:
+        names, _ = _read_list(names_path)
+        if len(names) != len(table):
+            raise ValueError(
+                f"{names_path} lists {len(names):,} genes, but {path.name} lists {len(table):,}."
+            )
+        return gene_table(names.iloc[:, 0].to_numpy(object), column(identifiers), None)
+    if symbols is None:
+        return gene_table(table[identifiers].to_numpy(object), None, column(types))
+    return gene_table(table[symbols].to_numpy(object), column(identifiers), column(types))
+
+
+def _read_list(path: Path) -> tuple[pd.DataFrame, bool]:
+    """Read all fields as text, without row numbers. Also say whether the file has a header."""
+    text = _read_text(path)
+    first_line = text.lstrip("\r\n").partition("\n")[0]
+    separator = next((mark for mark in "\t,;" if mark in first_line), "\t")
+    try:
+        rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=separator))
+    except csv.Error as error:
+        raise ValueError(f"{path} is no list of names ({error}).") from error
+    rows = [[field.strip() for field in row] for row in rows if "".join(row).strip()]
+    if not rows:
+        raise ValueError(f"{path} is empty.")
+
+    header = None
+    if any(_word(field) in _HEADER_WORDS for field in rows[0]) or rows[0][:2] == ["", "0"]:
+        header = rows.pop(0)
+    width = max(map(len, rows), default=0)
+    table = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    table.columns = _column_names(header, table.shape[1])
+
+    first = table.iloc[:, 0].to_list() if table.shape[1] > 1 else []
+    if first and any(first == [str(start + row) for row in range(len(first))] for start in (0, 1)):
+        table = table.iloc[:, 1:]
+    if not table.shape[1]:
+        raise ValueError(f"{path} has a header and no names.")
+    return table, header is not None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with open_bytes(path) as file:
+            content = file.read()
+    except GZIP_ERRORS as error:
+        raise ValueError(f"{path} is truncated or damaged ({error}).") from error
+    is_utf_16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    return content.decode("utf-16" if is_utf_16 else "utf-8-sig", "replace")
+
+
+def _column_names(header: list[str] | None, width: int) -> list[str]:
+    """Name each column once. R leaves out the corner above its row names."""
+    names = [*[""] * width, *(header or [])][-width:] if width else []
+    return [
+        name if name and names.index(name) == place else f"column {place + 1}"
+        for place, name in enumerate(names)
+    ]
+
+
+def _word(field: str) -> str:
+    return re.sub(r"[\W_]", "", field).lower()
+
+
+def _find(table: pd.DataFrame, words: tuple[str, ...]) -> str | None:
+    by_word = {_word(name): name for name in table.columns}
+    return next((by_word[word] for word in words if word in by_word), None)
+
+
+def _typed(texts: pd.Series) -> pd.Categorical | Array:
+    """Make numbers of a column only if they read back as they were typed."""
+    numbers = pd.to_numeric(texts, errors="coerce")
+    if numbers.notna().all() and numbers.nunique() == texts.nunique():
+        return numbers.to_numpy()
+    return pd.Categorical(texts.to_numpy(object))

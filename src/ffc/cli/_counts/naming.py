@@ -1,0 +1,42 @@
+"""Name samples after the part of their paths that differs."""
+
+import os
+import re
+from pathlib import Path
+
+_ENDING = re.compile(r"(\.(h5ad|h5|zarr|mtx|csv|tsv|txt|tab))?(\.gz)?$", re.IGNORECASE)
+# What pipelines call their matrices, at the end of a name,
+_MATRIX_WORDS = re.compile(
+    r"(^|[_.-])(sample_)?((filtered|raw)_)?"
+    r"((feature|gene)_bc_matri(x|ces)(_h5)?|count_matrix|matrix|dge|cells_x_genes)$",
+    re.IGNORECASE,
+)
+# and the folders that they put those in.
+_PIPELINE_FOLDERS = ("outs", "count", "Solo.out", "Gene", "filtered", "raw")
+
+
+def sample_names(paths: list[Path]) -> list[str]:
+    """Give each of several different paths a short name of its own."""
+    all_parts = [Path(os.path.abspath(path)).parts for path in paths]  # noqa: PTH100 Links stay.
+    for parts in ([_telling_parts(parts) for parts in all_parts], all_parts):
+        names = ["_".join(differing) for differing in _without_shared_ends(parts)]
+        if all(names) and len(set(names)) == len(names):
+            return names
+    return [str(path) for path in paths]
+
+
+def _telling_parts(parts: tuple[str, ...]) -> tuple[str, ...]:
+    *folders, name = parts
+    folders = [folder for folder in folders if folder not in _PIPELINE_FOLDERS]
+    cleaned = (_MATRIX_WORDS.sub("", part) for part in (*folders, _ENDING.sub("", name, count=1)))
+    return tuple(part for part in cleaned if part)
+
+
+def _without_shared_ends(all_parts: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """Drop the folders that all paths begin with, and the names that all end with."""
+    for end, rest in ((0, slice(1, None)), (-1, slice(-1))):
+        while all(len(parts) > 1 for parts in all_parts):
+            if len({parts[end] for parts in all_parts}) > 1:
+                break
+            all_parts = [parts[rest] for parts in all_parts]
+    return all_parts

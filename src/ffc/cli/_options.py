@@ -1,0 +1,30 @@
+"""Pass parsed options on to the tools."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .._containers.inputs.sources import GeneArguments
+from ._inputs import is_table
+from ._tables import Form
+
+GENE_OPTIONS = ("layer", "values", "gene_symbols")
+
+
+def pick(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Gather some options as keywords."""
+    return {name: getattr(args, name) for name in names}
+
+
+def gene_arguments(args: argparse.Namespace) -> GeneArguments:
+    """Gather the options on where the genes are."""
+    return GeneArguments(**pick(args, *GENE_OPTIONS))
+
+
+def table_form(args: argparse.Namespace, *paths: Path) -> Form:
+    """Gather the options for tables, which are refused if none of `paths` is one."""
+    given = [name for name in Form._fields if getattr(args, name) and name != "encoding"]
+    if given and not any(is_table(path) for path in paths):
+        flag = "--" + given[0].replace("_", "-")
+        raise ValueError(f"{flag} says how to read a table, and {paths[0]} is none.")
+    return Form(**pick(args, *Form._fields))

@@ -1,0 +1,123 @@
+"""From counts to principal components."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from scanpy import logging as logg
+
+from .._calls import run_with_progress, warn, work_for
+from .._containers.handle import Data, Handle
+from .._containers.inputs.genes import find_genes, no_genes
+from .._containers.inputs.sources import GeneArguments
+from .._containers.keys import check_key
+from .._containers.results.pca import N_COMPS, PcaKeys, check_pca_keys, compute_pca, pca_entries
+from .._core.expression.values import Declared
+from .._core.runtime.checks import check_count
+from .._core.runtime.seeds import Seed, choose_rng
+
+
+def pca(
+    data: Data,
+    n_comps: int = N_COMPS,
+    *,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    values: Declared | None = None,
+    gene_symbols: str | Literal[False] | None = None,
+    key_added: str | None = None,
+    rng: Seed = 0,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    mod: str | None = None,
+    copy: bool = False,
+) -> Data | None:
+    """Go from counts, or their logarithms, to a PCA, and leave the matrix as it is.
+
+    It normalises, takes logarithms and chooses 2,000 variable genes as it reads. Genes are scaled
+    only halfway to unit variance, so that the noise of rare ones does not fill the axes. Scaled
+    values and intensities are taken as they are, and peaks of ATAC are refused.
+
+    Parameters
+    ----------
+    data
+        An AnnData or a MuData. The matrix may be dense, sparse, backed or a Dask array.
+    n_comps
+        The number of components, or fewer if the cells or the genes allow no more.
+    layer, use_raw, values, gene_symbols
+        Where the genes are, and what they are, as in :func:`ffc.tl.explain`.
+    key_added
+        Store all three entries under this name, as scanpy does.
+    rng, random_state
+        Accepted, for scripts that seed every step. The PCA is the same for every seed.
+    client
+        A `dask.distributed.Client` on which to read a Dask matrix.
+    n_jobs, mod, copy
+        As in :func:`ffc.tl.forest_fire`.
+
+    Returns
+    -------
+    AnnData, MuData or None
+        The copy, if one was asked for. As in scanpy, these replace any earlier PCA:
+
+        `obsm["X_pca"]`
+            The cells' coordinates.
+        `varm["PCs"]`
+            The axes, with 0 for each gene that was not used.
+        `uns["pca"]`
+            `variance` and `variance_ratio`, and what :func:`ffc.tl.ingest` needs to project new
+            counts. `sc.tl.ingest` does not normalise, and so cannot use this PCA.
+
+    Examples
+    --------
+    >>> import ffc
+    >>> adata = ffc.datasets.groups(300, 1000)
+    >>> ffc.pp.pca(adata)
+    >>> adata.obsm["X_pca"].shape
+    (300, 50)
+    """
+    handle = Handle(data, mod)
+    n_comps = check_count("n_comps", n_comps)
+    if key_added is not None:
+        check_key("key_added", key_added)
+    keys = PcaKeys.of(key_added)
+    check_pca_keys(handle, keys)
+    choose_rng(rng, random_state)
+    work = work_for(n_jobs, client)
+    handle.check_writable(copy=copy)
+    n_cells = handle.target.n_obs
+    if n_cells < 2:
+        raise ValueError(f"A PCA needs at least two cells, but there are {n_cells}.")
+
+    start = logg.info("computing a PCA")
+    arguments = GeneArguments(layer, use_raw, values, gene_symbols)
+    found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
+    if found is None:
+        raise ValueError(no_genes(handle))
+    logg.info(f"    took {found.explanation}")
+
+    result = run_with_progress(work, lambda: compute_pca(found, n_comps, work))
+    cautions = found.cautions
+    if result.n_empty:
+        cautions.append(
+            f"{result.n_empty:,} of {n_cells:,} cells have no counts in {found.place}, and all lie "
+            "on one point. Remove them, as with sc.pp.filter_cells(adata, min_genes=1)."
+        )
+    warn(cautions)
+
+    entries = pca_entries(handle, keys, result, found, arguments)
+    handle = handle.copy() if copy else handle
+    handle.write(**entries)
+
+    if not found.values.is_expression:
+        logg.warning(
+            f"{found.place} holds no counts and no logarithms of them: {found.values.reason}. "
+            "The PCA is of the values as they are."
+        )
+    logg.info(
+        f"    kept {result.points.shape[1]} components of {len(result.genes):,} variable genes, "
+        f"in obsm[{keys.obsm!r}]",
+        time=start,
+    )
+    return handle.data if copy else None
