@@ -7,13 +7,14 @@ import pandas as pd
 from anndata import AnnData
 from common import KEY, ari, halves, has_counts, labelled, leiden, neighbors, report, with_mean
 from confidence import gap
-from ffc._core.genes.axes import own_points
 from quality import named_f1
 from sklearn.metrics import roc_auc_score
 
 import ffc
 from ffc._containers.handle import Handle
 from ffc._containers.inputs.genes import find_genes
+from ffc._containers.inputs.sources import GeneArguments
+from ffc._core.refinement.own_axes import own_points
 from ffc._core.runtime.work import Work
 
 REFINED = f"{KEY}_refined"
@@ -49,7 +50,9 @@ def replicate(folder: Path) -> None:
         first, second = pair
         ffc.tl.forest_fire(first)
         ffc.tl.refine(first)
-        moved = _moved(second, first.obs[REFINED].astype(str).str.split(",", expand=True))
+        # A join across parents, such as "3,1+5", is a cluster of the whole graph.
+        names = first.obs[REFINED].astype(str).str.replace(r",(?=.*\+)|(?<=\+\d),", ".", regex=True)
+        moved = _moved(second, names.str.split(",", expand=True))
         pep = first.obs[f"{REFINED}_pep"].fillna(1).to_numpy()
         if moved.sum() >= 10:
             rows[name] = {
@@ -70,10 +73,8 @@ def _moved(second: AnnData, paths: pd.DataFrame) -> np.ndarray:
         codes = pd.factorize(labels)[0]
         return (graph @ np.eye(codes.max() + 1)[codes]).argmax(axis=1) != codes
 
-    genes, batches = (
-        find_genes(Handle(second), None, None, Work()).genes,
-        np.zeros(second.n_obs, int),
-    )
+    genes = find_genes(Handle(second), GeneArguments(), Work()).genes
+    batches = np.zeros(second.n_obs, int)
     moved = outvoted(second.obsp["connectivities"], paths[0])
     for level in paths.columns[1:]:
         opened = paths.reset_index(drop=True).dropna(subset=level)

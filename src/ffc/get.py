@@ -18,7 +18,7 @@ from ._containers.results.reading import StaleError, has_posterior, read_posteri
 from ._containers.results.summaries import confidence_table, evidence_table, size_table
 from ._containers.results.trees import read_tree, tree_source
 from ._core.confidence.statistics import CONFIDENT, candidate_sets
-from ._core.genes.explaining import MOST_MARKERS
+from ._core.genes.ranking import MOST_MARKERS
 from ._core.graph.labels import NO_LABEL, relabel
 from ._core.runtime.checks import check_count, check_positive
 from ._core.splits.evidence import EVIDENCE, leak
@@ -136,8 +136,7 @@ def markers(
             The cluster's name, and the gene's symbol.
         `effect`, `effect_nearest`
             The difference of means over the pooled standard deviation: against all other cells, and
-            against the nearest cluster. Genes are ranked by the sum of both, less its margin of
-            error.
+            against the nearest cluster. Genes are ranked by both, and by how specific they are.
         `difference`, `difference_nearest`
             Those differences, in log1p of counts at a common depth, or on the values' own scale.
         `expressed`, `expressed_rest`
@@ -193,7 +192,11 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
             Only after :func:`ffc.tl.explain`: the best markers, the cluster with the nearest mean
             profile, and whether each of the two has markers against the other.
         `follows`
-            Likewise: the columns that account for the cluster, such as a sample or depth.
+            Likewise: the columns and the sets of genes that account for the cluster, such as a
+            sample, depth or the cell cycle.
+        `between`
+            Likewise: the two clusters of which this one is a mixture. It may hold their doublets,
+            or cells in transition from one to the other.
 
         Text is empty where nothing was found. Labels without a posterior get `size` and the last
         two groups.
@@ -262,7 +265,7 @@ def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.Da
             graph alone, it is missing where there is no gap. None of these is a p-value.
         `left_markers`, `right_markers`, `follows`
             Only after :func:`ffc.tl.explain`: each side's markers against the other, and the
-            columns that part them.
+            columns and sets of genes that part them.
 
     Examples
     --------

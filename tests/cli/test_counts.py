@@ -205,7 +205,7 @@ def test_what_cannot_be_joined_is_refused(second, cause):
         read("a.h5", second)
 
 
-def test_harmony_removes_a_batch_and_refine_does_not_bring_it_back():
+def test_harmony_removes_a_batch_and_refine_does_not_bring_it_back(capsys):
     shifted = COUNTS[1::2].copy()
     counts = shifted.X.toarray()
     counts[:, 300:330] = np.random.default_rng(0).poisson(5 * counts[:, 300:330] + 1)
@@ -214,6 +214,7 @@ def test_harmony_removes_a_batch_and_refine_does_not_bring_it_back():
     write_h5(shifted, Path("2.h5"))
 
     assert clustered("1.h5 2.h5").obs[KEY].nunique() == 6
+    assert "--integrate" in capsys.readouterr().err
     result = clustered("1.h5 2.h5 --integrate --refine")
 
     truth = [*COUNTS.obs["truth"][::2], *shifted.obs["truth"]]

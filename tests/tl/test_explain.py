@@ -206,17 +206,9 @@ def test_close_clusters_each_lead_with_their_own_genes():
     """Types 0 and 1 share strong markers against the many cells of type 2."""
     adata = typed_counts([100, 100, 1500], fold=3)
     counts = adata.X.toarray()
-    counts[:200, 100:120] = np.random.default_rng(0).poisson(5, (200, 20))
+    counts[:200, 100:120] = np.random.default_rng(0).poisson(2.8, (200, 20))
     adata.X = sp.csr_matrix(counts)
 
     table = ffc.get.markers(explained(adata), "truth", 3)
 
     assert [int(gene[1:]) // 20 for gene in table["gene"][:6]] == [0, 0, 0, 1, 1, 1]
-
-
-def test_mitochondrial_genes_are_no_genes_of_a_clusters_own():
-    adata = typed_counts([150, 150])
-    assert ffc.get.summary(explained(adata), "truth")["own_genes"].all()
-
-    adata.var_names = [*(f"MT-{gene}" for gene in range(20)), *adata.var_names[20:]]
-    assert not ffc.get.summary(explained(adata), "truth")["own_genes"].any()

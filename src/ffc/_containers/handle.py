@@ -116,6 +116,10 @@ class Handle:
         """Spell a call of a tool on the labels `key`, which is left out if it is the default."""
         return self.call(tool) if key == DEFAULT_KEY else self.call(tool, repr(key))
 
+    def has_column(self, key: str) -> bool:
+        """Test for a column of `obs`. A modality also has those of its MuData."""
+        return key in self.target.obs or (self.mod is not None and key in self.data.obs)
+
     def column(self, key: str) -> pd.Series:
         """Read one column of `obs`. On a MuData, `"mod:key"` reads a modality's."""
         obs = self.target.obs
@@ -123,6 +127,13 @@ class Handle:
             if not isinstance(obs, pd.DataFrame):  # From read_lazy
                 obs = obs[[key]].to_memory()
             return obs[key]
+
+        if self.has_column(key):
+            positions = self.positions()
+            rows = np.full(self.target.n_obs, -1)
+            rows[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
+            values = take_or_missing(self.data.obs[key], rows)
+            return pd.Series(values, index=self.target.obs_names, name=key)
 
         prefix, _, inner_key = str(key).partition(":")
         if prefix in self.modalities and inner_key in self.modalities[prefix].obs:

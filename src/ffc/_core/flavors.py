@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from .clustering.paper import Paper
+from .clustering.thinning import thinned
 from .confidence.posterior import paper_confidence, warming_confidence
 from .confidence.statistics import Confidence
 from .graph.embedding import Embedding, choose_embedding
 from .graph.labels import n_groups
+from .graph.loading import load_graph
+from .graph.ordering import content_order
 from .graph.parts import as_matrix
 from .options import Options
 from .pipeline import Pipeline
@@ -74,6 +77,12 @@ class WarmingPipeline(Pipeline):
         if cells is not None:
             embeddings = (embedding.subset(cells) for embedding in embeddings)
         self.embedding, self.embedding_fits = choose_embedding(self.graph, self.order, embeddings)
+
+        strongest_edges = thinned(self.graph)
+        if strongest_edges is not None:
+            self.graph, further_scale = load_graph(strongest_edges, work, exact=False)
+            self._weight_scale *= further_scale
+            self.order = content_order(self.graph)
         self._clusterer = self._new_hierarchy()
 
     def subset(self, cells: Array) -> "WarmingPipeline":

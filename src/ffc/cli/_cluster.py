@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from .. import pl, pp, tl
-from .._calls import work_for
+from .._calls import warn, work_for
 from .._containers.handle import Handle
 from .._containers.inputs.arrays import pca_key
+from .._containers.inputs.batches import batch_cautions
 from .._containers.inputs.columns import batch_names, read_batches
 from .._containers.inputs.embedding import read_points
 from .._containers.inputs.graph import GraphArguments, NoGraphError, find_graph
@@ -20,7 +21,7 @@ from .._core.options import Options
 from .._core.runtime.checks import check_count
 from ._cells import Cells
 from ._harmony import require_harmony, run_harmony
-from ._options import GENE_OPTIONS, pick
+from ._options import MARKER_OPTIONS, pick
 from ._outputs import check_free, check_spared, replacing_if_free
 
 _CLUSTERING_OPTIONS = ("flavor", "fire_temp", "resolution", "n_clusters", "n_trials", "min_size")
@@ -44,10 +45,13 @@ def cluster(args: argparse.Namespace) -> None:
     refined_key = None
     if args.refine:
         tl.refine(
-            data, args.key, **pick(args, *GENE_OPTIONS, "batch_key", "n_trials", "rng"), **shared
+            data, args.key, **pick(args, *MARKER_OPTIONS, "batch_key", "n_trials", "rng"), **shared
         )
         refined_key = entry(args.key, "refined")
         more_keys.append(refined_key)
+    elif args.report is None:  # Refining and the page say it themselves.
+        labels = cells.kept.labels(args.key)
+        warn(batch_cautions(cells.kept, labels, args.batch_key))
 
     if args.report is None:
         cells.write(more_keys, refined_key=refined_key)
@@ -55,7 +59,7 @@ def cluster(args: argparse.Namespace) -> None:
 
     # The page stays a draft until the output is written, so that a failure leaves neither.
     with replacing_if_free(args.report, overwrite=args.overwrite) as draft:
-        genes = {} if args.refine else pick(args, *GENE_OPTIONS)  # It reads what refine did.
+        genes = {} if args.refine else pick(args, *MARKER_OPTIONS)  # It reads what refine did.
         title = ", ".join(path.resolve().name for path in args.input[:3])
         if cells.are_joined:
             title = f"{cells.whole.column('sample').nunique()} samples"
@@ -78,7 +82,7 @@ def _check_options(args: argparse.Namespace) -> None:
     if args.posterior and args.n_trials == 0:
         raise ValueError("--posterior needs trials, so it does not go with --n-trials 0.")
     if args.batch_key and not (args.refine or args.report or args.integrate):
-        raise ValueError("--batch-key goes with --integrate, --refine or --report.")
+        raise ValueError("--batch-key goes with --refine, --report or --integrate.")
     if _wants_new_graph(args) and (args.neighbors_key or args.obsp):
         raise ValueError(
             "--use-rep, --n-neighbors, --integrate and --min-genes build a graph, "
@@ -128,7 +132,7 @@ def _prepare_graph(cells: Cells, args: argparse.Namespace) -> dict[str, Any]:
     handle = cells.kept
     shared = {"n_jobs": args.n_jobs, "mod": handle.mod}
     if needs_pca:
-        pp.pca(handle.data, **pick(args, *GENE_OPTIONS), **shared)
+        pp.pca(handle.data, **pick(args, *MARKER_OPTIONS), **shared)
         print(f"Computed a PCA of {handle.target.uns['pca']['source']}")
     elif args.min_genes is None:
         _refuse_unused_layer(args)

@@ -9,6 +9,8 @@ from ._inputs import is_table
 from ._tables import Form
 
 GENE_OPTIONS = ("layer", "values", "gene_symbols")
+# Those of the commands that find clusters or markers.
+MARKER_OPTIONS = (*GENE_OPTIONS, "ignore")
 
 
 def pick(args: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -106,6 +106,15 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
         help="the samples, for --integrate, --refine and --report. Repeat it for several columns",
     )
     add(
+        "--ignore",
+        nargs="*",
+        action="extend",
+        metavar="NAME",
+        help="sets of genes, genes or flags in var that make no cluster and are no markers. The "
+        "word 'default' stands for mitochondrial, ribosomal, sex, stress and receptor, and 'cell "
+        "cycle' is known too. With no name, all genes are kept",
+    )
+    add(
         "--report",
         type=Path,
         metavar="PAGE",

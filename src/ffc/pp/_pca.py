@@ -8,6 +8,7 @@ from scanpy import logging as logg
 
 from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data, Handle
+from .._containers.inputs.gene_sets import Ignore
 from .._containers.inputs.genes import find_genes, no_genes
 from .._containers.inputs.sources import GeneArguments
 from .._containers.keys import check_key
@@ -25,6 +26,7 @@ def pca(
     use_raw: bool | None = None,
     values: Declared | None = None,
     gene_symbols: str | Literal[False] | None = None,
+    ignore: Ignore = "default",
     key_added: str | None = None,
     rng: Seed = 0,
     random_state: Seed = None,
@@ -45,8 +47,8 @@ def pca(
         An AnnData or a MuData. The matrix may be dense, sparse, backed or a Dask array.
     n_comps
         The number of components, or fewer if the cells or the genes allow no more.
-    layer, use_raw, values, gene_symbols
-        Where the genes are, and what they are, as in :func:`ffc.tl.explain`.
+    layer, use_raw, values, gene_symbols, ignore
+        Where the genes are, what they are, and which to leave out, as in :func:`ffc.tl.explain`.
     key_added
         Store all three entries under this name, as scanpy does.
     rng, random_state
@@ -91,11 +93,11 @@ def pca(
         raise ValueError(f"A PCA needs at least two cells, but there are {n_cells}.")
 
     start = logg.info("computing a PCA")
-    arguments = GeneArguments(layer, use_raw, values, gene_symbols)
+    arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
     found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
     if found is None:
         raise ValueError(no_genes(handle))
-    logg.info(f"    took {found.explanation}")
+    found.log()
 
     result = run_with_progress(work, lambda: compute_pca(found, n_comps, work))
     cautions = found.cautions

@@ -12,15 +12,18 @@ from scanpy import logging as logg
 from .._calls import run_with_progress, warn, work_for
 from .._containers.handle import Data, Handle
 from .._containers.inputs.arrays import pca_key
+from .._containers.inputs.batches import batch_cautions
 from .._containers.inputs.columns import BatchKey, read_columns, storable_batch_key
 from .._containers.inputs.embedding import Choice, read_points
+from .._containers.inputs.gene_sets import Ignore
 from .._containers.inputs.genes import find_genes, no_genes
 from .._containers.inputs.sources import GeneArguments
-from .._containers.keys import DEFAULT_KEY, check_key, entry
+from .._containers.keys import DEFAULT_KEY, as_names, check_key, entry
 from .._containers.results.markers import marker_entries, own_columns
 from .._containers.results.ownership import check_own_record
 from .._containers.results.provenance import used_embedding
 from .._containers.results.reading import StaleError, read_clusters
+from .._containers.results.records import as_texts
 from .._containers.results.trees import StoredTree, read_tree, tree_source
 from .._containers.results.writing import Changes
 from .._core.expression.values import Declared
@@ -38,6 +41,7 @@ def explain(
     use_raw: bool | None = None,
     values: Declared | None = None,
     gene_symbols: str | Literal[False] | None = None,
+    ignore: Ignore = "default",
     n_jobs: int | None = None,
     client: Any = None,
     mod: str | None = None,
@@ -70,9 +74,16 @@ def explain(
     gene_symbols
         The column of `var` that holds the symbols. By default the usual ones are tried, such as
         `feature_name`. `False` keeps `var_names`.
+    ignore
+        Genes that are no markers: sets by name, single genes, or columns of flags in `var`.
+        `"default"` stands for `"mitochondrial"`, `"ribosomal"`, `"sex"`, `"stress"` and
+        `"receptor"`. `"cell cycle"` is known too. `[]` keeps all genes.
     client
         A `dask.distributed.Client` on which to read a Dask matrix.
-    n_jobs, mod, copy
+    mod
+        The modality whose genes are read. If only the MuData has `key`, as for joint clusters, its
+        labels are explained on the cells of that modality.
+    n_jobs, copy
         As in :func:`forest_fire`.
 
     Returns
@@ -99,8 +110,10 @@ def explain(
 
     start = logg.info(f"explaining {key!r}")
     stored = _current_tree(handle, key)
-    arguments = GeneArguments(layer, use_raw, values, gene_symbols)
+    arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
     found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
+    if found is not None:
+        found.log()
 
     def compute() -> explaining.Explanation:
         return explaining.explain(
@@ -117,11 +130,16 @@ def explain(
     if found is not None:
         warn(found.cautions + found.empty_cautions(explanation.n_empty))
 
+    params = {
+        "batch_key": storable_batch_key(batch_key),
+        "obs": None if obs is None else as_texts(as_names(obs)),
+        **arguments.as_params(),
+    }
     markers = marker_entries(
         explanation,
         labels,
         genes=found,
-        params={"batch_key": storable_batch_key(batch_key), **arguments._asdict()},
+        params=params,
         tree_checksum=stored.checksum if stored else None,
     )
     handle = handle.copy() if copy else handle
@@ -133,10 +151,10 @@ def explain(
         logg.warning(
             f"{no_genes(handle)} So there are no markers, and only the columns of obs were checked."
         )
-    else:
-        logg.info(f"    took {found.explanation}")
     logg.info(f"    checked {explanation.checked}", time=start)
     _log_follows(explanation)
+    for caution in batch_cautions(handle, labels, batch_key):
+        logg.warning(caution)
     return handle.data if copy else None
 
 
@@ -161,7 +179,7 @@ def _embedding_of(handle: Handle, key: str) -> Array | None:
 
 
 def _log_follows(explanation: explaining.Explanation) -> None:
-    counts = Counter(column.name for columns in explanation.follows for column in columns)
+    counts = Counter(cause.name for causes in explanation.follows for cause in causes)
     if counts:
         listed = ", ".join(f"{count} follow {name}" for name, count in counts.most_common())
         logg.warning(

@@ -191,7 +191,7 @@ def ingest(
         "use_rep": fitted.space.rep,
         "correction": correction or "none",
         "k": k,
-        **arguments._asdict(),
+        **arguments.as_params(),
         "batch_key": storable_batch_key(batch_key),
         "rng": storable_seed(rng),
     }

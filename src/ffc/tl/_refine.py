@@ -12,8 +12,10 @@ from scanpy import logging as logg
 
 from .._calls import run_with_progress, storable_seed, warn, work_for
 from .._containers.handle import Data, Handle
+from .._containers.inputs.batches import batch_cautions
 from .._containers.inputs.columns import BatchKey, read_batches, read_columns, storable_batch_key
 from .._containers.inputs.embedding import choice_of
+from .._containers.inputs.gene_sets import Ignore
 from .._containers.inputs.genes import FoundGenes, find_genes, no_genes
 from .._containers.inputs.graph import GraphArguments
 from .._containers.inputs.graph_checks import graph_cautions
@@ -48,6 +50,7 @@ def refine(
     use_raw: bool | None = None,
     values: Declared | None = None,
     gene_symbols: str | Literal[False] | None = None,
+    ignore: Ignore = "default",
     n_trials: int | None = None,
     adjacency: Any = None,
     neighbors_key: str | None = None,
@@ -63,7 +66,8 @@ def refine(
     """Join the clusters that have no genes of their own, and open those that hide several types.
 
     Each cluster is clustered again on the genes that vary inside it. A split is kept only if both
-    sides have markers. The idea is that of scrattch.hicat and IDclust (Prompsy et al. 2024).
+    sides have markers. Then each cell moves to the cluster that its markers favour. The idea is
+    that of scrattch.hicat and IDclust (Prompsy et al. 2024).
 
     Parameters
     ----------
@@ -77,13 +81,13 @@ def refine(
         A column of samples, or several, of which each combination is a batch. Pass it if the graph
         is integrated, because the genes are not.
     split
-        Open only these clusters, so `[]` only joins.
+        Open only these clusters, and move only their cells. So `[]` only joins.
     strictness
         Multiplies the strength of markers that clusters need. Higher gives fewer clusters.
     key_added
         The name under which results are stored. By default `f"{key}_refined"`.
-    layer, use_raw, values, gene_symbols
-        As in :func:`explain`.
+    layer, use_raw, values, gene_symbols, ignore
+        As in :func:`explain`. Ignored genes make no cluster.
     adjacency, neighbors_key, obsp
         The graph. By default the one that `key` was computed on, if that is recorded.
     client
@@ -127,10 +131,10 @@ def refine(
     columns = read_columns(handle, obs=None, batch_key=batch_key, skipped=own_columns(handle, key))
 
     start = logg.info(f"refining {key!r}")
-    arguments = GeneArguments(layer, use_raw, values, gene_symbols)
+    arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
     found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
     found = _require_counts(handle, found)
-    logg.info(f"    took {found.explanation}")
+    found.log()
     graph, embeddings = inputs_behind(handle, key, GraphArguments(adjacency, neighbors_key, obsp))
 
     def compute() -> tuple[WarmingPipeline, refining.Refined, Explanation]:
@@ -163,13 +167,13 @@ def refine(
     cautions += found.cautions + found.empty_cautions(explanation.n_empty)
     if not found.is_rna:
         cautions.append(_not_rna_caution(found))
-    if batches is None:
-        cautions += _sample_cautions(refined, explanation)
-    warn(cautions)
-
     labels = pd.Categorical.from_codes(refined.labels, refined.names)
+    # A batch that only the new splits follow needs batch_key, and no new integration.
+    brought_back = _sample_cautions(refined, explanation) if batches is None else []
+    warn(cautions + (brought_back or batch_cautions(handle, labels, batch_key)))
+
     used = choice_of(pipeline.embedding)
-    gene_params = {"batch_key": storable_batch_key(batch_key), **arguments._asdict()}
+    gene_params = {"batch_key": storable_batch_key(batch_key), **arguments.as_params()}
     params = {
         "key": key,
         "split": chosen,
@@ -239,7 +243,7 @@ def _sample_cautions(refined: refining.Refined, explanation: Explanation) -> lis
     counts: Counter[str] = Counter()
     for split in np.flatnonzero(refined.new_splits):
         follows = explanation.splits[split].follows
-        counts.update(column.name for column in follows if not column.is_numeric)
+        counts.update(cause.name for cause in follows if cause.kind == "group")
     return [
         f"Of {refined.new_splits.sum():,} new splits, obs[{name!r}] accounts for {count:,}. If "
         f"that is a batch effect, pass batch_key={name!r}: integration does not change the genes."

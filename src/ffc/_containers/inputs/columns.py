@@ -26,6 +26,11 @@ _ANNOTATION_NAMES = re.compile(
     r"|annot|ontology|lineage|majority_voting|candidates",
     re.IGNORECASE,
 )
+# These calls of doublets and of quality are often named "class" or "label" too.
+_QUALITY_NAMES = re.compile(
+    r"doublet|dbl|singlet|multiplet|scrublet|^DF[._]|hto|hash|demux|droplet|(?<![a-z])qc|quality",
+    re.IGNORECASE,
+)
 # Whole numbers with up to this many values name groups.
 _FEW_CODES = 30
 # A column identifies cells if it has fewer cells for each value, or more values, than these.
@@ -109,7 +114,8 @@ def _is_clustering(handle: Handle, name: str) -> bool:
     record = handle.target.uns.get(name)
     if isinstance(record, Mapping) and "params" in record:
         return True
-    return bool(_ANNOTATION_NAMES.search(str(name))) and not is_sample(name)
+    is_artefact = is_sample(name) or _QUALITY_NAMES.search(str(name))
+    return bool(_ANNOTATION_NAMES.search(str(name))) and not is_artefact
 
 
 def _read_column(

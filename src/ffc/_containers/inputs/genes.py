@@ -4,15 +4,17 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scanpy import logging as logg
 
 from ..._core.expression.genes import Genes
 from ..._core.expression.matrix import BadMatrixError
 from ..._core.expression.scale import common_scale
-from ..._core.expression.values import PANEL, Declared, Values, are_counts, judge_values
+from ..._core.expression.values import PANEL, Values, are_counts, judge_values
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..handle import Handle
 from .features import Features
+from .gene_sets import GeneSets, find_gene_sets
 from .sources import GeneArguments, Source, list_sources
 
 _RNA_MODALITIES = ("rna", "gex", "gene expression", "gene_expression")
@@ -28,12 +30,12 @@ _DENSE = 0.9
 class FoundGenes:
     """One matrix, judged. Its features that are no genes are left out."""
 
-    def __init__(self, source: Source, declared: Declared | None, work: Work) -> None:
+    def __init__(self, source: Source, arguments: GeneArguments, work: Work) -> None:
         self.source = source
         self.place = source.place
         self.columns = np.flatnonzero(source.features.is_usable)
         self._matrix = source.matrix.take_features(self.columns)
-        self._declared = declared
+        self._arguments = arguments
 
         # NaN is an error only where it is read, and a query may hold it in genes that are not.
         self.whole_sample: sp.csr_matrix = source.matrix.sample(work)
@@ -44,9 +46,9 @@ class FoundGenes:
             sample.eliminate_zeros()
 
         self.values: Values = judge_values(
-            self.sample, declared=declared, recorded_unit=source.recorded_unit
+            self.sample, declared=arguments.values, recorded_unit=source.recorded_unit
         )
-        if declared is None and self._was_scaled():
+        if arguments.values is None and self._was_scaled():
             self.values = Values("other values", "they bear out the scaling that var records")
 
     @property
@@ -66,7 +68,7 @@ class FoundGenes:
         """Judge only some cells, which rise."""
         if len(cells) == self._matrix.n_cells:
             return self
-        return FoundGenes(self.source.take_cells(cells), self._declared, work)
+        return FoundGenes(self.source.take_cells(cells), self._arguments, work)
 
     @cached_property
     def features(self) -> Features:
@@ -77,7 +79,33 @@ class FoundGenes:
     def genes(self) -> Genes:
         """The genes on the common scale."""
         scale = common_scale(self.values, self.sample)
-        return Genes(self._matrix, scale, self.features.is_mitochondrial)
+        return Genes(
+            self._matrix,
+            scale,
+            mitochondrial=self.features.is_mitochondrial,
+            ignored=self.gene_sets.ignored,
+            sets=self.gene_sets.by_name,
+        )
+
+    @cached_property
+    def gene_sets(self) -> GeneSets:
+        """The sets that the genes fall into, and those genes that are ignored."""
+        return find_gene_sets(self.features, self._arguments.ignore)
+
+    def log(self) -> None:
+        """Say what was taken and why, and what was ignored."""
+        logg.info(f"    took {self.explanation}")
+        n_ignored = int(self.gene_sets.ignored.sum())
+        absent = self.gene_sets.absent
+        if n_ignored:
+            logg.info(f"    ignored {n_ignored:,} genes")
+        if absent and self.is_rna:
+            # A male has no XIST, and that is no news. Finding no set at all is.
+            say = logg.info if n_ignored else logg.warning
+            say(
+                f"    found no {', '.join(absent)} genes to ignore. The sets hold the symbols of "
+                "human and mouse. Name others with ignore=, as genes or as columns of flags in var."
+            )
 
     @property
     def empty_share(self) -> float:
@@ -181,7 +209,7 @@ def usable_genes(handle: Handle, arguments: GeneArguments, work: Work) -> list[F
         if rows is not None:
             source = source.take_cells(rows)
         try:
-            found = FoundGenes(source, arguments.values, work)
+            found = FoundGenes(source, arguments, work)
         except BadMatrixError as error:
             errors.append(error)
             continue

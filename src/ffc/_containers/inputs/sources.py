@@ -11,6 +11,7 @@ from ..._core.expression.values import Declared
 from ..._core.runtime.compiling import Array
 from .arrays import in_memory
 from .features import Features
+from .gene_sets import Ignore, ignored_names
 from .graph import scalar
 
 # Layers that are looked into unasked.
@@ -24,6 +25,14 @@ class GeneArguments(NamedTuple):
     use_raw: bool | None = None
     values: Declared | None = None
     gene_symbols: str | Literal[False] | None = None
+    ignore: Ignore = None
+
+    def as_params(self) -> dict[str, Any]:
+        """Put them in a form that h5ad and zarr can store."""
+        params = self._asdict()
+        if self.ignore is not None:
+            params["ignore"] = np.array(ignored_names(self.ignore), object)
+        return params
 
     @classmethod
     def from_params(cls, params: Mapping[str, Any]) -> "GeneArguments":
@@ -38,6 +47,7 @@ class GeneArguments(NamedTuple):
             raise ValueError("layer and use_raw each name a matrix. Pass one of them at most.")
         if self.values is not None and self.values not in get_args(Declared):
             raise ValueError(f"values must be one of {get_args(Declared)}, not {self.values!r}.")
+        ignored_names(self.ignore)
         if not (self.gene_symbols in (None, False) or isinstance(self.gene_symbols, str)):
             raise TypeError(f"gene_symbols must name a column of var, not {self.gene_symbols!r}.")
 

@@ -188,7 +188,7 @@ class _Reader(NamedTuple):
 
         cells = evenly_spaced(self.cells, _SAMPLE)
         values = found.genes.read(cells, self.work, "fitting the reference's genes").values
-        allowed = np.ones(len(features), bool)
+        allowed = ~found.genes.ignored
         return variable_genes(values, MOST_GENES, allowed=allowed, least_cells=1).genes
 
     def _cells(self, n_genes: int) -> Array:

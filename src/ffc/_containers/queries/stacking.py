@@ -72,7 +72,7 @@ def _stack(
 ) -> Any:
     """Put the query's values under the reference's, and add to `cautions` what was changed."""
     columns = np.arange(len(source.features))
-    found = FoundGenes(source, None, work)
+    found = FoundGenes(source, GeneArguments(), work)
     preprocessing = describe_matrix(reference, found, columns, GeneArguments(), work)
     # What cannot be repeated on the query, such as regress_out, its user may have done already.
     is_done = [preprocessing.scaling_error > 0 and other.sample.min() < 0 for other in offered]

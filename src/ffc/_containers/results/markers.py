@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._core.genes.explaining import MEASURES, SHOWN_MARKERS, Explanation
-from ..._core.genes.follows import Column
+from ..._core.genes.explaining import SHOWN_MARKERS, Explanation
+from ..._core.genes.follows import Cause
 from ..._core.genes.markers import OWN_GENES
-from ..._core.graph.labels import NO_CELLS, relabel
+from ..._core.genes.ranking import MEASURES
+from ..._core.graph.labels import NO_CELLS, NO_LABEL, relabel
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.genes import FoundGenes
@@ -68,6 +69,8 @@ def marker_entries(
     marker_genes = np.concatenate([cluster.genes for cluster in markers])
     measures = np.concatenate([cluster.measures for cluster in markers]).astype(np.float32)
 
+    kinds = {cause.name: cause.kind for causes in explanation.follows for cause in causes}
+
     checksum = checksum_of(labels.codes.astype(np.int32), scores)
     record = new_record(
         "explain",
@@ -77,7 +80,10 @@ def marker_entries(
         clusters=as_texts(labels.categories),
         nearest=explanation.nearest,
         score=scores,
-        follows=as_texts(_listed(columns) for columns in explanation.follows),
+        follows=as_texts(_listed(causes) for causes in explanation.follows),
+        causes=as_texts(kinds),
+        cause_kinds=as_texts(kinds.values()),
+        between=explanation.between,
         checked=as_texts(explanation.checked),
         marker_cluster=np.repeat(np.arange(len(markers)), n_markers),
         marker_gene=gene_names[marker_genes],
@@ -97,8 +103,8 @@ def marker_entries(
     return Attachment(new_marks(checksum, labels.codes), record)
 
 
-def _listed(columns: Sequence[Column]) -> str:
-    return ", ".join(column.name for column in columns)
+def _listed(causes: Sequence[Cause]) -> str:
+    return ", ".join(dict.fromkeys(cause.name for cause in causes))
 
 
 def has_markers(handle: Handle, key: str) -> bool:
@@ -136,9 +142,16 @@ def read_findings(handle: Handle, key: str) -> pd.DataFrame:
         "nearest": relabel(np.atleast_1d(record["nearest"]), names, otherwise=""),
         "own_genes": pd.arrays.BooleanArray(scores >= OWN_GENES, mask=np.isnan(scores)),
         "follows": np.atleast_1d(record["follows"]),
+        "between": [" and ".join(pair) for pair in _mixed_from(record, names)],
     }
     table = pd.DataFrame(columns, index=pd.Index(names, name=key))
     return table.loc[handle.labels(key).categories]
+
+
+def _mixed_from(record: Mapping[str, Any], names: Array) -> list[list[str]]:
+    """Name the two clusters that each is a mixture of, or none. Format 3 did not look."""
+    pairs = np.reshape(record.get("between", np.full((len(names), 2), NO_LABEL)), (-1, 2))
+    return [names[pair[pair >= 0]].tolist() for pair in pairs]
 
 
 def read_split_findings(handle: Handle, key: str, stored: StoredTree) -> pd.DataFrame | None:

@@ -46,7 +46,7 @@ def compute_pca(found: FoundGenes, n_comps: int, work: Work) -> Pca:
             f"The features in {found.place} look like peaks of ATAC, or are all 0 or 1. Those need "
             "TF-IDF and LSI, as by muon.atac.tl.lsi, and no PCA. Name that embedding as use_rep."
         )
-    return fit_pca(found.genes, n_comps, allowed=~found.genes.mitochondrial, work=work)
+    return fit_pca(found.genes, n_comps, work)
 
 
 def pca_entries(
@@ -58,7 +58,7 @@ def pca_entries(
     arguments = arguments._replace(layer=layer, use_raw=True if layer is None else None)
     record = new_record(
         "pca",
-        {"n_comps": pca.points.shape[1], **arguments._asdict()},
+        {"n_comps": pca.points.shape[1], **arguments.as_params()},
         variance=pca.axes.variance,
         variance_ratio=pca.axes.variance / pca.total_variance,
         source=found.description,
@@ -103,7 +103,7 @@ def read_pca(handle: Handle, rep: str) -> StoredPca | None:
     if tool_of(record) != "pca":
         return None
     return StoredPca(
-        arguments=GeneArguments.from_params(record["params"]),
+        arguments=GeneArguments.from_params(record["params"])._replace(ignore=None),
         genes=np.atleast_1d(np.asarray(record["genes"], object)),
         loadings=np.asarray(record["loadings"]),
         total=float(scalar(record["total"])),

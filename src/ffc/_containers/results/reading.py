@@ -52,14 +52,14 @@ def missing(handle: Handle, key: str, what: str, *, needs_trials: bool = True) -
 
 def read_labels(handle: Handle, key: str) -> pd.Categorical:
     """Read the labels of a result."""
-    if key not in handle.target.obs:
+    if not handle.has_column(key):
         raise missing(handle, key, "clustering")
     return handle.labels(key)
 
 
 def read_clusters(handle: Handle, key: str) -> pd.Categorical:
     """Read labels that a tool is to work on, and refuse a column that holds none."""
-    if key not in handle.target.obs:
+    if not handle.has_column(key):
         raise missing(handle, key, "clustering")
     return handle.groups(key)
 

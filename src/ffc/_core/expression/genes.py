@@ -1,6 +1,6 @@
 """The genes of some cells on the common scale: what markers, refining and the PCA read."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -20,7 +20,10 @@ class Genes(NamedTuple):
 
     matrix: Matrix
     scale: Scale
-    mitochondrial: Array  # A mask of the genes.
+    # Masks of the genes.
+    mitochondrial: Array
+    ignored: Array
+    sets: Mapping[str, Array]
 
     @property
     def n_genes(self) -> int:

@@ -31,8 +31,8 @@ class Pca(NamedTuple):
     n_empty: int  # The cells that have no counts.
 
 
-def fit_pca(genes: Genes, n_comps: int, *, allowed: Array, work: Work) -> Pca:
-    """Compute up to `n_comps` components on the `allowed` genes."""
+def fit_pca(genes: Genes, n_comps: int, work: Work) -> Pca:
+    """Compute up to `n_comps` components on the genes that are not ignored."""
     values = genes.read(_sample_cells(genes, work), work, "choosing the variable genes").values
     if genes.are_logged:
         is_filled = values.getnnz(axis=1) > 0
@@ -42,7 +42,9 @@ def fit_pca(genes: Genes, n_comps: int, *, allowed: Array, work: Work) -> Pca:
     chosen = variance = np.arange(0)
     if n_sampled > 1:
         least_cells = min(_LEAST_CELLS, n_sampled // 2)
-        chosen, variance = variable_genes(values, _GENES, allowed=allowed, least_cells=least_cells)
+        chosen, variance = variable_genes(
+            values, _GENES, allowed=~genes.ignored, least_cells=least_cells
+        )
     if not variance.any():
         raise ValueError("No gene varies between the cells, so there is no PCA to compute.")
 

@@ -1,6 +1,7 @@
 """What each cluster is, and each split of its tree: its markers, and what it follows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +11,14 @@ from ..graph.labels import NO_LABEL, group_means, n_groups
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from ..splits.tree import Tree, children_of
-from .follows import Column, cross_table
-from .markers import OWN_GENES, Contrast, squared_distances, top_genes
+from .follows import Cause, Column, cross_table
+from .markers import OWN_GENES, Contrast, accounting_sets, squared_distances, top_genes
+from .mixtures import find_mixtures
+from .ranking import MEASURES, rank_markers
 from .sums import CellQuality, Moments, Sums, sum_genes
 
-# So many markers are kept for each cluster, and so many shown in one cell of a table.
-MOST_MARKERS = 100
+# So many markers are shown in one cell of a table.
 SHOWN_MARKERS = 5
-MEASURES = (
-    "effect",
-    "effect_nearest",
-    "difference",
-    "difference_nearest",
-    "expressed",
-    "expressed_rest",
-)
 
 
 class Markers(NamedTuple):
@@ -33,9 +27,10 @@ class Markers(NamedTuple):
     genes: Array
     measures: Array  # Genes x `MEASURES`
     score: float  # Of its own genes against the nearest cluster. NaN without genes.
+    sets: list[str]  # Those that account for it.
 
 
-_NO_MARKERS = Markers(np.arange(0), np.empty((0, len(MEASURES))), np.nan)
+_NO_MARKERS = Markers(np.arange(0), np.empty((0, len(MEASURES))), np.nan, sets=[])
 
 
 class SplitFindings(NamedTuple):
@@ -43,15 +38,16 @@ class SplitFindings(NamedTuple):
 
     left_markers: Array
     right_markers: Array
-    follows: list[Column]
+    follows: list[Cause]
 
 
 class Explanation(NamedTuple):
-    """The first three fields have an entry for each cluster."""
+    """The first four fields have an entry for each cluster."""
 
     nearest: Array
     markers: list[Markers]
-    follows: list[list[Column]]
+    follows: list[list[Cause]]
+    between: Array  # The two clusters that it is a mixture of, or `NO_LABEL` twice.
     splits: list[SplitFindings]
     checked: list[str]  # The names of the columns.
     n_empty: int  # The labelled cells that have no counts.
@@ -101,33 +97,50 @@ def explain(
     groups = _Groups(labels, tree, leaves)
 
     n_empty = 0
+    between = np.full((groups.n_clusters, 2), NO_LABEL)
+    markers = [_NO_MARKERS] * groups.n_clusters
     if genes is None:
         sums = contrast = None
         profiles = None if points is None else group_means(points, labels)
-        nearest = _nearest_clusters(profiles, groups.n_clusters)
-        markers = [_NO_MARKERS] * groups.n_clusters
+        neighbors = _clusters_by_distance(profiles, groups.n_clusters)
+        pair_score = None
     else:
         sums, quality = sum_genes(genes, groups.of_cell, work, groups.count)
         contrast = Contrast.of(genes, sums)
         cluster_sums = Sums(groups.by_cluster(sums.sizes), groups.by_cluster(sums.genes))
-        profiles = cluster_sums.means()
-        nearest = _nearest_clusters(profiles, groups.n_clusters)
-        markers = _cluster_markers(cluster_sums, nearest, contrast, work)
+        profiles = contrast.profiles(cluster_sums)
+        neighbors = _clusters_by_distance(profiles, groups.n_clusters)
+        pair_score = partial(_pair_score, cluster_sums, contrast)
+        between = find_mixtures(cluster_sums, contrast, work)
+        if groups.n_clusters > 1:
+            markers = _cluster_markers(cluster_sums, neighbors[:, 0], contrast, genes.sets, work)
         if contrast.logged:
             columns = [*columns, *_quality_columns(genes, quality)]
             n_empty = int(np.count_nonzero(quality.depth == 0))
 
     counted = _count_columns(columns, groups, profiles)
-    follows = _cluster_follows(counted, groups, nearest, markers)
-    splits = [] if tree is None else _explain_splits(tree, sums, contrast, counted, work)
+    follows = [[Cause(name, "genes") for name in cluster.sets] for cluster in markers]
+    for column, table in counted:
+        for cluster in _followers(column, groups.by_cluster(table), neighbors, pair_score):
+            follows[cluster].append(column.cause)
+
+    splits = []
+    if tree is not None:
+        splits = _explain_splits(tree, sums, contrast, genes.sets if genes else {}, counted, work)
+    nearest = neighbors[:, 0] if neighbors.size else np.full(groups.n_clusters, NO_LABEL)
     checked = [column.name for column, _ in counted]
-    return Explanation(nearest, markers, follows, splits, checked, n_empty)
+    return Explanation(nearest, markers, follows, between, splits, checked, n_empty)
 
 
-def _nearest_clusters(profiles: Array | None, n_clusters: int) -> Array:
-    if profiles is None or n_clusters == 1:
-        return np.full(n_clusters, NO_LABEL)
-    return squared_distances(profiles).argmin(axis=1)
+def _clusters_by_distance(profiles: Array | None, n_clusters: int) -> Array:
+    """List all other clusters for each, the nearest first. Without profiles, list none."""
+    if profiles is None:
+        return np.empty((n_clusters, 0), np.intp)
+    return np.argsort(squared_distances(profiles), axis=1, kind="stable")[:, :-1]
+
+
+def _pair_score(sums: Sums, contrast: Contrast, first: int, second: int) -> float:
+    return contrast.score(sums.moments(first), sums.moments(second))
 
 
 def _quality_columns(genes: Genes, quality: CellQuality) -> list[Column]:
@@ -149,70 +162,51 @@ def _count_columns(
     return counted
 
 
-def _has_own_genes(score: float) -> bool | None:
-    return None if np.isnan(score) else bool(score >= OWN_GENES)
-
-
-def _cluster_markers(sums: Sums, nearest: Array, contrast: Contrast, work: Work) -> list[Markers]:
-    if len(nearest) == 1:
-        return [_NO_MARKERS]
+def _cluster_markers(
+    sums: Sums, nearest: Array, contrast: Contrast, sets: Mapping[str, Array], work: Work
+) -> list[Markers]:
     n_cells = sums.sizes.sum()
     total = sums.genes.sum(axis=0)
 
     def describe(cluster: int) -> Markers:
         inside = sums.moments(cluster)
+        beside = sums.moments(nearest[cluster])
         rest = Moments.from_sums(n_cells - inside.size, total - sums.genes[cluster])
-        return _rank_markers(inside, rest, sums.moments(nearest[cluster]), contrast)
+        genes, measures = rank_markers(inside, rest, beside, contrast)
+        effects = contrast.sure_effects(inside, beside)
+        return Markers(genes, measures, contrast.score_of(effects), accounting_sets(*effects, sets))
 
     return work.map(describe, range(len(nearest)))
 
 
-def _rank_markers(cluster: Moments, rest: Moments, nearest: Moments, contrast: Contrast) -> Markers:
-    """Rank the genes that are above the rest.
+def _followers(
+    column: Column, table: Array, neighbors: Array, pair_score: Callable[[int, int], float] | None
+) -> list[int]:
+    """List the clusters that a column accounts for. `table` counts it by cluster."""
+    total = table.sum(axis=0)
 
-    The effect against the nearest cluster counts too, or close clusters would share one list.
-    """
-    against_rest = contrast.effects(cluster, rest)
-    against_nearest = contrast.effects(cluster, nearest)
-    margins = against_rest.margin + against_nearest.margin
-    lowest_is_best = margins - against_rest.size - against_nearest.size
+    def follows(cluster: int, others: Array) -> bool:
+        rest = total - table[cluster]
+        if not column.is_numeric:
+            nearest = table[others[0]] if len(others) else rest
+            return column.accounts_for(table[cluster], nearest=nearest, rest=rest)
+        if pair_score is None:
+            return column.separates(table[cluster], rest, own_genes=None)
 
-    genes = np.flatnonzero(against_rest.size > 0)
-    genes = genes[np.argsort(lowest_is_best[genes], kind="stable")[:MOST_MARKERS]]
-    measures = {
-        "effect": against_rest.size,
-        "effect_nearest": against_nearest.size,
-        "difference": cluster.mean - rest.mean,
-        "difference_nearest": cluster.mean - nearest.mean,
-        "expressed": cluster.expressed,
-        "expressed_rest": rest.expressed,
-    }
-    table = np.column_stack([measures[name][genes] for name in MEASURES])
-    return Markers(genes, table, contrast.score(cluster, nearest))
+        # True types differ in depth too, so a number explains no pair with genes of its own.
+        other = column.unusual_against(cluster, table, others)
+        return other is not None and pair_score(cluster, other) < OWN_GENES
 
-
-def _cluster_follows(
-    counted: list[_Counted], groups: _Groups, nearest: Array, markers: list[Markers]
-) -> list[list[Column]]:
-    """List the columns that account for each cluster."""
-    follows: list[list[Column]] = [[] for _ in nearest]
-    for column, group_table in counted:
-        table = groups.by_cluster(group_table)
-        total = table.sum(axis=0)
-        for cluster, other in enumerate(nearest):
-            rest = total - table[cluster]
-            if column.accounts_for(
-                table[cluster],
-                nearest=table[other] if other >= 0 else rest,
-                rest=rest,
-                own_genes=_has_own_genes(markers[cluster].score),
-            ):
-                follows[cluster].append(column)
-    return follows
+    return [cluster for cluster, others in enumerate(neighbors) if follows(cluster, others)]
 
 
 def _explain_splits(
-    tree: Tree, sums: Sums | None, contrast: Contrast | None, counted: list[_Counted], work: Work
+    tree: Tree,
+    sums: Sums | None,
+    contrast: Contrast | None,
+    sets: Mapping[str, Array],
+    counted: list[_Counted],
+    work: Work,
 ) -> list[SplitFindings]:
     """Compare the two sides of each split. `sums` is used up."""
     counted = [_Counted(column, tree.totals(table)) for column, table in counted]
@@ -225,19 +219,22 @@ def _explain_splits(
 
         left_effects = right_effects = np.zeros(0)
         own_genes = None
+        follows = []
         if sums is not None and contrast is not None and sums.sizes[[left, right]].all():
             effects = contrast.sure_effects(sums.moments(left), sums.moments(right))
-            own_genes = _has_own_genes(contrast.score_of(effects))
-            left_effects, right_effects = effects
+            own_genes = contrast.score_of(effects) >= OWN_GENES
+            left_effects, right_effects = (side * contrast.counted for side in effects)
+            follows += [
+                Cause(name, "genes") for name in accounting_sets(*effects, sets, either_side=True)
+            ]
 
+        for column, table in counted:
+            if column.separates(table[left], table[right], own_genes):
+                follows.append(column.cause)
         return SplitFindings(
             left_markers=top_genes(left_effects, SHOWN_MARKERS),
             right_markers=top_genes(right_effects, SHOWN_MARKERS),
-            follows=[
-                column
-                for column, table in counted
-                if column.separates(table[left], table[right], own_genes)
-            ],
+            follows=follows,
         )
 
     return work.map(describe, range(tree.n_splits))

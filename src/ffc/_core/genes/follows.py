@@ -3,7 +3,7 @@
 docs/markers.md gives the reasons.
 """
 
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -32,6 +32,13 @@ def cross_table(groups: Array, n_rows: int, codes: Array) -> Array:
     return np.bincount(pairs, minlength=n_rows * n_columns).reshape(n_rows, n_columns)
 
 
+class Cause(NamedTuple):
+    """What accounts for a cluster or a split: a column of groups, a number, or a set of genes."""
+
+    name: str
+    kind: Literal["group", "number", "genes"]
+
+
 class Column(NamedTuple):
     """A value of each cell, as codes. Its methods take rows of its `cross_table`."""
 
@@ -50,6 +57,11 @@ class Column(NamedTuple):
             codes[known] = np.searchsorted(edges, values[known])
         return cls(name, codes, is_numeric=True)
 
+    @property
+    def cause(self) -> Cause:
+        """What it is, as a finding."""
+        return Cause(self.name, "number" if self.is_numeric else "group")
+
     def separates(self, first: Array, second: Array, own_genes: bool | None) -> bool:
         """Test whether it tells two groups apart."""
         if not (first.any() and second.any()):
@@ -65,28 +77,43 @@ class Column(NamedTuple):
         excess = _total_variation(first, second) - by_chance
         return bool(by_chance < 0.5 and excess > _APART * (1 - by_chance))
 
-    def accounts_for(
-        self, cluster: Array, *, nearest: Array, rest: Array, own_genes: bool | None
-    ) -> bool:
-        """Test whether a cluster follows it, given the nearest cluster and all other cells."""
+    def accounts_for(self, cluster: Array, *, nearest: Array, rest: Array) -> bool:
+        """Test whether a cluster follows these groups, given the nearest and all other cells."""
         if not (cluster.any() and rest.any()):
             return False
-        is_apart = self.separates(cluster, nearest, own_genes)
-
-        # Of two clusters that a number parts, the one that is unusual among all cells follows it.
-        if self.is_numeric:
-            least = _APART / 2 if own_genes is False else _APART
-            direction = np.sign(_rank_correlation(cluster, nearest)) if is_apart else 0
-            return bool(direction * _rank_correlation(cluster, rest) > least)
-
-        share = cluster.max() / cluster.sum()
-        if share < _PURE:
-            return is_apart and _total_variation(cluster, rest) > _APART / 2
-
         # Its counterpart in another batch need not be the nearest cluster, so purity is enough.
-        share_elsewhere = (rest[cluster.argmax()] + 1) / (rest.sum() + 1)
-        surprise = cluster.max() * np.log(share / share_elsewhere)
-        return is_apart or bool(share_elsewhere < _COMMON and surprise > _SURPRISE)
+        if is_one_batch(cluster, rest):
+            return True
+
+        # A value that most cells have, such as "singlet", says nothing of one cluster among them.
+        is_pure = cluster.max() >= _PURE * cluster.sum()
+        is_unusual = _total_variation(cluster, rest) > _APART / 2 or (is_pure and self.is_sample)
+        return is_unusual and self.separates(cluster, nearest, own_genes=None)
+
+    def unusual_against(self, cluster: int, table: Array, others: Array) -> int | None:
+        """If a cluster is unusual in this number, find the first of `others` that it is apart from.
+
+        Damaged cells of several types are nearest to each other, so the nearest is not enough.
+        """
+        total = table.sum(axis=0)
+        own = table[cluster]
+        if not (own.any() and (total - own).any()):
+            return None
+        against_rest = _rank_correlation(own, total - own)
+        if abs(against_rest) <= _APART / 2:
+            return None
+
+        for other in others:
+            if (
+                table[other].any()
+                and np.sign(against_rest) * _rank_correlation(own, table[other]) > _APART
+            ):
+                # Of the two, the one that is further from all cells follows the number.
+                extremes = np.abs(
+                    [_rank_correlation(table[row], total) for row in (cluster, other)]
+                )
+                return int(other) if extremes[0] >= extremes[1] - 1e-9 else None
+        return None
 
     def is_annotation(self, table: Array, profiles: Array) -> bool:
         """Test whether its values follow the clusters' mean profiles. A sample holds many types."""
@@ -99,6 +126,16 @@ class Column(NamedTuple):
         between_values = np.sum(table * (centred @ centred.T @ table) / value_sizes)
         between_clusters = sizes @ np.square(centred).sum(axis=1)
         return bool(between_values > _EXPLAINED * between_clusters)
+
+
+def is_one_batch(cluster: Array, rest: Array) -> bool:
+    """Test whether nearly all of a cluster has one value, which many other cells lack."""
+    if not (cluster.any() and rest.any()):
+        return False
+    share = cluster.max() / cluster.sum()
+    share_elsewhere = (rest[cluster.argmax()] + 1) / (rest.sum() + 1)
+    surprise = cluster.max() * np.log(share / share_elsewhere)
+    return bool(share >= _PURE and share_elsewhere < _COMMON and surprise > _SURPRISE)
 
 
 def _total_variation(first: Array, second: Array) -> float:

@@ -18,7 +18,7 @@ def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) 
     Return each group's new group. `sums` is used up.
     """
     merged_into = np.arange(len(sums.sizes))
-    profiles = sums.means().astype(np.float32)
+    profiles = contrast.profiles(sums).astype(np.float32)
     distances = squared_distances(profiles)
     scores: dict[tuple[int, int], float] = {}
 
@@ -41,7 +41,7 @@ def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) 
         sums.genes[kept] += sums.genes[removed]
         scores = {pair: score for pair, score in scores.items() if kept not in pair}
 
-        profiles[kept] = sums.moments(kept).mean
+        profiles[kept] = sums.moments(kept).mean[contrast.counted]
         others = remaining[remaining != kept]
         new_distances = np.square(profiles[others] - profiles[kept]).sum(axis=1)
         distances[kept, others] = distances[others, kept] = new_distances

@@ -27,6 +27,10 @@ class Moments(NamedTuple):
         variance = np.maximum(mean_square - np.square(mean), 0)
         return cls(size, mean, variance, expressed)
 
+    def take(self, genes: Array) -> "Moments":
+        """Keep only some genes."""
+        return Moments(self.size, self.mean[genes], self.variance[genes], self.expressed[genes])
+
 
 class Sums(NamedTuple):
     """Each group's size, and for each gene the sum, the sum of squares and the cells above 0."""

@@ -16,8 +16,8 @@ from ..runtime.work import Work
 
 _GENES = 500
 _AXES = 10
-# A gene must be in this share of a cluster's cells.
-_SEEN_IN = 0.02
+# A gene must be in this many cells.
+_LEAST_CELLS = 3
 # The genes and axes come from this many of a cluster's cells,
 _SAMPLE = 3000
 # and about this many such cells are in memory at a time.
@@ -64,8 +64,8 @@ def _fit_loadings(
         chosen, variance = variable_genes(
             values,
             _GENES,
-            allowed=~genes.mitochondrial,
-            least_cells=_SEEN_IN * values.shape[0],
+            allowed=~genes.ignored,
+            least_cells=_LEAST_CELLS,
             batches=compact(batches[cells[rows]]),
         )
 

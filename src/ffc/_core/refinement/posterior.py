@@ -4,12 +4,33 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..confidence.statistics import Confidence, summarize
+from ..graph.labels import n_groups, one_hot
+from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .groups import Group
 
 
+def final_confidence(
+    root: Group, by_genes: sp.csr_matrix | None, cluster_of_piece: Array, labels: Array, work: Work
+) -> Confidence:
+    """Give each cell a posterior over the final clusters, with the PEP of its final label.
+
+    The graphs and the genes each give one over the pieces, and count alike. So a cell that the
+    genes moved against its neighbours is unsure.
+    """
+    by_graphs = nested_confidence(root, work)
+    weights = by_graphs.posterior
+    if by_genes is not None:
+        is_tried = np.diff(weights.indptr) > 0
+        weights = weights + sp.diags(is_tried.astype(np.float32)) @ by_genes
+
+    joined = sp.csr_matrix(weights @ one_hot(cluster_of_piece, n_groups(cluster_of_piece)))
+    joined.eliminate_zeros()
+    return summarize(joined, labels)._replace(visits=by_graphs.visits, n_trials=by_graphs.n_trials)
+
+
 def nested_confidence(group: Group, work: Work) -> Confidence:
-    """Give a group's cells a posterior over its final clusters.
+    """Give a group's cells a posterior over the pieces that it was opened into.
 
     The group's graph says how likely each part is, but cannot tell that part's pieces apart.
     So a cell's share of its own part is divided as the part's own graph says.

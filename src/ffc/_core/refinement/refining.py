@@ -1,4 +1,4 @@
-"""The steps of refining, in order: join, open, and then a posterior and a tree."""
+"""The steps of refining, in order: join, open, move cells, join again, and a posterior and tree."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from ..genes.markers import OWN_GENES, Contrast
 from ..genes.merging import merge_alike
 from ..genes.sums import sum_genes
 from ..graph.embedding import Embedding
-from ..graph.labels import NO_LABEL, compact, expand, largest_first, n_groups
+from ..graph.labels import NO_LABEL, compact, expand, largest_first, n_groups, one_hot
 from ..graph.search import Index
 from ..graph.weights import adaptive_graph
 from ..options import Options
@@ -22,7 +22,8 @@ from ..runtime.work import Work
 from ..splits.tree import Tree
 from .groups import Group
 from .own_axes import own_points
-from .posterior import nested_confidence
+from .placing import Placed, place_cells
+from .posterior import final_confidence
 from .tree import nested_tree
 
 # The pieces of a cluster need this score. They were sought in these genes, so it is a high one.
@@ -32,6 +33,8 @@ _LEAST_OPENED = 50
 _LEVELS = 3
 # A cluster's own graph has as many neighbours as scanpy's.
 _NEIGHBORS = 14
+# A piece may be this small, since it must still have genes of its own.
+_LEAST_PIECE = 5
 
 
 class Refined(NamedTuple):
@@ -88,7 +91,7 @@ def refine(
         batches=batches,
         contrast=contrast,
         least_score=_NEW_GENES * strictness,
-        options=replace(pipeline.options, min_size=None),
+        options=replace(pipeline.options, min_size=_LEAST_PIECE),
         work=work,
     )
     for _ in range(_LEVELS):
@@ -97,12 +100,59 @@ def refine(
             opener.open(waiting)
         waiting = [part for group in waiting for part in group.parts]
 
-    final = list(root.leaves())
     _make_names_unique(root)
-    confidence = None if pipeline.options.n_trials == 0 else nested_confidence(root, work)
-    tree, leaves, new_splits = nested_tree(root, pipeline)
-    final_names = [group.name for group in final]
-    return Refined(root.label_by(final), final_names, confidence, tree, leaves, new_splits)
+    pieces = list(root.leaves())
+    piece_labels = root.label_by(pieces)
+
+    # Cells move between the pieces. Then those that lack genes of their own are joined.
+    may_move = np.array([may_open[labels[piece.cells]].any() for piece in pieces]) & may_join
+    placed = Placed(piece_labels, one_hot(piece_labels, len(pieces)))
+    cluster_of_piece = np.arange(len(pieces))
+    if may_move.sum() > 1:
+        sums, _ = sum_genes(genes, piece_labels, work)
+        placed = place_cells(
+            genes, piece_labels, sums, contrast, may_move=may_move, batches=batches, work=work
+        )
+        cluster_of_piece = _join_pieces(
+            genes, placed.labels, len(pieces), contrast, least_score, work
+        )
+    final_labels = cluster_of_piece[placed.labels]
+
+    confidence = None
+    if pipeline.options.n_trials != 0:
+        by_genes = placed.posterior if may_move.sum() > 1 else None
+        confidence = final_confidence(root, by_genes, cluster_of_piece, final_labels, work)
+    main_pieces = _main_pieces(cluster_of_piece, placed.labels)
+    tree, leaves, new_splits = nested_tree(root, pipeline, final_labels, main_pieces)
+    final_names = _final_names(pieces, cluster_of_piece)
+    return Refined(final_labels, final_names, confidence, tree, leaves, new_splits)
+
+
+def _join_pieces(
+    genes: Genes, labels: Array, n_pieces: int, contrast: Contrast, least_score: float, work: Work
+) -> Array:
+    """Give each piece its final cluster, across parents. One that lost all cells has `NO_LABEL`."""
+    sums, _ = sum_genes(genes, labels, work, n_pieces)
+    has_cells = np.flatnonzero(sums.sizes)
+    joined_into = merge_alike(sums.take(has_cells), contrast, least_score, work)
+    return expand(joined_into.astype(np.int64), has_cells, n_pieces, NO_LABEL)
+
+
+def _main_pieces(cluster_of_piece: Array, piece_labels: Array) -> Array:
+    """Find each final cluster's largest piece, in whose place it stands in the tree."""
+    sizes = np.bincount(piece_labels, minlength=len(cluster_of_piece))
+    clusters = range(n_groups(cluster_of_piece))
+    return np.array([np.argmax(sizes * (cluster_of_piece == cluster)) for cluster in clusters])
+
+
+def _final_names(pieces: list[Group], cluster_of_piece: Array) -> list[str]:
+    names: list[str] = []
+    for cluster in range(n_groups(cluster_of_piece)):
+        name = "+".join(pieces[piece].name for piece in np.flatnonzero(cluster_of_piece == cluster))
+        while name in names:
+            name += "'"
+        names.append(name)
+    return names
 
 
 def _join_clusters(clusters: Array, labels: Array, names: Sequence[str], order: Array) -> Group:

@@ -3,70 +3,88 @@
 import numpy as np
 
 from ..flavors import WarmingPipeline
-from ..graph.labels import n_groups
+from ..graph.labels import compact, expand, n_groups, split_by_group
 from ..runtime.compiling import Array
 from ..splits.joining import Join
 from ..splits.tree import Ascent, Tree
 from .groups import Group
 
+# The node of a piece whose cells have all gone to other clusters.
+_GONE = -1
 
-def nested_tree(root: Group, pipeline: WarmingPipeline) -> tuple[Tree, Array, Array]:
+
+def nested_tree(
+    root: Group, pipeline: WarmingPipeline, labels: Array, main_pieces: Array
+) -> tuple[Tree, Array, Array]:
     """Return the tree, each cell's leaf, and a mask of the splits that refining made.
 
     From the top, the tree parts the given clusters, then their pieces, and then those given
-    clusters that were joined.
+    clusters that were joined. Each of the final `labels` stands where its main piece did.
     """
-    final = list(root.leaves())
+    pieces = list(root.leaves())
+    final = [pieces[piece] for piece in main_pieces]
+    cells_of = split_by_group(labels[pipeline.order].astype(np.uint32))
+    cells_of = [pipeline.order[rows].astype(np.intp) for rows in cells_of]
 
-    # The tree is grown through units: the final clusters, with each join taken apart again.
-    units = np.empty(len(root.cells), np.int64)
-    units_of: dict[Group, list[int]] = {}
-    n_units = 0
-    for cluster in final:
-        if cluster.joined_from is None:
-            units[cluster.cells] = n_units
-            units_of[cluster] = [n_units]
-        else:
-            units[cluster.cells] = n_units + cluster.joined_from
-            units_of[cluster] = [n_units + unit for unit in range(n_groups(cluster.joined_from))]
-        n_units += len(units_of[cluster])
+    # The tree is grown through units: the final clusters, with each first join taken apart again.
+    units_of = [
+        _units(piece, cells, len(labels)) for piece, cells in zip(final, cells_of, strict=True)
+    ]
+    first_units = np.cumsum([0, *map(n_groups, units_of)])
+    units = np.empty(len(labels), np.int64)
 
     # Join from the bottom: first the units of each final cluster, and then the parts of each group.
-    builder = _AscentBuilder(n_units)
+    builder = _AscentBuilder(n_units=int(first_units[-1]))
     node_of: dict[Group, int] = {}
-    for cluster in final:
-        if cluster.joined_from is None:
-            node_of[cluster] = units_of[cluster][0]
-        else:
-            subgraph = pipeline.subset(cluster.cells)
-            node_of[cluster] = builder.join(subgraph, cluster.joined_from, units_of[cluster])
-    _join_parts(root, builder, node_of)
+    for number, piece in enumerate(final):
+        cells = cells_of[number]
+        units[cells] = first_units[number] + units_of[number]
+        nodes = list(range(first_units[number], first_units[number + 1]))
+        node_of[piece] = nodes[0]
+        if len(nodes) > 1:
+            ascent = pipeline.subset(cells).ascend(units_of[number])
+            node_of[piece] = builder.join(ascent, nodes, is_new=False)
+    _join_parts(root, builder, node_of, is_new=False)
 
     tree, leaves = pipeline.tree(units, builder.ascent())
-    anchors = tree.lowest_common(leaves, root.label_by(final), len(final))
+    anchors = tree.lowest_common(leaves, labels, len(final))
 
-    # n clusters take n - 1 splits, and the splits between the given clusters come first.
-    splits = np.arange(tree.n_splits)
-    is_new = (splits >= len(root.parts) - 1) & (splits < len(final) - 1)
+    # The first splits are the joins, undone from the last.
+    is_new = np.zeros(tree.n_splits, bool)
+    is_new[: len(builder.is_new)] = builder.is_new[::-1]
     return tree._replace(anchors=anchors), leaves, is_new
+
+
+def _units(piece: Group, cells: Array, n_cells: int) -> Array:
+    """Say which given cluster each cell was joined from. One that moved in takes the largest."""
+    if piece.joined_from is None:
+        return np.zeros(len(cells), np.int64)
+    largest = np.bincount(piece.joined_from).argmax()
+    return compact(expand(piece.joined_from, piece.cells, n_cells, int(largest))[cells])
 
 
 class _AscentBuilder:
     """Gathers joins that were found on several graphs, and numbers their nodes as one tree's."""
 
     def __init__(self, n_units: int) -> None:
+        self.is_new: list[bool] = []
         self._n_units = n_units
         self._joins: list[Join] = []
         self._within_population: list[bool] = []
 
-    def join(self, pipeline: WarmingPipeline, labels: Array, nodes: list[int]) -> int:
-        """Join the clusters of one graph, which stand for `nodes`. Return the top node."""
-        ascent = pipeline.ascend(labels)
+    def join(self, ascent: Ascent, nodes: list[int], *, is_new: bool) -> int:
+        """Add the joins of one graph, whose clusters stand for `nodes`. Return the top node."""
         nodes = list(nodes)
-        for join in ascent.joins:
+        for join, is_within in zip(ascent.joins, ascent.within_population, strict=True):
+            first = nodes[join.first]
+            second = nodes[join.second]
+            if _GONE in (first, second):
+                nodes.append(max(first, second))
+                continue
             nodes.append(self._n_units + len(self._joins))
-            self._joins.append(Join(nodes[join.first], nodes[join.second], join.boundary))
-        self._within_population.extend(ascent.within_population)
+            self._joins.append(Join(first, second, join.boundary))
+            self._within_population.append(is_within)
+            self.is_new.append(is_new)
         return nodes[-1]
 
     def ascent(self) -> Ascent:
@@ -74,9 +92,11 @@ class _AscentBuilder:
         return Ascent(self._joins, np.array(self._within_population, bool))
 
 
-def _join_parts(group: Group, builder: _AscentBuilder, node_of: dict[Group, int]) -> int:
+def _join_parts(
+    group: Group, builder: _AscentBuilder, node_of: dict[Group, int], *, is_new: bool
+) -> int:
     """Join all that lies under a group, and return its node."""
     if group.pipeline is None:
-        return node_of[group]
-    nodes = [_join_parts(part, builder, node_of) for part in group.parts]
-    return builder.join(group.pipeline, group.label_by(group.parts), nodes)
+        return node_of.get(group, _GONE)
+    nodes = [_join_parts(part, builder, node_of, is_new=True) for part in group.parts]
+    return builder.join(group.pipeline.ascend(group.label_by(group.parts)), nodes, is_new=is_new)

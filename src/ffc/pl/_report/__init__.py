@@ -13,6 +13,7 @@ from typing import Literal
 
 from ..._containers.handle import Data, Handle
 from ..._containers.inputs.columns import BatchKey
+from ..._containers.inputs.gene_sets import Ignore
 from ..._containers.inputs.sources import GeneArguments
 from ..._containers.keys import DEFAULT_KEY
 from ..._core.expression.values import Declared
@@ -35,6 +36,7 @@ def report(
     use_raw: bool | None = None,
     values: Declared | None = None,
     gene_symbols: str | Literal[False] | None = None,
+    ignore: Ignore = None,
     title: str | None = None,
     n_jobs: int | None = None,
     mod: str | None = None,
@@ -62,7 +64,7 @@ def report(
     batch_key
         The column whose mix is shown for each cluster. By default the first of `obs` that is named
         like a sample. Of several columns, each combination is a batch.
-    layer, use_raw, values, gene_symbols
+    layer, use_raw, values, gene_symbols, ignore
         As in :func:`ffc.tl.explain`. By default, those with which the markers were found.
     title
         The page's title.
@@ -82,7 +84,7 @@ def report(
         basis=basis,
         obs=obs,
         batch_key=batch_key,
-        arguments=GeneArguments(layer, use_raw, values, gene_symbols),
+        arguments=GeneArguments(layer, use_raw, values, gene_symbols, ignore),
         n_jobs=n_jobs,
     )
     as_json = json.dumps(gathered, allow_nan=False, separators=(",", ":"))

@@ -1,0 +1,45 @@
+"""Notice clusters that are each one batch."""
+
+import pandas as pd
+
+from ..._core.genes.follows import Column, cross_table, is_one_batch
+from ..handle import Handle
+from .columns import BatchKey, batch_names, is_sample, read_columns
+
+# A few such clusters are usual, as of a type that one donor alone has. This share is not.
+_MANY = 1 / 3
+_INTEGRATE = (
+    "integrate the samples and cluster again: with --integrate on the command line, or in Python "
+    "by building the graph on an embedding from Harmony or scVI. batch_key alone joins no clusters."
+)
+
+
+def batch_cautions(handle: Handle, labels: pd.Categorical, batch_key: BatchKey) -> list[str]:
+    """Check the columns of `batch_key`, or else all that are named like samples."""
+    names = batch_names(batch_key) or [name for name in handle.target.obs if is_sample(name)]
+    columns = read_columns(handle, obs=[], batch_key=_of_few_values(handle, names), skipped=())
+    counts = {column.name: _count_pure(labels, column) for column in columns}
+    name = max(counts, key=lambda name: counts[name], default=None)
+
+    n_clusters = len(labels.categories)
+    if name is None or counts[name] < max(_MANY * n_clusters, 2):
+        return []
+    return [
+        f"{counts[name]:,} of {n_clusters:,} clusters each come from one value of obs[{name!r}]. "
+        f"That may be biology, as in tumours. If it is a batch effect, {_INTEGRATE}"
+    ]
+
+
+def _of_few_values(handle: Handle, names: list[str]) -> list[str]:
+    """Leave out identifiers and measurements, such as `library_size`."""
+    return [
+        name
+        for name in names
+        if 5 * handle.column(name).astype(str).nunique() <= handle.target.n_obs
+    ]
+
+
+def _count_pure(labels: pd.Categorical, column: Column) -> int:
+    table = cross_table(labels.codes, len(labels.categories), column.codes)
+    total = table.sum(axis=0)
+    return sum(is_one_batch(row, total - row) for row in table)
