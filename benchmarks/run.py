@@ -6,6 +6,7 @@ from pathlib import Path
 import confidence
 import genes
 import mapping
+import page
 import paper
 import picture
 import pipeline
@@ -23,6 +24,7 @@ def main() -> None:
         "scale": lambda: speed.scale(args.sizes),
         "pipeline": pipeline.run,
         "million": pipeline.with_genes,
+        "page": page.run,
         "evidence": trees.evidence,
         "picture": picture.run,
         "paper": lambda: paper.run(args.data),

@@ -1,77 +1,17 @@
 import json
 import re
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, assert_same, logged, page_content, snapshot, stored_as, typed_counts
+from helpers import KEY, assert_same, page_content, snapshot, stored_as
+from pages import drawn_squares, picture, row
 
 import ffc
 from ffc.cli import main
 
-QUIET = "gpu quic background-networking component-update sync"
 ODD = ["</script><img src=x onerror=alert(1)>", 'a "b" \\ {{script}}', "=1+1"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    if (path := shutil.which("chromium")) is None:
-        pytest.skip("no chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        flags = ["--no-first-run", *(f"--disable-{name}" for name in QUIET.split())]
-        yield (opened := driver.chromium.launch(executable_path=path, args=flags))
-        opened.close()
-
-
-@pytest.fixture
-def show(browser, tmp_path):
-    """Write a page and open it. Any error, dialog or request fails the test."""
-    context = browser.new_context(viewport={"width": 1366, "height": 768}, offline=True)
-    page, faults, path = context.new_page(), [], tmp_path / "cells.html"
-    page.on(
-        "console",
-        lambda message: message.type in ("error", "warning") and faults.append(message.text),
-    )
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
-
-    def opened(data=None, **options):
-        if data is not None:
-            ffc.pl.report(data, path, **options)
-        page.goto(path.as_uri())
-        page.wait_for_selector("body[data-ready]")
-        return page
-
-    yield opened
-    context.close()
-    assert faults == []
-
-
-@pytest.fixture
-def typed():
-    """Three types with markers. The second comes from one sample alone."""
-    adata = logged(typed_counts([150, 100, 50]))
-    truth, rng = adata.obs.pop("truth").cat.codes.to_numpy(), np.random.default_rng(0)
-    adata.obsm["X_pca"] = 12 * np.eye(3, 5)[truth] + rng.normal(size=(300, 5))
-    adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2].copy()
-    adata.obs["sample"] = pd.Categorical(np.where(truth == 1, "late", rng.choice(["a", "b"], 300)))
-    adata.obs["score"] = np.where(truth == 2, np.nan, rng.random(300))
-    adata.obs["patient_id"] = [f"secret{cell}" for cell in range(300)]
-    ffc.pp.neighbors(adata)
-    ffc.tl.forest_fire(adata)
-    return adata
-
-
-def row(page, cluster):
-    return page.locator("#rows tr").filter(has=page.get_by_role("button", name=cluster, exact=True))
-
-
-def picture(page):
-    return page.evaluate("document.getElementById('plot').toDataURL()")
 
 
 def test_choosing_a_cluster_shows_its_cells_markers_and_samples(show, typed):
@@ -83,7 +23,7 @@ def test_choosing_a_cluster_shows_its_cells_markers_and_samples(show, typed):
     assert "sample: late 100%" in detail
     assert "It follows sample" in detail
     assert {int(gene[1:]) // 20 for gene in page.locator("#detail .gene").all_inner_texts()} == {1}
-    assert "⚠ follows sample" in row(page, "1").inner_text()
+    assert "⚠ one sample" in row(page, "1").inner_text()
     assert picture(page) != before
     page.keyboard.press("Escape")
     assert picture(page) == before
@@ -127,7 +67,7 @@ def test_cells_are_coloured_by_pep_columns_and_markers(show, typed):
     row(page, "0").locator(".pick").click()
     (gene := page.locator("#detail button.gene").first).click()
     page.locator("#legend", has_text=f"{gene.inner_text()}:").wait_for()
-    page.click("#clear")
+    page.keyboard.press("Escape")
     assert len(pictures | {picture(page)}) == 5
 
 
@@ -139,7 +79,7 @@ def test_names_merge_outlast_a_reload_and_come_back_as_python_and_csv(show, type
     assert page.inner_text("h1") == ODD[0]
     names = {ODD[0]: 'T "é" \\', ODD[1]: 'T "é" \\'}
     for cluster, name in names.items():
-        row(page, cluster).locator("input").press_sequentially(name)
+        row(page, cluster).locator(".name").press_sequentially(name)
     assert f"merges it with {ODD[0]}" in page.inner_text("#detail")
     assert page.locator("img, b").count() == 0
 
@@ -158,18 +98,18 @@ def test_names_merge_outlast_a_reload_and_come_back_as_python_and_csv(show, type
 
 
 def test_names_do_not_pass_to_other_clusters(show, typed):
-    row(show(typed), "0").locator("input").fill("T")
+    row(show(typed), "0").locator(".name").fill("T")
     ffc.pp.neighbors(fewer := typed[20:].copy())
-    assert row(show(fewer), "0").locator("input").input_value() == ""
+    assert row(show(fewer), "0").locator(".name").input_value() == ""
 
 
 def test_enter_moves_to_the_next_name(show, typed):
     page = show(typed)
-    page.locator("#rows input").first.focus()
+    page.locator("#rows .name").first.focus()
     for name in "abc":
         page.keyboard.type(name)
         page.keyboard.press("Enter")
-    assert [field.input_value() for field in page.locator("#rows input").all()] == list("abc")
+    assert [field.input_value() for field in page.locator("#rows .name").all()] == list("abc")
 
 
 def test_any_container_without_genes_or_a_umap(show, container):
@@ -177,9 +117,9 @@ def test_any_container_without_genes_or_a_umap(show, container):
     del target.obsm["X_umap"]
     ffc.tl.forest_fire(data, mod=mod)
     page = show(data, mod=mod)
-    assert "first two PCs" in page.inner_text("#notes")
+    assert "computed for this page" in page.inner_text("#notes")
     assert "no genes" in page.inner_text("#notes")
-    row(page, "0").locator("input").fill("T")
+    row(page, "0").locator(".name").fill("T")
     exec(page.input_value("#call"), {"ffc": ffc, "adata": data, "mdata": data})
     assert (target.obs["cell_type"] == "T").sum() == 150
 
@@ -194,7 +134,7 @@ def test_labels_alone(show, adata):
 
 
 def test_a_sample_keeps_small_clusters_and_counts_all_cells(show, typed, monkeypatch):
-    monkeypatch.setattr("ffc.pl._report._cells._DRAWN", 5)
+    monkeypatch.setattr("ffc.pl._report._layout._DRAWN", 5)
     page = show(typed)
     assert 250 <= int(re.search(r"shows (\d+) of 300 cells", page.inner_text("#notes"))[1]) <= 255
     assert "150" in row(page, "0").inner_text()
@@ -251,14 +191,5 @@ def test_the_highest_values_are_drawn_on_top(show, typed):
     page.select_option("#color", label="score")
     page.locator("#legend", has_text="score").wait_for()
 
-    order = page.evaluate(
-        """() => {
-          const fills = [];
-          const pen = CanvasRenderingContext2D.prototype;
-          pen.fillRect = function () { fills.push(this.fillStyle); };
-          document.getElementById("clear").click();
-          return fills;
-        }"""
-    )
-    greens = [int(color[3:5], 16) for color in order]
+    greens = [int(square["color"][3:5], 16) for square in drawn_squares(page, "#clear")]
     assert greens[0] > 200 > 10 > greens[-1]

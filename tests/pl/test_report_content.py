@@ -1,10 +1,16 @@
 """The values that the page holds belong to the cells at whose places they are drawn."""
 
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import KEY, page_content, typed_counts, unpacked
+from helpers import KEY, blobs, page_content, typed_counts, unpacked
+from scipy.spatial import KDTree
 
 import ffc
+from ffc._core.genes.follows import Cause
+from ffc.pl._report._checks import list_checks
 
 
 @pytest.fixture(scope="module")
@@ -52,3 +58,64 @@ def test_a_colour_scale_cuts_off_only_the_highest_hundredth(drawn):
     adata, cells = drawn
     _, high = cells["columns"][0]["bounds"]
     assert (adata.obs["score"] > high).sum() == 3
+
+
+@pytest.fixture
+def write(tmp_path):
+    def content(adata, **options):
+        ffc.pl.report(adata, tmp_path / "cells.html", **options)
+        return page_content(tmp_path / "cells.html")
+
+    return content
+
+
+def test_a_new_umap_places_the_cells_outside_its_sample_by_their_neighbours(write, monkeypatch):
+    monkeypatch.setattr("ffc.pl._report._layout._LAID_OUT", 100)
+    adata = blobs([900, 500, 20])
+    content = write(adata, key="truth")
+    assert "placed the rest by their neighbours" in " ".join(content["notes"])
+    assert "X_umap" not in adata.obsm
+
+    places = unpacked(content["cells"]["places"], "<u2").reshape(-1, 2)
+    clusters = unpacked(content["cells"]["clusters"], "<i4")
+    _, nearest = KDTree(places).query(places, 6)
+    assert len(places) == 1420
+    assert (clusters[nearest] == clusters[:, None]).mean() > 0.99
+
+
+def test_an_unknown_gene_is_refused(write, typed):
+    with pytest.raises(KeyError, match="CD4"):
+        write(typed, genes=["g1", "CD4"])
+
+
+def test_a_batch_key_of_explain_or_of_the_page_is_heeded(write, typed):
+    typed.obs["lot"] = typed.obs.pop("sample").cat.codes
+    assert write(typed)["checks"] == []
+
+    ffc.tl.explain(typed)
+    assert [check["words"] for check in write(typed, batch_key="lot")["checks"]] == ["one lot"]
+    ffc.tl.explain(typed, batch_key="lot")
+    assert [check["words"] for check in write(typed)["checks"]] == ["one lot"]
+
+
+def test_no_column_is_named_anywhere_if_none_is_asked_for(typed, tmp_path):
+    typed.obs["clinic"] = typed.obs.pop("sample").cat.rename_categories(lambda name: f"ward_{name}")
+    ffc.tl.refine(typed, batch_key="clinic")
+    ffc.pl.report(typed, tmp_path / "cells.html", f"{KEY}_refined", obs=[])
+    assert not re.search("clinic|ward_", (tmp_path / "cells.html").read_text("utf-8"))
+
+
+def test_checks_come_in_order_and_one_that_many_share_marks_no_row():
+    summary = pd.DataFrame({"between": ["", "0 and 2", *[""] * 7]}, index=list("012345678"))
+    causes = {cluster: [Cause("donor", "group")] for cluster in "345678"}
+    causes["0"] = [Cause("sex", "genes"), Cause("cell cycle", "genes")]
+    causes["1"] = []
+    causes["2"] = [Cause("depth", "number")]
+
+    checks = list_checks(summary, causes)
+    assert [(check["words"], check["marks"]) for check in checks] == [
+        ("one donor", False),
+        ("depth", True),
+        ("mixture", True),
+        ("sex genes", True),
+    ]

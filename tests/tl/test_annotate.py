@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import KEY, codes
+from helpers import KEY, blurred, cells, codes, typed_counts
 
 import ffc
 
@@ -102,3 +102,34 @@ def test_names_of_clusters_that_were_sliced_away_are_passed_over(clustered, key)
     rest = clustered[codes(clustered, key) != 1].copy()
     ffc.tl.annotate(rest, names, key=key)
     assert rest.obs["cell_type"].to_list() == [names[cluster] for cluster in rest.obs[key]]
+
+
+def test_discarded_cells_have_no_label_and_a_reference_does_not_learn_them(clustered):
+    before = clustered.obs[f"{KEY}_pep"].copy()
+    ffc.tl.annotate(clustered, {"0": "T", "1": "B"}, discard="2")
+
+    is_discarded = clustered.obs[KEY] == "2"
+    assert clustered.obs["cell_type"].isna().equals(is_discarded)
+    assert clustered.obs["cell_type_pep"].isna().equals(is_discarded)
+    kept = ~is_discarded
+    np.testing.assert_allclose(clustered.obs["cell_type_pep"][kept], before[kept], atol=1e-6)
+
+    query = cells(300, "q", obsm={"X_pca": clustered.obsm["X_pca"]})
+    ffc.tl.ingest(query, clustered, obs="cell_type", use_rep="X_pca")
+    assert set(query.obs["cell_type"].dropna()) <= {"T", "B"}
+
+
+@pytest.mark.parametrize(("discard", "error"), [(["9"], KeyError), (list("012"), ValueError)])
+def test_discard_must_name_some_clusters_but_not_all(discard, error, clustered):
+    with pytest.raises(error):
+        ffc.tl.annotate(clustered, discard=discard)
+    assert "cell_type" not in clustered.obs
+
+
+def test_named_types_have_markers_with_no_further_call():
+    adata = typed_counts([100, 100, 100])
+    blurred(adata, adata.obs["truth"].cat.codes.to_numpy())
+    ffc.tl.annotate(adata, {"0": "a", "1": "b", "2": "b"}, key="truth")
+
+    markers = ffc.get.markers(adata, "cell_type", 10)
+    assert {int(gene[1:]) // 20 for gene in markers.query("cluster == 'a'")["gene"]} == {0}

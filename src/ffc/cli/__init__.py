@@ -1,4 +1,4 @@
-"""The command line: `ffc cluster`, `ffc reference`, `ffc ingest` and `ffc demo`."""
+"""The command line: `ffc cluster`, `ffc annotate`, `ffc reference`, `ffc ingest` and `ffc demo`."""
 
 import re
 import signal

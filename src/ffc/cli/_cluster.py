@@ -19,10 +19,11 @@ from .._containers.keys import HARMONY_KEY, entry
 from .._containers.results.neighbors import spare_graph_key
 from .._core.options import Options
 from .._core.runtime.checks import check_count
+from ..pl._report._genes import find_asked_genes
 from ._cells import Cells
 from ._harmony import require_harmony, run_harmony
 from ._options import MARKER_OPTIONS, pick
-from ._outputs import check_free, check_spared, replacing_if_free
+from ._outputs import check_page, replacing_if_free
 
 _CLUSTERING_OPTIONS = ("flavor", "fire_temp", "resolution", "n_clusters", "n_trials", "min_size")
 
@@ -33,6 +34,8 @@ def cluster(args: argparse.Namespace) -> None:
     cells = Cells(args.input, args)
     if args.integrate:
         args.batch_key = _batches_to_integrate(cells, args)
+    if args.genes:  # So that a misspelt one is refused before the work.
+        find_asked_genes(cells.genes, args.genes)
 
     graph = _prepare_graph(cells, args)
     data = cells.kept.data
@@ -68,6 +71,7 @@ def cluster(args: argparse.Namespace) -> None:
             draft,
             refined_key or args.key,
             title=title,
+            genes=args.genes,
             batch_key=args.batch_key,
             **genes,
             **shared,
@@ -94,12 +98,9 @@ def _check_options(args: argparse.Namespace) -> None:
         require_harmony()
 
     if args.report:
-        if args.report.suffix.lower() not in (".html", ".htm"):
-            raise ValueError(f"{args.report}: the page must end in .html.")
-        for path in args.input:
-            check_spared(args.report, path, "input", in_place=False)
-        check_spared(args.report, args.output, "output", in_place=False)
-        check_free(args.report, overwrite=args.overwrite)
+        check_page(args.report, args.input, args.output, overwrite=args.overwrite)
+    elif args.genes:
+        raise ValueError("--genes goes with --report.")
 
 
 def _wants_new_graph(args: argparse.Namespace) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -33,6 +34,16 @@ def check_output(path: Path, *, overwrite: bool, data: Data | None = None) -> No
         raise ValueError(
             f"{path}: the input is an AnnData, so the output must end in .h5ad, .zarr or .csv."
         )
+
+
+def check_page(page: Path, inputs: Sequence[Path], output: Path, *, overwrite: bool) -> None:
+    """Refuse, before any work, a path that the page could not or should not be written to."""
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"{page}: the page must end in .html.")
+    for path in inputs:
+        check_spared(page, path, "input", in_place=False)
+    check_spared(page, output, "output", in_place=False)
+    check_free(page, overwrite=overwrite)
 
 
 def check_free(path: Path, *, overwrite: bool) -> None:

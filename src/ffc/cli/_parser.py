@@ -8,6 +8,7 @@ from typing import Any, get_args
 from .._containers.keys import DEFAULT_KEY
 from .._core.expression.values import Declared
 from .._version import __version__
+from ._annotate import annotate
 from ._cluster import cluster
 from ._demo import demo
 from ._mapping import ingest, reference
@@ -45,6 +46,7 @@ def _new_parser() -> argparse.ArgumentParser:
             "cluster", help="cluster cells, from their counts or from any later step"
         )
     )
+    _describe_annotate(commands.add_parser("annotate", help="put the page's names into the file"))
     _describe_ingest(commands.add_parser("ingest", help="label new cells by a reference"))
     _describe_reference(
         commands.add_parser("reference", help="prepare a reference once, for ingest")
@@ -120,6 +122,7 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
         metavar="PAGE",
         help="also write an .html page on which to review and name the clusters",
     )
+    add("--genes", **_LIST, metavar="GENE", help="genes for the page to show beside the markers")
     add("--flavor", choices=("warming", "paper"), default="warming", help="default: %(default)s")
     add("--n-trials", type=int, metavar="N", help="Monte Carlo trials; 0 gives labels only")
     add("--obsp", metavar="KEY", help="use this graph")
@@ -131,6 +134,24 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="build a graph with this many neighbours (default: 15)",
     )
+
+
+def _describe_annotate(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=annotate)
+    _add_output_options(parser, required=True, help="an .h5ad, .h5mu, .zarr or per-cell .csv")
+
+    add = parser.add_argument
+    add("cells", type=Path, metavar="CELLS", help="the clustered cells: an h5ad, h5mu or zarr")
+    add(
+        "names",
+        type=Path,
+        metavar="NAMES",
+        help="the page's CSV, or any with the columns cluster and name",
+    )
+    add("--key", help="the clusters (default: the refined ones, if there are any)")
+    add("--key-added", default="cell_type", metavar="KEY", help="default: %(default)s")
+    add("--report", type=Path, metavar="PAGE", help="also write an .html page of the named types")
+    add("--mod", help="the modality of an h5mu to use")
 
 
 def _describe_ingest(parser: argparse.ArgumentParser) -> None:

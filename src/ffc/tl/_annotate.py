@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,14 +26,16 @@ from .._containers.results.records import new_record, posterior_record, read_rec
 from .._containers.results.trees import tree_link
 from .._containers.results.writing import Changes, Result
 from .._core.confidence.statistics import Confidence, summarize
-from .._core.graph.labels import one_hot, relabel
+from .._core.graph.labels import NO_LABEL, one_hot, relabel
 from .._core.runtime.compiling import Array
+from ._explain import markers_of_types
 
 
 def annotate(
     data: Data,
-    names: Mapping[Any, str],
+    names: Mapping[Any, str] | None = None,
     *,
+    discard: str | Sequence[str] | None = None,
     key: str = DEFAULT_KEY,
     key_added: str = "cell_type",
     sparse: bool = True,
@@ -53,6 +55,8 @@ def annotate(
     names
         The new name of each cluster. Clusters that are not named keep their label, and any that
         were sliced away are passed over.
+    discard
+        Clusters whose cells get no label, such as doublets. A reference then does not learn them.
     key
         The column of `obs` that holds the labels.
     key_added
@@ -65,7 +69,8 @@ def annotate(
     -------
     AnnData, MuData or None
         The copy, if one was asked for. `obs[key_added]` is set and, if `key` has a posterior, its
-        `_pep`, `_entropy` and `_posterior`, as in :func:`forest_fire`.
+        `_pep`, `_entropy` and `_posterior`, as in :func:`forest_fire`. If there are genes, the
+        named types also get the findings of :func:`explain`.
 
     Examples
     --------
@@ -82,9 +87,10 @@ def annotate(
         check_replaceable(handle, key_added)
     handle.check_writable(copy=copy)
     clusters = read_labels(handle, key)
-    new_names = _checked_names(names, handle, key)
+    discarded = [] if discard is None else [str(name) for name in np.atleast_1d(discard)]
+    new_names = _checked_names({} if names is None else names, discarded, handle, key)
 
-    named = _renamed(clusters, new_names)
+    named = _renamed(clusters, new_names, discarded)
     if in_place:
         edited = Edited(named, loses_edits=False)
     else:
@@ -109,6 +115,7 @@ def annotate(
     record = new_record("annotate", params, used_embedding(handle, key), **tree_link(handle, key))
     result = Result(key_added, labels, confidence, record, obs=columns, clusters=posterior_columns)
     colors = kept_colors(handle, key_added, labels)
+    markers = markers_of_types(handle, labels, key=key, key_added=key_added)
 
     handle = handle.copy() if copy else handle
     changes = Changes(handle, sparse=sparse)
@@ -120,6 +127,8 @@ def annotate(
             record={**record, "named": naming.record}, obsm={"named": naming.marks}
         )
         changes.set_labels(result, keep_old=edited.loses_edits)
+    if markers is not None:
+        changes.attach(key_added, "markers", markers)
     if colors is not None:
         changes.set_colors(key_added, colors)
     changes.write()
@@ -133,11 +142,17 @@ def annotate(
     return handle.data if copy else None
 
 
-def _renamed(clusters: pd.Categorical, new_names: Mapping[str, str]) -> pd.Categorical:
+def _renamed(
+    clusters: pd.Categorical, new_names: Mapping[str, str], discarded: list[str]
+) -> pd.Categorical:
     """Give clusters their names. Those that get one name become one category."""
-    names = [new_names.get(cluster, cluster) for cluster in clusters.categories]
-    categories = pd.Index(dict.fromkeys(names))
-    codes = relabel(clusters.codes, categories.get_indexer(names))
+    names = pd.Index([new_names.get(cluster, cluster) for cluster in clusters.categories])
+    is_kept = ~clusters.categories.isin(discarded)
+    if len(names) and not is_kept.any():
+        raise ValueError("discard names every cluster, so no cell would have a label.")
+
+    categories = names[is_kept].unique()
+    codes = relabel(clusters.codes, np.where(is_kept, categories.get_indexer(names), NO_LABEL))
     return pd.Categorical.from_codes(codes, categories)
 
 
@@ -157,6 +172,8 @@ def _merge_posterior(
     for cluster, label in zip(posterior.clusters, column_labels, strict=True):
         if label >= 0:
             column_names.append(labels.categories[label])
+        elif cluster in clusters.categories:  # It is discarded.
+            column_names.append(absent_name("discarded", labels.categories))
         else:  # It was sliced away, and must not pass for a cluster that takes its name now.
             column_names.append(new_names.get(cluster) or absent_name(cluster, labels.categories))
     merged_names = pd.Index(dict.fromkeys([*labels.categories, *column_names]))
@@ -176,7 +193,9 @@ def _main_labels(clusters: pd.Categorical, labels: pd.Categorical, by_hand: Arra
     return ranked.drop_duplicates("cluster")["label"].to_numpy(np.int64)
 
 
-def _checked_names(names: Mapping[Any, str], handle: Handle, key: str) -> dict[str, str]:
+def _checked_names(
+    names: Mapping[Any, str], discarded: list[str], handle: Handle, key: str
+) -> dict[str, str]:
     if not isinstance(names, Mapping | pd.Series):
         raise TypeError(
             f"names must map clusters to their names, as {{'0': 'T cells'}} does, not {names!r}."
@@ -196,10 +215,15 @@ def _checked_names(names: Mapping[Any, str], handle: Handle, key: str) -> dict[s
     for record in (read_record(handle, key), posterior_record(handle, key)):
         known.update(str(cluster) for cluster in record.get("clusters", ()))
 
-    unknown = [cluster for cluster in new_names if cluster not in known]
+    mentioned = dict.fromkeys([*new_names, *discarded])
+    unknown = [cluster for cluster in mentioned if cluster not in known]
     if unknown:
         message = f"{key!r} has no clusters {unknown}. It has {present}."
-        if read_record(handle, key) or len(unknown) == len(new_names):
+        if (
+            read_record(handle, key)
+            or len(unknown) == len(mentioned)
+            or set(unknown) & set(discarded)
+        ):
             raise KeyError(message)
         # Another tool's labels have no such record.
         logg.warning(f"{message} If they were sliced away, all is well.")

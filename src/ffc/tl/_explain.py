@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
+import pandas as pd
 from scanpy import logging as logg
 
 from .._calls import run_with_progress, warn, work_for
@@ -17,15 +18,16 @@ from .._containers.inputs.columns import BatchKey, read_columns, storable_batch_
 from .._containers.inputs.embedding import Choice, read_points
 from .._containers.inputs.gene_sets import Ignore
 from .._containers.inputs.genes import find_genes, no_genes
+from .._containers.inputs.graph import scalar
 from .._containers.inputs.sources import GeneArguments
 from .._containers.keys import DEFAULT_KEY, as_names, check_key, entry
 from .._containers.results.markers import marker_entries, own_columns
 from .._containers.results.ownership import check_own_record
 from .._containers.results.provenance import used_embedding
 from .._containers.results.reading import StaleError, read_clusters
-from .._containers.results.records import as_texts
+from .._containers.results.records import as_texts, read_record
 from .._containers.results.trees import StoredTree, read_tree, tree_source
-from .._containers.results.writing import Changes
+from .._containers.results.writing import Attachment, Changes
 from .._core.expression.values import Declared
 from .._core.genes import explaining
 from .._core.runtime.compiling import Array
@@ -156,6 +158,40 @@ def explain(
     for caution in batch_cautions(handle, labels, batch_key):
         logg.warning(caution)
     return handle.data if copy else None
+
+
+def markers_of_types(
+    handle: Handle, labels: pd.Categorical, *, key: str, key_added: str
+) -> Attachment | None:
+    """Explain the named types as their clusters `key` were, if the genes allow it."""
+    earlier = read_record(handle, entry(key, "markers")).get("params", {})
+    only_renames = key == key_added and len(labels.categories) == len(handle.labels(key).categories)
+    if (earlier and only_renames) or not len(labels.categories):
+        return None
+
+    work = work_for(None)
+    arguments = GeneArguments.from_params(earlier)
+    try:
+        check_own_record(handle, entry(key_added, "markers"))
+        found = find_genes(handle, arguments, work)
+        if found is None:
+            return None
+        columns = read_columns(
+            handle,
+            obs=scalar(earlier.get("obs")),
+            batch_key=scalar(earlier.get("batch_key")),
+            skipped={key_added, *own_columns(handle, key)},
+        )
+        explanation = run_with_progress(
+            work, lambda: explaining.explain(found.genes, labels.codes, columns, work=work)
+        )
+    except (KeyError, ValueError) as error:  # The names are what was asked for.
+        logg.warning(f"The named types get no markers. {error.args[0]}")
+        return None
+
+    for caution in found.cautions:
+        logg.warning(caution)
+    return marker_entries(explanation, labels, genes=found, params=earlier, tree_checksum=None)
 
 
 def _current_tree(handle: Handle, key: str) -> StoredTree | None:

@@ -109,12 +109,17 @@ def is_sample(name: str) -> bool:
     return bool(_SAMPLE_NAMES.search(str(name)))
 
 
+def is_quality_call(name: str) -> bool:
+    """Test for a name that tools give to their calls of doublets and of poor cells."""
+    return bool(_QUALITY_NAMES.search(str(name)))
+
+
 def _is_clustering(handle: Handle, name: str) -> bool:
     """Test for clusters or types: by a record such as scanpy's tools leave, or by the name."""
     record = handle.target.uns.get(name)
     if isinstance(record, Mapping) and "params" in record:
         return True
-    is_artefact = is_sample(name) or _QUALITY_NAMES.search(str(name))
+    is_artefact = is_sample(name) or is_quality_call(name)
     return bool(_ANNOTATION_NAMES.search(str(name))) and not is_artefact
 
 

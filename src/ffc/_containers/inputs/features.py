@@ -158,13 +158,15 @@ class Features:
             name in self.var and self.var[name].dtype.kind == "f" for name in ("mean", "std")
         )
 
-    def find(self, name: str) -> int | None:
+    def find(self, name: str, *, any_case: bool = False) -> int | None:
         """Find a feature by the name that is shown for it, or by any other that it has."""
         for names in (self.shown_names, *self.names):
             found = np.flatnonzero(names == name)
             if len(found):
                 return int(found[0])
-        return None
+        if any_case:
+            found = np.flatnonzero(self.plain_symbols == name.upper())
+        return int(found[0]) if len(found) else None
 
     @cached_property
     def _sampled_peaks(self) -> Array:

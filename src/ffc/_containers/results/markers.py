@@ -69,8 +69,6 @@ def marker_entries(
     marker_genes = np.concatenate([cluster.genes for cluster in markers])
     measures = np.concatenate([cluster.measures for cluster in markers]).astype(np.float32)
 
-    kinds = {cause.name: cause.kind for causes in explanation.follows for cause in causes}
-
     checksum = checksum_of(labels.codes.astype(np.int32), scores)
     record = new_record(
         "explain",
@@ -81,8 +79,7 @@ def marker_entries(
         nearest=explanation.nearest,
         score=scores,
         follows=as_texts(_listed(causes) for causes in explanation.follows),
-        causes=as_texts(kinds),
-        cause_kinds=as_texts(kinds.values()),
+        causes=_cause_table(explanation.follows),
         between=explanation.between,
         checked=as_texts(explanation.checked),
         marker_cluster=np.repeat(np.arange(len(markers)), n_markers),
@@ -99,12 +96,43 @@ def marker_entries(
             "left_markers": as_texts(", ".join(gene_names[s.left_markers]) for s in splits),
             "right_markers": as_texts(", ".join(gene_names[s.right_markers]) for s in splits),
             "follows": as_texts(_listed(split.follows) for split in splits),
+            "causes": _cause_table([split.follows for split in splits]),
         }
     return Attachment(new_marks(checksum, labels.codes), record)
 
 
 def _listed(causes: Sequence[Cause]) -> str:
     return ", ".join(dict.fromkeys(cause.name for cause in causes))
+
+
+def _cause_table(follows: Sequence[Sequence[Cause]]) -> dict[str, Array]:
+    """Store each cause by itself, since the name of a column may hold a comma."""
+    rows = [row for row, causes in enumerate(follows) for _ in causes]
+    return {
+        "row": np.array(rows, np.int64),
+        "name": as_texts(cause.name for causes in follows for cause in causes),
+        "kind": as_texts(cause.kind for causes in follows for cause in causes),
+    }
+
+
+def _causes_by_row(table: Mapping[str, Any], n_rows: int) -> list[list[Cause]]:
+    causes: list[list[Cause]] = [[] for _ in range(n_rows)]
+    columns = (np.atleast_1d(table.get(name, [])) for name in ("row", "name", "kind"))
+    for row, name, kind in zip(*columns, strict=True):
+        causes[row].append(Cause(str(name), kind))
+    return causes
+
+
+def read_causes(
+    handle: Handle, key: str, stored: StoredTree | None
+) -> tuple[dict[str, list[Cause]], list[list[Cause]]]:
+    """List what each cluster follows, by its present name, and what each split of a tree does."""
+    record, _, names = _read_current(handle, key)
+    by_cluster = dict(zip(names, _causes_by_row(record["causes"], len(names)), strict=True))
+    splits = None if stored is None else _splits_record(handle, key, stored)
+    if stored is None or splits is None:
+        return by_cluster, []
+    return by_cluster, _causes_by_row(splits.get("causes", {}), stored.tree.n_splits)
 
 
 def has_markers(handle: Handle, key: str) -> bool:
@@ -156,10 +184,15 @@ def _mixed_from(record: Mapping[str, Any], names: Array) -> list[list[str]]:
 
 def read_split_findings(handle: Handle, key: str, stored: StoredTree) -> pd.DataFrame | None:
     """Return a row for each split of a tree, if `explain` has seen that tree."""
+    splits = _splits_record(handle, key, stored)
+    return None if splits is None else pd.DataFrame({name: splits[name] for name in _SPLIT_COLUMNS})
+
+
+def _splits_record(handle: Handle, key: str, stored: StoredTree) -> Mapping[str, Any] | None:
     for labels in (key, stored.source):
         record = read_record(handle, entry(labels, "markers"))
         if scalar(record.get("tree_stamp")) == stored.checksum:
-            return pd.DataFrame({name: record["splits"][name] for name in _SPLIT_COLUMNS})
+            return record["splits"]
     return None
 
 

@@ -29,6 +29,15 @@ class Edited(NamedTuple):
     loses_edits: bool  # Whether some edit may not have survived.
 
 
+def cluster_ids(labels: pd.Categorical) -> list[str]:
+    """Give each cluster a word that fits only clusters of these names and sizes, in any order."""
+    names = sorted(labels.categories)
+    sizes = labels.value_counts()[names].to_numpy(np.int64)
+    checksum = checksum_of(sizes, names=names)
+    number_of = {name: number for number, name in enumerate(names)}
+    return [f"ffc-{checksum:x}-{number_of[name]}" for name in labels.categories]
+
+
 def naming_entries(named: pd.Categorical) -> Attachment:
     """Make the entries for `obsm` and for the record, which say what name a call gave each cell."""
     checksum = checksum_of(named.codes, names=named.categories)

@@ -1,19 +1,14 @@
 """A place for new cells in the reference's 2-D or 3-D layout, which stays as it is."""
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..graph.labels import n_groups
-from ..graph.weights import rows_to_one
+from ..graph.placing import place_among
 from ..runtime.compiling import Array
 from .query import MappedQuery
 from .reference import Reference
 
-# Votes are raised to this power, which keeps cells from crowding the middle of their cluster.
-_SHARPNESS = 3
-# The weight of a neighbour in another cluster. A mean over two clusters would fall between them.
-_OTHER_CLUSTER = 1e-9
 # A new cluster may be put at this many spots along each axis.
 _GRID = 60
 # The rest are shares of the layout's span. A cluster as large as the reference has this radius,
@@ -27,19 +22,16 @@ _MARGIN = 0.04
 
 def place(layout: Array, reference: Reference, mapped: MappedQuery) -> Array:
     """Put a known cell among its neighbours of the same cluster, and a new cluster in a gap."""
-    is_drawn = np.isfinite(layout.sum(axis=1))
-    votes = mapped.votes.tocoo()
-    same_cluster = reference.clusters[votes.col] == mapped.labellings[0].nearest[votes.row]
-    weights = votes.data**_SHARPNESS * np.where(same_cluster, 1, _OTHER_CLUSTER)
-    weights *= is_drawn[votes.col]
-    neighbors = rows_to_one(sp.csr_matrix((weights, (votes.row, votes.col)), votes.shape))
-
-    placed = neighbors @ np.where(is_drawn[:, None], layout, 0)
-    has_no_place = (neighbors @ is_drawn == 0) & ~mapped.is_novel
-    placed[has_no_place] = np.nan
+    placed, has_place = place_among(
+        layout,
+        mapped.votes,
+        clusters=mapped.labellings[0].nearest,
+        drawn_clusters=reference.clusters,
+    )
+    placed[~has_place & ~mapped.is_novel] = np.nan
 
     if mapped.is_novel.any():
-        _move_into_gaps(placed, layout[is_drawn, :2], mapped)
+        _move_into_gaps(placed, layout[np.isfinite(layout.sum(axis=1)), :2], mapped)
     return placed.astype(np.float32)
 
 

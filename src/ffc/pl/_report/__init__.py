@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from ..._containers.handle import Data, Handle
 from ..._containers.inputs.columns import BatchKey
@@ -18,10 +18,10 @@ from ..._containers.inputs.sources import GeneArguments
 from ..._containers.keys import DEFAULT_KEY
 from ..._core.expression.values import Declared
 from ..._files import replacing
-from ._content import content
+from ._content import Request, content
 
 # These become one module, in which `page.js` starts the rest.
-_SCRIPTS = ("elements.js", "colors.js", "cells.js", "names.js", "details.js", "table.js", "page.js")
+_SCRIPTS = ("elements", "colors", "view", "cells", "genes", "names", "details", "table", "page")
 
 
 def report(
@@ -29,6 +29,8 @@ def report(
     path: str | PathLike[str],
     key: str = DEFAULT_KEY,
     *,
+    genes: str | Sequence[str] | None = None,
+    names: Mapping[Any, str] | str | None = None,
     basis: str | None = None,
     obs: str | Sequence[str] | None = None,
     batch_key: BatchKey = None,
@@ -43,9 +45,9 @@ def report(
 ) -> None:
     """Write one HTML file in which anyone can review the clusters and name them.
 
-    It links the embedding, the tree and a table of the clusters, and hands the names back as a call
-    of :func:`ffc.tl.annotate` and as a CSV. It needs no server, and makes no request. A missing
-    tree or markers are computed for the page alone, so `data` stays as it is.
+    It links the UMAP, the tree, a table of the clusters and a dot plot, and hands the names back as
+    a call of :func:`ffc.tl.annotate` and as a CSV. It needs no server, and makes no request. A
+    missing UMAP, tree or markers are computed for the page alone, so `data` stays as it is.
 
     Parameters
     ----------
@@ -56,11 +58,17 @@ def report(
         The file. One that exists is replaced whole, or not at all.
     key
         The column of `obs` that holds the clusters.
+    genes
+        Genes to show beside the markers.
+    names
+        Names to start from: a mapping from clusters, or a column of `obs`, whose commonest value in
+        each cluster is taken.
     basis
-        The embedding. By default the UMAP, or else a t-SNE, or the first two PCs.
+        The embedding. By default the UMAP or a t-SNE.
     obs
         The columns that the page holds, and that cells can be coloured by. By default up to 20 that
-        are no identifiers. It never holds the cells' names.
+        are no identifiers. With `[]`, it holds no name or value of any. It never holds the cells'
+        names.
     batch_key
         The column whose mix is shown for each cluster. By default the first of `obs` that is named
         like a sample. Of several columns, each combination is a batch.
@@ -78,21 +86,14 @@ def report(
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
 
-    gathered = content(
-        handle,
-        key,
-        basis=basis,
-        obs=obs,
-        batch_key=batch_key,
-        arguments=GeneArguments(layer, use_raw, values, gene_symbols, ignore),
-        n_jobs=n_jobs,
-    )
+    arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
+    gathered = content(handle, key, Request(basis, obs, batch_key, genes, names, arguments, n_jobs))
     as_json = json.dumps(gathered, allow_nan=False, separators=(",", ":"))
     parts = {
         "title": escape(f"Clusters in {key}" if title is None else str(title)),
         "style": _read("page.css"),
         "content": as_json.replace("<", "\\u003c"),  # So that no name can end the element.
-        "script": "\n".join(_read(name) for name in _SCRIPTS),
+        "script": "\n".join(_read(f"{name}.js") for name in _SCRIPTS),
     }
     # In one pass, so that a user's text that looks like a placeholder stays as it is.
     page = re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], _read("page.html"))

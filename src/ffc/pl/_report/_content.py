@@ -1,60 +1,96 @@
-"""What the page says of the clusters and their tree. All counts are of all cells."""
+"""What the page says of the clusters and their tree. Counts are of all cells."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ... import get, tl
-from ..._calls import work_for
+from ... import get
+from ..._calls import run_with_progress, work_for
 from ..._containers.handle import Handle
 from ..._containers.inputs.columns import BatchKey, batch_names
+from ..._containers.inputs.genes import FoundGenes, find_genes
 from ..._containers.inputs.graph import scalar
 from ..._containers.inputs.sources import GeneArguments
-from ..._containers.keys import entry
-from ..._containers.results.markers import read_findings, read_split_findings
-from ..._containers.results.reading import StaleError, read_clusters
+from ..._containers.keys import as_names, entry
+from ..._containers.results.markers import read_causes
+from ..._containers.results.named import cluster_ids
+from ..._containers.results.reading import read_clusters
 from ..._containers.results.records import read_record
-from ..._containers.results.trees import StoredTree, read_tree
+from ..._containers.results.trees import StoredTree
 from ..._containers.scratch import Scratch
-from ..._core.genes.follows import cross_table
-from ..._core.graph.labels import NO_LABEL
+from ..._core.genes.follows import Cause, cross_table
+from ..._core.graph.labels import sample_cells
+from ..._core.runtime.work import Work
 from ..._version import __version__
 from .._common import colors
 from .._tree_layout import TreeLayout, cluster_nodes
-from ._cells import drawn_cells
+from ._cells import pack_cells, shuffled
+from ._checks import list_checks
 from ._columns import sample_column, shown_columns
+from ._findings import explain_as_needed, read_or_grow_tree
+from ._genes import NO_GENES, find_asked_genes, pack_genes
+from ._layout import lay_out
 
+# Nobody names more clusters one by one, and a browser is slow with more rows.
+MOST_CLUSTERS = 2000
 _MARKERS_PER_CLUSTER = 8
+# The table of genes by cluster comes from this many cells, beside those that small clusters add.
+_SUMMED = 30_000
+# The settings that can hold the names or the values of columns.
+_SETTINGS_OF_COLUMNS = ("key", "batch_key", "restrict_to", "groupby", "split")
 
 
-def content(
-    source: Handle,
-    key: str,
-    *,
-    basis: str | None,
-    obs: str | Sequence[str] | None,
-    batch_key: BatchKey,
-    arguments: GeneArguments,
-    n_jobs: int | None,
-) -> dict[str, Any]:
+class Request(NamedTuple):
+    """The arguments of `report` that decide what the page holds."""
+
+    basis: str | None
+    obs: str | Sequence[str] | None
+    batch_key: BatchKey
+    genes: str | Sequence[str] | None
+    names: Mapping[Any, str] | pd.Series | str | None
+    arguments: GeneArguments
+    n_jobs: int | None
+
+    def may_show(self, handle: Handle, name: str) -> bool:
+        """Test for anything but a column that `obs` leaves out."""
+        if self.obs is None or not handle.has_column(name):
+            return True
+        return name in (*as_names(self.obs), *batch_names(self.batch_key))
+
+
+def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
     """Gather all that the page holds."""
     labels = read_clusters(source, key)
+    if len(labels.categories) > MOST_CLUSTERS:
+        raise ValueError(
+            f"{key!r} has {len(labels.categories):,} clusters, and a page holds up to "
+            f"{MOST_CLUSTERS:,}. Make a page for each part of the cells."
+        )
     handle = Scratch(source)
-    columns = shown_columns(handle, key, obs=obs, batch_key=batch_key)
-    sample = ", ".join(batch_names(batch_key)) or sample_column(columns)
+    work = work_for(request.n_jobs)
+    columns = shown_columns(handle, key, obs=request.obs, batch_key=request.batch_key)
+    sample = ", ".join(batch_names(request.batch_key)) or sample_column(columns)
+    given_names = _given_names(handle, labels, request.names)
 
     notes = []
     try:
-        stored = _read_or_grow_tree(handle, key, n_jobs)
+        stored = read_or_grow_tree(handle, key, request.n_jobs)
     except (KeyError, ValueError) as error:
         stored = None
         notes.append(f"There is no tree. {error.args[0]}")
-    given = {name: value for name, value in arguments._asdict().items() if value is not None}
-    if given or not _is_explained(handle, key, stored):
-        _explain_again(handle, key, obs=obs, batch_key=batch_key, n_jobs=n_jobs, **given)
+    explain_as_needed(
+        handle,
+        key,
+        stored,
+        obs=request.obs,
+        batch_key=request.batch_key,
+        arguments=request.arguments,
+        n_jobs=request.n_jobs,
+    )
+    found = _genes_of_markers(handle, key, work)
+    asked = find_asked_genes(found, as_names(request.genes))
 
     gene_source = str(scalar(read_record(handle, entry(key, "markers"))["source"]))
     if gene_source:
@@ -62,11 +98,20 @@ def content(
     else:
         markers = pd.DataFrame(columns=["cluster", "gene", "var_name"])
         notes.append("The data have no genes, so there are no markers.")
+
+    def shown(causes: list[Cause]) -> list[Cause]:
+        return [c for c in causes if c.kind == "genes" or request.may_show(handle, c.name)]
+
+    all_causes, split_causes = read_causes(handle, key, stored)
+    causes = {cluster: shown(own) for cluster, own in all_causes.items()}
     summary = get.summary(handle, key)
+    summary["follows"] = [_listed(causes[cluster]) for cluster in summary.index]
     if "pep" not in summary:
         notes.append("These labels have no PEP. ffc.tl.validate gives them one.")
 
     clusters = _describe_clusters(summary, markers, colors(handle, key))
+    for cluster, name, identifier in zip(clusters, given_names, cluster_ids(labels), strict=True):
+        cluster.update(given=name, id=identifier)
     if sample is not None:
         mixes = cross_table(labels.codes, len(clusters), columns[sample].codes)
         for cluster, mix in zip(clusters, mixes, strict=True):
@@ -75,56 +120,80 @@ def content(
     rows = list(range(len(clusters)))
     splits: list[dict[str, Any]] = []
     if stored is not None:
-        rows, splits = _describe_tree(stored, get.tree(handle, key))
+        table = get.tree(handle, key)
+        rows, splits = _describe_tree(
+            stored, table, lambda split: _listed(shown(split_causes[split]))
+        )
 
-    cells, cell_notes = drawn_cells(
-        handle,
-        key,
-        basis=basis,
-        columns=columns,
-        genes=_genes_by_priority(markers, splits),
-        work=work_for(n_jobs),
-    )
+    layout = shuffled(lay_out(handle, key, request.basis, work))
+    notes += layout.notes
+    if layout.name and len(layout.cells) < len(labels):
+        notes.append(
+            f"The plot shows {len(layout.cells):,} of {len(labels):,} cells: a sample that keeps "
+            "every small cluster. All counts are of all cells."
+        )
+
+    def read_genes() -> dict[str, Any]:
+        if found is None:
+            return NO_GENES
+        clusters = labels.codes.astype(np.int64)
+        return pack_genes(
+            found,
+            asked,
+            _genes_by_priority(markers, splits),
+            cells=layout.cells,
+            sampled=sample_cells(len(labels), [clusters], _SUMMED),
+            clusters=clusters,
+            work=work,
+        )
+
+    genes = run_with_progress(work, read_genes)
     return {
         "key": key,
         "call": f"ffc.tl.annotate({handle.variable}",
         "mod": handle.mod,
         "nCells": len(labels),
         "clusters": clusters,
+        "checks": list_checks(summary, causes),
         "rows": rows,
         "splits": splits,
         "sample": sample,
-        "cells": cells,
-        "notes": notes + cell_notes,
+        "cells": {**pack_cells(handle, key, layout, columns), "genes": genes["genes"]},
+        "geneTable": genes["table"],
+        "askedGenes": asked,
+        "notes": notes,
         "version": __version__,
         "source": gene_source,
-        "settings": _settings(handle, key),
+        "settings": _settings(handle, key, has_all_columns=request.obs is None),
     }
 
 
-def _read_or_grow_tree(handle: Handle, key: str, n_jobs: int | None) -> StoredTree:
-    """Read the tree, or grow one if there is none in which each cluster is one branch."""
-    with suppress(KeyError, StaleError):
-        stored = read_tree(handle, key)
-        if (stored.nodes >= 0).all() and NO_LABEL not in stored.node_labels():
-            return stored
-    tl.tree(handle, key, n_jobs=n_jobs)
-    return read_tree(handle, key)
-
-
-def _is_explained(handle: Handle, key: str, stored: StoredTree | None) -> bool:
+def _genes_of_markers(handle: Handle, key: str, work: Work) -> FoundGenes | None:
+    """Find the matrix that the markers came from, unless it has been removed since."""
+    params = read_record(handle, entry(key, "markers"))["params"]
     try:
-        read_findings(handle, key)
-    except (KeyError, StaleError):
-        return False
-    return stored is None or read_split_findings(handle, key, stored) is not None
+        found = find_genes(handle, GeneArguments.from_params(params), work)
+        return found if found is not None and found.genes.n_genes else None
+    except (KeyError, ValueError):
+        return None
 
 
-def _explain_again(handle: Handle, key: str, **options: Any) -> None:
-    """Run `explain` on the matrix that an earlier call took."""
-    earlier = read_record(handle, entry(key, "markers")).get("params", {})
-    earlier = {name: scalar(value) for name, value in earlier.items()}
-    tl.explain(handle, key, **{**earlier, **options})
+def _given_names(handle: Handle, labels: pd.Categorical, names: Any) -> list[str]:
+    """List the name that each cluster starts with, or an empty one."""
+    if names is None:
+        return [""] * len(labels.categories)
+
+    if isinstance(names, str):
+        column = handle.groups(names)
+        table = cross_table(labels.codes, len(labels.categories), column.codes)
+        return [column.categories[row.argmax()] if row.any() else "" for row in table]
+
+    if not isinstance(names, Mapping | pd.Series):
+        raise TypeError(f"names must be a mapping, or name a column of obs, not {names!r}.")
+    by_cluster = {str(cluster): str(name) for cluster, name in names.items() if not pd.isna(name)}
+    if by_cluster and not labels.categories.isin(list(by_cluster)).any():
+        raise KeyError(f"names has none of the clusters, which are {labels.categories.to_list()}.")
+    return [by_cluster.get(cluster, "") for cluster in labels.categories]
 
 
 def _describe_clusters(
@@ -147,7 +216,7 @@ def _describe_clusters(
 
 
 def _describe_tree(
-    stored: StoredTree, table: pd.DataFrame
+    stored: StoredTree, table: pd.DataFrame, follows: Callable[[int], str]
 ) -> tuple[list[int], list[dict[str, Any]]]:
     """List the clusters from top to bottom, and the splits between them."""
     clusters = cluster_nodes(stored)
@@ -170,7 +239,7 @@ def _describe_tree(
                 "place": layout.places[fork.node],
                 "ends": [layout.places[fork.upper], layout.places[fork.lower]],
                 "evidence": _for_json(findings["evidence"]) or "not judged",
-                "follows": findings["follows"],
+                "follows": follows(fork.split),
                 "markers": [left, right] if fork.left_is_upper else [right, left],
             }
         )
@@ -187,12 +256,20 @@ def _genes_by_priority(markers: pd.DataFrame, splits: list[dict[str, Any]]) -> l
     return list(dict.fromkeys(genes))
 
 
-def _settings(handle: Handle, key: str) -> dict[str, str]:
+def _settings(handle: Handle, key: str, *, has_all_columns: bool) -> dict[str, str]:
     """Say how the labels were made."""
     record = read_record(handle, key)
     settings = {name: record[name] for name in ("tool", "version") if name in record}
     settings.update(record.get("params", {}))
-    return {name: str(scalar(value)) for name, value in settings.items()}
+    return {
+        name: str(scalar(value))
+        for name, value in settings.items()
+        if has_all_columns or name not in _SETTINGS_OF_COLUMNS
+    }
+
+
+def _listed(causes: list[Cause]) -> str:
+    return ", ".join(dict.fromkeys(cause.name for cause in causes))
 
 
 def _split_list(text: str) -> list[str]:

@@ -6,11 +6,13 @@ const LAST_PLACE = 65535;
 const PLOT_MARGIN = 14;
 const CLICK_RADIUS = 10;
 const NAME_HEIGHT = 13;
+const RIM = 1;
 
 class Plot {
   // `places` holds x and y of each cell, and `clusters` its cluster or -1.
-  constructor(canvas, axes, places, clusters) {
+  constructor(canvas, view, axes, places, clusters) {
     this.canvas = canvas;
+    this.view = view;
     this.axes = axes;
     this.places = places;
     this.clusters = clusters;
@@ -39,9 +41,10 @@ class Plot {
   scales() {
     const width = this.canvas.clientWidth - 2 * PLOT_MARGIN;
     const height = this.canvas.clientHeight - 2 * PLOT_MARGIN;
+    const { zoom, left, top } = this.view;
     return {
-      toX: (x) => PLOT_MARGIN + (x / LAST_PLACE) * width,
-      toY: (y) => PLOT_MARGIN + (1 - y / LAST_PLACE) * height,
+      toX: (x) => PLOT_MARGIN + (x / LAST_PLACE - left) * zoom * width,
+      toY: (y) => PLOT_MARGIN + (1 - y / LAST_PLACE - top) * zoom * height,
     };
   }
 
@@ -84,7 +87,8 @@ class Plot {
   drawCells(pen, coloring, sideOf, isShown) {
     const { places, clusters } = this;
     const { toX, toY } = this.scales();
-    const size = Math.min(Math.max(170 / Math.sqrt(clusters.length), 1.6), 5);
+    const size = Math.min(Math.max(170 * Math.sqrt(this.view.zoom / clusters.length), 1.6), 5);
+    const markOf = (cell) => (sideOf.get(clusters[cell]) === 1 ? drawCross : drawSquare);
 
     // The others keep a hint of their values, to show whether a marker is these cells' own.
     pen.globalAlpha = coloring.isNumeric ? 0.3 : 1;
@@ -94,12 +98,18 @@ class Plot {
       drawSquare(pen, toX(places[2 * cell]), toY(places[2 * cell + 1]), size * 0.7);
     }
 
+    // A dark rim makes the chosen cells stand out, however pale their colour is.
     pen.globalAlpha = 1;
+    pen.fillStyle = "#16191d";
+    for (const cell of coloring.order) {
+      if (!sideOf.has(clusters[cell])) continue;
+      markOf(cell)(pen, toX(places[2 * cell]), toY(places[2 * cell + 1]), size, RIM);
+    }
+
     for (const cell of coloring.order) {
       if (!isShown(clusters[cell])) continue;
-      const drawMark = sideOf.get(clusters[cell]) === 1 ? drawCross : drawSquare;
       pen.fillStyle = coloring.color(cell);
-      drawMark(pen, toX(places[2 * cell]), toY(places[2 * cell + 1]), size);
+      markOf(cell)(pen, toX(places[2 * cell]), toY(places[2 * cell + 1]), size);
     }
   }
 
@@ -116,6 +126,7 @@ class Plot {
 
     const taken = [];
     for (const centre of centres) {
+      if (toX(centre.x) < 0 || toX(centre.x) > this.canvas.clientWidth) continue;
       const text = nameOf(centre.cluster).slice(0, 24);
       const halfWidth = pen.measureText(text).width / 2 + 2;
       const x = Math.min(Math.max(toX(centre.x), halfWidth), this.canvas.clientWidth - halfWidth);
@@ -131,11 +142,15 @@ class Plot {
   }
 }
 
-function drawSquare(pen, x, y, size) {
-  pen.fillRect(x - size / 2, y - size / 2, size, size);
+function drawBar(pen, x, y, width, height, rim) {
+  pen.fillRect(x - width / 2 - rim, y - height / 2 - rim, width + 2 * rim, height + 2 * rim);
 }
 
-function drawCross(pen, x, y, size) {
-  pen.fillRect(x - size, y - 0.5, 2 * size, 1);
-  pen.fillRect(x - 0.5, y - size, 1, 2 * size);
+function drawSquare(pen, x, y, size, rim = 0) {
+  drawBar(pen, x, y, size, size, rim);
+}
+
+function drawCross(pen, x, y, size, rim = 0) {
+  drawBar(pen, x, y, 2 * size, 1.5, rim / 2);
+  drawBar(pen, x, y, 1.5, 2 * size, rim / 2);
 }

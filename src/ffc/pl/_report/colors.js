@@ -32,6 +32,11 @@ function rampColor(step) {
   return `rgb(${channels.map(Math.round)})`;
 }
 
+function rampSwatch() {
+  const stops = RAMP.map((channels) => `rgb(${channels})`);
+  return swatch(`linear-gradient(to right, ${stops})`, "swatch ramp");
+}
+
 // A colouring has the `order` in which cells are drawn, each cell's `color` and `text`,
 // and the elements of its `legend`.
 
@@ -70,8 +75,7 @@ async function colorByNumbers({ name, bounds, values }) {
   const height = (cell) => (steps[cell] === ABSENT ? -1 : steps[cell]);
   const order = Array.from(steps.keys()).sort((a, b) => height(a) - height(b));
 
-  const stops = RAMP.map((channels) => `rgb(${channels})`);
-  const ramp = swatch(`linear-gradient(to right, ${stops})`, "swatch ramp");
+  const ramp = rampSwatch();
   const legend = [element("span", {}, `${name}: ${spell(0)}`, ramp, `${spell(ABSENT - 1)} or more`)];
   if (steps.includes(ABSENT)) legend.push(element("span", {}, swatch(ABSENT_COLOR), "no value"));
 

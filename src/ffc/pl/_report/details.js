@@ -1,73 +1,114 @@
-// What the page says of the chosen cluster or split.
+// What the page says of the checks, and of the chosen cluster, pair or split.
 
 const SHOWN_SAMPLES = 5;
 const SHOWN_CLUSTERS = 6;
 
-// The reasons to think twice about a cluster, each as a few words and as a sentence.
-function warningsOf(cluster) {
-  const warnings = [];
-  const add = (words, sentence) => warnings.push({ words, sentence });
-  if (cluster.follows) {
-    add(`follows ${cluster.follows}`, `It follows ${cluster.follows}.`);
-  }
-  if (cluster.own_genes === false) {
-    add("no own genes", `It may be one type with ${cluster.nearest}: few markers part the two.`);
-  }
-  if (cluster.not_distinct_from) {
-    add("not distinct", `No evidence parts it from ${cluster.not_distinct_from}.`);
-  }
-  if (cluster.hides === "gap") {
-    add("hides a gap", "A gap lies inside it, so it may hold two types.");
-  }
-  if ((cluster.confident ?? 1) < 0.5) {
-    const rival = cluster.confused_with;
-    add("unsure cells", `Most of its cells could land elsewhere, above all in ${rival}.`);
-  }
-  return warnings;
+function describeCheck({ words, meaning, advice, clusters }) {
+  const picks = clusters.map((cluster) =>
+    button({ className: "gene", onclick: () => revealCluster(cluster) }, content.clusters[cluster].name),
+  );
+  const heading = element("span", { className: "warning" }, `⚠ ${words}: `);
+  return element("li", {}, heading, ...picks, ` ${meaning} ${advice}`);
 }
 
 function warning(text) {
   return element("p", { className: "warning" }, `⚠ ${text}`);
 }
 
+// What is worth knowing of a cluster, but needs no decision.
+function remarksOn(cluster) {
+  const remarks = [];
+  if (cluster.follows) remarks.push(`It follows ${cluster.follows}.`);
+  if (cluster.between) remarks.push(`It lies between ${cluster.between}.`);
+  if (cluster.own_genes === false) {
+    remarks.push(`Few genes part it from ${cluster.nearest}, so the two may be one type.`);
+  }
+  if (cluster.hides === "gap") remarks.push("A gap lies inside it, so it may hold two types.");
+  if ((cluster.confident ?? 1) < 0.5) {
+    remarks.push(`Most of its cells could land elsewhere, above all in ${cluster.confused_with}.`);
+  }
+  return remarks;
+}
+
 function describeChoice(choice) {
   if (!choice) {
     const advice =
-      "Choose a cluster, in the table or the plot, or a split, by its circle in the tree. " +
-      "Then type its name.";
+      "Choose a cluster in the table or the plot, read its markers, and type its name. " +
+      "Shift-click a second one to see what parts them. " +
+      "Choose a circle in the tree to name a whole branch.";
     return [paragraph(advice)];
   }
   if (choice.split) return describeSplit(choice.split, choice.sides);
-  return describeCluster(choice.sides[0][0]);
+  const [first, second] = choice.sides.flat();
+  return second === undefined ? describeCluster(first) : describePair(first, second);
 }
 
 function describeCluster(index) {
   const cluster = content.clusters[index];
-  const name = names.of(index);
-  const title = name === cluster.name ? `Cluster ${name}` : `Cluster ${cluster.name}: ${name}`;
-  const parts = [element("h2", {}, title)];
+  const parts = [element("h2", {}, `Cluster ${names.labelOf(index)}`)];
 
-  const merged = names.mergedWith(index).map((other) => other.name);
+  const merged = names.mergedWith(index).map((other) => content.clusters[other].name);
   if (merged.length) parts.push(paragraph(`Its name merges it with ${merged.join(" · ")}.`));
+  if (names.discarded.has(index)) parts.push(paragraph("It is discarded: its cells get no label."));
 
   const markers = cluster.markers.map(({ gene, expressed, expressed_rest }) => {
     const here = percent(expressed);
     const elsewhere = percent(expressed_rest);
     return geneButton(gene, `In ${here} of these cells, and ${elsewhere} of the others. `);
   });
-  parts.push(...describeCells([cluster], markers));
-  parts.push(...warningsOf(cluster).map(({ sentence }) => warning(sentence)));
-
-  const follows = cluster.follows ? "" : "It follows no column that was checked. ";
-  const nearest = cluster.nearest ? `Nearest: ${cluster.nearest}.` : "";
-  parts.push(paragraph(follows + nearest));
+  parts.push(...describeCells([cluster], markers), ...compareMenu(index));
+  parts.push(paragraph(remarksOn(cluster).join(" ")));
+  parts.push(...checksOf(index).map(({ meaning, advice }) => warning(`${meaning} ${advice}`)));
   return parts;
+}
+
+function compareMenu(index, other = "") {
+  if (!geneTable.names.length || content.clusters.length < 2) return [];
+  const options = content.rows
+    .filter((cluster) => cluster !== index)
+    .map((cluster) => {
+      const isNearest = content.clusters[cluster].name === content.clusters[index].nearest;
+      const text = names.labelOf(cluster) + (isNearest ? " (nearest)" : "");
+      return element("option", { value: cluster }, text);
+    });
+  const menu = element("select", { id: "compare" }, element("option", { value: "" }), ...options);
+  menu.value = other;
+  menu.onchange = () => {
+    compareWith(menu.value === "" ? index : Number(menu.value));
+    byId("compare").focus();
+  };
+  return [paragraph(element("label", {}, "Compare with ", menu))];
+}
+
+function describePair(first, second) {
+  const parts = compareMenu(first, second);
+  for (const [mark, cluster, other] of [["■", first, second], ["+", second, first]]) {
+    const genes = geneTable.higherIn(cluster, other).map(({ gene, here, there }) => {
+      const shares = element("small", {}, ` ${percent(here)}/${percent(there)}`);
+      return element("span", { className: "pair" }, geneButton(gene), shares);
+    });
+    parts.push(element("h2", {}, `${mark} Higher in ${names.labelOf(cluster)}`));
+    parts.push(paragraph(...(genes.length ? genes : ["No gene."])));
+  }
+  parts.push(paragraph("The shares are of the cells that have the gene, here and in the other."));
+  return parts;
+}
+
+function branchField(text, clusters) {
+  const typed = new Set(clusters.map((cluster) => names.typed[cluster]));
+  const field = element("input", { value: typed.size === 1 ? [...typed][0] : "", spellcheck: false });
+  field.oninput = () => {
+    names.set(clusters, field.value);
+    showNames();
+    draw();
+  };
+  return paragraph(element("label", {}, `${text} `, field));
 }
 
 function describeSplit(split, sides) {
   const parts = [element("h2", {}, `A split. Evidence: ${split.evidence}`)];
-  if (split.follows) parts.push(warning(`It follows ${split.follows}.`));
-  else parts.push(paragraph("It follows no column that was checked."));
+  parts.push(branchField("Name the whole branch", sides.flat()));
+  if (split.follows) parts.push(paragraph(`It follows ${split.follows}.`));
 
   ["■ Upper", "+ Lower"].forEach((heading, number) => {
     const side = sides[number];
@@ -77,7 +118,7 @@ function describeSplit(split, sides) {
 
     const clusters = side.map((index) => content.clusters[index]);
     const markers = split.markers[number].map((gene) => geneButton(gene));
-    parts.push(...describeCells(clusters, markers));
+    parts.push(...describeCells(clusters, markers), branchField("Name this side", side));
   });
   return parts;
 }
@@ -122,8 +163,7 @@ function describeSamples(clusters, size) {
 
 // A gene whose values the page holds can colour the cells.
 function geneButton(gene, note = "") {
-  const values = content.cells.genes.find(({ name }) => name === gene);
-  if (!values) return element("span", { className: "gene", title: note }, gene);
-  const onclick = () => colorBy(colorChoices.indexOf(values));
+  if (!geneTable.columnOf.has(gene)) return element("span", { className: "gene", title: note }, gene);
+  const onclick = () => showGene(gene);
   return button({ className: "gene", title: `${note}Colour the cells by it.`, onclick }, gene);
 }

@@ -2,8 +2,11 @@
 
 const content = JSON.parse(byId("content").textContent);
 const names = new Names(content);
+const geneTable = await GeneTable.unpack(content.geneTable);
+const view = new View(byId("plot"), () => requestAnimationFrame(draw), onPlotClick);
 const plot = new Plot(
   byId("plot"),
+  view,
   content.cells.axes,
   await unpack(content.cells.places, Uint16Array),
   await unpack(content.cells.clusters, Int32Array),
@@ -13,9 +16,11 @@ const ownColorChoices = [{ name: "Cluster" }];
 if (content.cells.pep) ownColorChoices.push(content.cells.pep);
 const colorChoices = [...ownColorChoices, ...content.cells.columns, ...content.cells.genes];
 
-// What is chosen: `sides` lists one cluster, or those on the two sides of a `split`.
+// What is chosen: `sides` lists one cluster, two to compare, or those on the two sides of a `split`.
 let chosen = null;
 let coloring = null;
+// The genes that the reader has searched for, the latest first.
+let lookedUp = [];
 
 function draw() {
   const sideOf = new Map();
@@ -36,6 +41,16 @@ function chooseCluster(cluster) {
   choose({ sides: [[cluster]] });
 }
 
+function compareWith(cluster) {
+  const first = chosen && !chosen.split ? chosen.sides[0][0] : cluster;
+  choose({ sides: first === cluster ? [[cluster]] : [[first], [cluster]] });
+}
+
+function revealCluster(cluster) {
+  chooseCluster(cluster);
+  rowOf.get(cluster).scrollIntoView({ block: "nearest" });
+}
+
 async function colorBy(index) {
   byId("color").value = index;
   const choice = colorChoices[index];
@@ -44,10 +59,24 @@ async function colorBy(index) {
   else if (choice.bounds) ready = await colorByNumbers(choice);
   else ready = colorByCluster(plot.clusters, content.clusters);
 
-  if (Number(byId("color").value) !== index) return; // The reader has chosen again meanwhile.
+  if (byId("color").value !== String(index)) return; // The reader has chosen again meanwhile.
+  useColoring(ready);
+}
+
+function useColoring(ready) {
   coloring = ready;
   byId("legend").replaceChildren(...coloring.legend);
   draw();
+}
+
+function showGene(gene) {
+  const values = content.cells.genes.find(({ name }) => name === gene);
+  if (values) {
+    colorBy(colorChoices.indexOf(values));
+    return;
+  }
+  byId("color").selectedIndex = -1;
+  useColoring(colorByClusterMeans(gene, plot.clusters));
 }
 
 function fillColorMenu() {
@@ -56,38 +85,78 @@ function fillColorMenu() {
   menu.append(...ownColorChoices.map(option));
 
   const genes = [...content.cells.genes].sort((a, b) => a.name.localeCompare(b.name));
-  for (const [label, choices] of [["Columns", content.cells.columns], ["Markers", genes]]) {
+  for (const [label, choices] of [["Columns", content.cells.columns], ["Genes", genes]]) {
     if (choices.length) menu.append(element("optgroup", { label }, ...choices.map(option)));
   }
   menu.onchange = () => colorBy(Number(menu.value));
 }
 
+function listenToSearch() {
+  const search = byId("search");
+  search.hidden = !geneTable.names.length;
+  const sorted = [...geneTable.names].sort();
+  byId("gene-names").append(...sorted.map((gene) => element("option", { value: gene })));
+
+  search.onchange = () => {
+    const text = search.value.trim();
+    const inAnyCase = (gene) => gene.toLowerCase() === text.toLowerCase();
+    const gene = geneTable.columnOf.has(text) ? text : geneTable.names.find(inAnyCase);
+    if (gene === undefined) {
+      const advice = `This page does not hold ${text}. Whoever made it can add it with genes=.`;
+      if (text) byId("legend").replaceChildren(advice);
+      return;
+    }
+    showGene(gene);
+    lookedUp = [gene, ...lookedUp];
+    if (!byId("dot-plot").hidden) showDotPlot(lookedUp);
+  };
+}
+
 function listenToPlot() {
-  byId("clear").onclick = () => choose(null);
+  byId("clear").onclick = () => {
+    view.reset();
+    choose(null);
+  };
+  byId("zoom-in").onclick = () => view.zoomBy(ZOOM_STEP);
+  byId("zoom-out").onclick = () => view.zoomBy(1 / ZOOM_STEP);
   document.addEventListener("keydown", ({ key }) => {
     if (key === "Escape") choose(null);
   });
-
-  byId("plot").onclick = ({ offsetX, offsetY }) => {
-    const cluster = plot.clusters[plot.cellAt(offsetX, offsetY)] ?? -1;
-    if (cluster < 0) {
-      choose(null);
-      return;
-    }
-    chooseCluster(cluster);
-    rowOf.get(cluster).scrollIntoView({ block: "nearest" });
-  };
   byId("plot").onmousemove = ({ offsetX, offsetY }) => {
     byId("hover").textContent = describeCell(plot.cellAt(offsetX, offsetY));
   };
 }
 
+function onPlotClick({ offsetX, offsetY, shiftKey }) {
+  const cluster = plot.clusters[plot.cellAt(offsetX, offsetY)] ?? -1;
+  if (cluster < 0) choose(null);
+  else if (shiftKey) compareWith(cluster);
+  else revealCluster(cluster);
+}
+
 function describeCell(cell) {
   if (cell < 0) return "";
   const cluster = plot.clusters[cell];
-  const name = cluster < 0 ? "no cluster" : names.of(cluster);
+  const name = cluster < 0 ? "no cluster" : names.labelOf(cluster);
   const value = coloring?.text(cell);
   return value ? `${name}: ${value}` : name;
+}
+
+function showTab(showsDots) {
+  byId("table").hidden = showsDots;
+  byId("dot-plot").hidden = !showsDots;
+  byId("table-tab").ariaPressed = String(!showsDots);
+  byId("dots-tab").ariaPressed = String(showsDots);
+  if (showsDots) showDotPlot(lookedUp);
+}
+
+function listenToTable() {
+  for (const head of document.querySelectorAll("[data-sort]")) {
+    head.querySelector("button").onclick = () => sortTable(head);
+  }
+  byId("table-tab").onclick = () => showTab(false);
+  byId("dots-tab").onclick = () => showTab(true);
+  byId("dots-tab").hidden = !geneTable.names.length;
 }
 
 async function copyCall() {
@@ -107,17 +176,18 @@ function downloadCsv() {
 
 function describePage() {
   const { clusters, cells } = content;
-  const nFlagged = clusters.filter((cluster) => warningsOf(cluster).length).length;
   byId("counts").textContent =
-    `${formatNumber(content.nCells)} cells in ${formatNumber(clusters.length)} clusters. ` +
-    `⚠ marks ${nFlagged} to check.`;
+    `${formatNumber(content.nCells)} cells in ${formatNumber(clusters.length)} clusters`;
   byId("notes").textContent = content.notes.join(" ");
+  byId("checks").hidden = !content.checks.length;
+  byId("check-list").append(...content.checks.map(describeCheck));
 
   const columns = cells.columns.map(({ name }) => name).join(", ") || "none";
   const perCell = cells.pep ? "place, cluster, PEP" : "place, cluster";
   byId("holds").textContent =
-    `This file holds the table and the tree; and for ${formatNumber(plot.clusters.length)} cells ` +
-    `their ${perCell} and values of ${formatNumber(cells.genes.length)} markers. ` +
+    `This file holds the table and the tree; each cluster's mean of ` +
+    `${formatNumber(geneTable.names.length)} genes; and for ${formatNumber(plot.clusters.length)} ` +
+    `cells their ${perCell} and values of ${formatNumber(cells.genes.length)} genes. ` +
     `Its columns of obs: ${columns}. It holds no cell names, and contacts no host.`;
 
   const settings = Object.entries(content.settings).map(([name, value]) => `${name} = ${value}`);
@@ -130,13 +200,17 @@ function describePage() {
 content.rows.forEach(addRow);
 content.splits.forEach(addSplit);
 fillColorMenu();
+listenToSearch();
 listenToPlot();
+listenToTable();
 byId("copy").onclick = copyCall;
 byId("download").onclick = downloadCsv;
 describePage();
 showNames();
+drawTree();
 
 await colorBy(0);
 choose(null);
 new ResizeObserver(draw).observe(byId("plot"));
+new ResizeObserver(drawTree).observe(byId("rows"));
 document.body.dataset.ready = "true";

@@ -1,0 +1,149 @@
+"""The places of the drawn cells: a layout that the data have, or else a UMAP of our own."""
+
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._calls import run_with_progress
+from ..._containers.handle import Handle
+from ..._containers.inputs.arrays import pca_key, read_embedding
+from ..._containers.inputs.embedding import Choice, last_used, read_points
+from ..._containers.inputs.graph import GraphArguments, find_graph_of
+from ..._containers.queries.reference import graph_record
+from ..._containers.results.provenance import used_embedding
+from ..._containers.results.records import posterior_record
+from ..._core.graph.embedding import Embedding
+from ..._core.graph.labels import sample_cells
+from ..._core.graph.loading import checked_csr
+from ..._core.graph.placing import place_among
+from ..._core.graph.search import Index
+from ..._core.graph.weights import adaptive_graph
+from ..._core.mapping.votes import vote_weights
+from ..._core.runtime.compiling import Array
+from ..._core.runtime.work import Work
+
+# So many cells are drawn, and so many of those are laid out, beside what small clusters add.
+_DRAWN = 30_000
+_LAID_OUT = 4000
+# scanpy's settings of UMAP. `a` and `b` stand for a `min_dist` of 0.5.
+_NEIGHBORS = 14
+_UMAP = {"a": 0.583, "b": 1.334, "gamma": 1.0, "initial_alpha": 1.0, "negative_sample_rate": 5}
+_EPOCHS = 200
+
+
+class Layout(NamedTuple):
+    """The cells to draw, in rising order, and their places."""
+
+    name: str  # Empty if there is none.
+    cells: Array
+    points: Array
+    notes: list[str]
+
+
+def lay_out(handle: Handle, key: str, basis: str | None, work: Work) -> Layout:
+    """Take the embedding that is named, or a UMAP or t-SNE, or else compute a UMAP."""
+    clusters = handle.labels(key).codes.astype(np.int64)
+    if basis is not None:
+        points = read_embedding(handle, basis)
+        if points.shape[1] < 2:
+            raise ValueError(f"The embedding {basis!r} has one dimension, and a plot needs two.")
+        return _from_points(basis, points, clusters)
+
+    for name in ("umap", "tsne"):
+        with suppress(KeyError, ValueError):
+            points = read_embedding(handle, name)
+            if points.shape[1] >= 2:
+                return _from_points(name, points, clusters)
+
+    embedding = _embedding_of(handle, key)
+    if embedding is None:
+        return _from_graph(handle, key, work)
+    if embedding.points.shape[1] == 2 or len(clusters) <= _NEIGHBORS + 1:
+        return _from_points(embedding.name, embedding.points, clusters)
+    return run_with_progress(work, lambda: _new_umap(embedding, clusters, work))
+
+
+def _drawn_cells(points: Array, clusters: Array) -> Array:
+    placed = np.flatnonzero(np.isfinite(points[:, :2]).all(axis=1))
+    return placed[sample_cells(len(placed), [clusters[placed]], _DRAWN)]
+
+
+def _from_points(name: str, points: Array, clusters: Array) -> Layout:
+    cells = _drawn_cells(points, clusters)
+    return Layout(name.rpartition(":")[2].removeprefix("X_").upper(), cells, points[cells, :2], [])
+
+
+def _embedding_of(handle: Handle, key: str) -> Embedding | None:
+    """Read the embedding that the clusters came from, or else the PCA."""
+    choices = [last_used(handle, graph_record(handle, key), used_embedding(handle, key))]
+    choices += [Choice(name) for name in [pca_key(handle.target)] if name]
+    for choice in filter(None, choices):
+        with suppress(KeyError, ValueError):
+            read = read_points if choice.name == "X" else read_embedding
+            points = read(handle, choice.name)[:, : choice.n_dims]
+            if points.shape[1] >= 2:
+                return Embedding(choice.name, points, cosine=choice.metric == "cosine")
+    return None
+
+
+def _new_umap(embedding: Embedding, clusters: Array, work: Work) -> Layout:
+    """Lay out a sample that holds every cluster, and place the rest by their neighbours."""
+    cells = _drawn_cells(embedding.points, clusters)
+    points = np.nan_to_num(embedding.coordinates(cells))
+    sample = sample_cells(len(cells), [clusters[cells]], _LAID_OUT)
+
+    index = Index(points[sample], work.quietly())
+    graph = adaptive_graph(index.nearest_others(_NEIGHBORS), work.quietly(), umap=True)
+    sample_places = _umap(graph, work)
+    note = f"The data have no UMAP, so one was computed for this page, from {embedding.name}."
+    if len(sample) == len(cells):
+        return Layout("UMAP", cells, sample_places, [note])
+
+    weights = vote_weights(index.nearest(points, _NEIGHBORS), len(sample))
+    places, _ = place_among(
+        sample_places, weights, clusters=clusters[cells], drawn_clusters=clusters[cells[sample]]
+    )
+    places[sample] = sample_places
+    note += f" It laid out {len(sample):,} cells, and placed the rest by their neighbours."
+    return Layout("UMAP", cells, places, [note])
+
+
+def _from_graph(handle: Handle, key: str, work: Work) -> Layout:
+    """Lay out a graph that has no embedding. A sample of its cells would fall apart."""
+    n_cells = handle.target.n_obs
+    with suppress(KeyError, ValueError):
+        found = find_graph_of(handle, posterior_record(handle, key), GraphArguments())
+        if _NEIGHBORS < n_cells <= _DRAWN:
+            graph = checked_csr(found.matrix)
+            places = run_with_progress(work, lambda: _umap(graph.maximum(graph.T), work))
+            note = "The data have no UMAP, so one was computed for this page, from the graph."
+            return Layout("UMAP", np.arange(n_cells), places, [note])
+    nowhere = np.empty((0, 2))
+    return Layout("", np.arange(0), nowhere, ["The data have no embedding, so no cells are drawn."])
+
+
+def _umap(graph: sp.csr_matrix, work: Work) -> Array:
+    work.report("laying out a UMAP", 0)
+    with warnings.catch_warnings():
+        # It warns of TensorFlow, and of a start that is random where the spectral one fails.
+        warnings.simplefilter("ignore")
+        from umap.umap_ import simplicial_set_embedding
+
+        places, _ = simplicial_set_embedding(
+            data=np.random.default_rng(0).normal(size=(graph.shape[0], 2)),
+            graph=graph.astype(np.float32).tocoo(),
+            n_components=2,
+            n_epochs=_EPOCHS,
+            init="spectral",
+            random_state=np.random.RandomState(0),
+            metric="euclidean",
+            metric_kwds={},
+            densmap=False,
+            densmap_kwds={},
+            output_dens=False,
+            **_UMAP,
+        )
+    return np.nan_to_num(places)
