@@ -248,3 +248,16 @@ def test_clusters_that_are_each_one_batch_are_warned_of_even_with_batch_key():
     adata.obs["day"] = np.repeat([1, 2], 200)
     with pytest.warns(UserWarning, match="4 of 4 clusters each come from one value.*integrate"):
         ffc.tl.refine(adata, batch_key="day")
+
+
+def test_a_few_cells_that_only_the_whole_graph_sets_apart_are_kept(monkeypatch):
+    adata = typed_counts([300, 200, 8])
+    blurred(adata, adata.obs["truth"].cat.codes.to_numpy())
+    assert adata.obs[KEY].nunique() == 2
+
+    def noise(genes, clusters, *_):
+        return [np.random.default_rng(0).normal(size=(len(cells), 10)) for cells in clusters]
+
+    monkeypatch.setattr("ffc._core.refinement.refining.own_points", noise)
+    ffc.tl.refine(adata)
+    assert sorted(adata.obs[f"{KEY}_refined"].value_counts()) == [8, 200, 300]

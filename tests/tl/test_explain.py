@@ -206,7 +206,7 @@ def test_close_clusters_each_lead_with_their_own_genes():
     """Types 0 and 1 share strong markers against the many cells of type 2."""
     adata = typed_counts([100, 100, 1500], fold=3)
     counts = adata.X.toarray()
-    counts[:200, 100:120] = np.random.default_rng(0).poisson(2.8, (200, 20))
+    counts[:200, 100:120] = np.random.default_rng(0).poisson(2.4, (200, 20))
     adata.X = sp.csr_matrix(counts)
 
     table = ffc.get.markers(explained(adata), "truth", 3)

@@ -114,6 +114,10 @@ class WarmingPipeline(Pipeline):
         """Say how many clusters a temperature asks for. `min_size` may allow fewer."""
         return self._clusterer.count_at(self._to_graph_units(temperature))
 
+    def absorbed_fires(self) -> Array:
+        """Label the cells of each fire that is too small to be a cluster. Others get `NO_LABEL`."""
+        return self._clusterer.absorbed_fires()
+
     def ascend(self, labels: Array) -> Ascent:
         """Join the clusters of any labelling up to one root."""
         kindling = self._clusterer.kindling

@@ -17,6 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(argv)
     say_once = cache(_say)
     with warnings.catch_warnings():
+        # Warnings are part of what a command says, whatever Python is set to hide.
+        warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
         try:
             args.command(args)

@@ -11,6 +11,8 @@ from .._core.runtime.compiling import Array
 # Harmony's default number of soft clusters: one for so many cells, up to a limit.
 _CELLS_PER_CLUSTER = 30
 _MOST_CLUSTERS = 100
+# Harmony stops once a round gains less than this. Newer versions' default stops it half done.
+_TOLERANCE = 1e-4
 
 
 def require_harmony() -> ModuleType:
@@ -30,7 +32,12 @@ def run_harmony(points: Array, batches: pd.DataFrame, *, seed: int, n_threads: i
     run = require_harmony().run_harmony
     # The default gives a few dozen cells no cluster at all.
     n_clusters = int(np.clip(round(len(points) / _CELLS_PER_CLUSTER), 2, _MOST_CLUSTERS))
-    options = {"nclust": n_clusters, "random_state": seed % 2**31, "verbose": False}
+    options = {
+        "nclust": n_clusters,
+        "epsilon_harmony": _TOLERANCE,
+        "random_state": seed % 2**31,
+        "verbose": False,
+    }
     if "ncores" in inspect.signature(run).parameters:
         options["ncores"] = n_threads
 

@@ -89,6 +89,7 @@ def refine(
     opener = _Opener(
         genes=genes,
         batches=batches,
+        tiny_fires=pipeline.absorbed_fires(),
         contrast=contrast,
         least_score=_NEW_GENES * strictness,
         options=replace(pipeline.options, min_size=_LEAST_PIECE),
@@ -188,6 +189,7 @@ class _Opener(NamedTuple):
 
     genes: Genes
     batches: Array
+    tiny_fires: Array
     contrast: Contrast
     least_score: float
     options: Options
@@ -230,6 +232,19 @@ class _Opener(NamedTuple):
             embedding = Embedding("own axes", points, certain=True)
             pipeline = WarmingPipeline(graph, self.options, quiet, embeddings=[embedding])
             pieces = pipeline.labels(pipeline.temperature()).astype(np.int64)
+            pieces = _with_tiny_fires(pieces, self.tiny_fires[group.cells])
             if n_groups(pieces) > 1:
                 proposals.append(_Proposal(group, pipeline, pieces))
         return proposals
+
+
+def _with_tiny_fires(pieces: Array, fires: Array) -> Array:
+    """Make a piece of each group that the whole graph sets apart, but is too small to be a cluster.
+
+    A few cells of another lineage each take an own axis, and so are no neighbours there.
+    """
+    pieces = pieces.copy()
+    numbers, sizes = np.unique(fires[fires != NO_LABEL], return_counts=True)
+    for fire in numbers[sizes >= _LEAST_PIECE]:
+        pieces[fires == fire] = n_groups(pieces)
+    return compact(pieces).astype(np.int64)

@@ -13,7 +13,7 @@ from ..clustering.fire import Burnt, replay
 from ..clustering.kindling import Kindling, kindle
 from ..clustering.warming import warm
 from ..graph.embedding import Embedding
-from ..graph.labels import adjusted_rand_index, largest_first, n_groups
+from ..graph.labels import NO_LABEL, adjusted_rand_index, largest_first, n_groups
 from ..graph.loading import Graph
 from ..graph.parts import components, divide
 from ..runtime.compiling import Array
@@ -93,6 +93,12 @@ class Hierarchy:
         restore = self.kindling.restore
         return Burnt(restore(burnt.labels), restore(burnt.order), restore(burnt.heat))
 
+    def absorbed_fires(self) -> Array:
+        """Label the cells of each fire that is too small to be a cluster. Others get `NO_LABEL`."""
+        fires = self._fires.astype(np.int64)
+        is_small = np.bincount(fires)[fires] < self.min_size
+        return self.kindling.restore(np.where(is_small, fires, NO_LABEL))
+
     def count_at(self, temperature: float) -> int:
         """Say how many clusters a temperature asks for. `min_size` may allow fewer."""
         n_default = n_groups(self._default.labels)
@@ -138,6 +144,12 @@ class Hierarchy:
         return warm(self.kindling, self._work)
 
     @cached_property
+    def _fires(self) -> Array:
+        """The connected parts of what warming left."""
+        fires, _ = self._warmed
+        return components(self.kindling.graph, fires)
+
+    @cached_property
     def _other_run(self) -> "Hierarchy":
         return Hierarchy(
             self._graph,
@@ -156,8 +168,7 @@ class Hierarchy:
     def _default(self) -> _Default:
         """Tidy the fire's clusters, and take a second look at them."""
         graph = self.kindling.graph
-        fires, _ = self._warmed
-        labels = absorb_small(graph, components(graph, fires), self.min_size, self._work)
+        labels = absorb_small(graph, self._fires, self.min_size, self._work)
         if not is_worth_a_look(self._splitter):
             return _Default(labels, leaves=None)
 
