@@ -1,4 +1,4 @@
-"""What PEP and entropy are worth, beside smoothing of the labels and a vote of the neighbours."""
+"""What PEP is worth, beside smoothing of the labels and a vote of the neighbours."""
 
 from pathlib import Path
 
@@ -6,8 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from common import KEY, RESULTS, ari, fire, halves, labelled, neighbors, report, with_mean
-from scipy.stats import spearmanr
+from common import KEY, RESULTS, ari, fire, halves, labelled, neighbors, report
 from sklearn.metrics import roc_auc_score
 
 import ffc
@@ -116,16 +115,3 @@ def types(folder: Path) -> None:
             }
     groups = pd.DataFrame(rows).T.groupby(level=0)
     report("confidence", groups.mean().assign(**groups[["recovered", "erased"]].sum()))
-
-
-def entropy(folder: Path) -> None:
-    """Correlate entropy with `obs["time"]`, where a set has it."""
-    rows = {}
-    for name, adata in labelled(folder, "entropy"):
-        graph = neighbors(points := adata.obsm["X_pca"])
-        runs = {f"seed {seed}": fire(graph, points, rng=seed)["entropy"] for seed in range(3)}
-        rows[name] = {
-            seed: spearmanr(run, adata.obs["time"], nan_policy="omit")[0]
-            for seed, run in runs.items()
-        }
-    report("entropy", with_mean(rows))

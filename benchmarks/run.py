@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import confidence
+import fates
 import genes
 import mapping
 import page
@@ -25,6 +26,7 @@ def main() -> None:
         "pipeline": pipeline.run,
         "million": pipeline.with_genes,
         "page": page.run,
+        "fates_scale": fates.scale,
         "evidence": trees.evidence,
         "picture": picture.run,
         "paper": lambda: paper.run(args.data),
@@ -32,7 +34,7 @@ def main() -> None:
     real = {
         "labels": quality.labels,
         "confidence": confidence.types,
-        "entropy": confidence.entropy,
+        "fates": fates.with_time,
         "graphs": quality.graphs,
         "mapping": mapping.run,
         "replicate": confidence.replicate,

@@ -35,6 +35,7 @@ LAYERS = [
     *(
         f"_core.{name}"
         for name in (
+            "fates",
             "mapping",
             "genes",
             "expression",

@@ -17,6 +17,7 @@ Every plot but the page of :func:`report` takes these arguments:
 """
 
 from ._embedding import entropy, pep
+from ._fates import fates
 from ._heat_trace import heat_trace
 from ._posterior import posterior
 from ._report import report
@@ -27,6 +28,7 @@ from ._tree import tree
 
 __all__ = [
     "entropy",
+    "fates",
     "heat_trace",
     "pep",
     "posterior",

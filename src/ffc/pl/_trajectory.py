@@ -39,11 +39,11 @@ def trajectory(
     Parameters
     ----------
     data
-        An object on which `ffc.tl.forest_fire`, `validate` or `ingest` has run.
+        An object on which `ffc.tl.fates`, `forest_fire`, `validate` or `ingest` has run.
     pseudotime
         A numeric column of `obs`. Cells where it is missing or infinite are left out.
     key
-        The column of `obs` that holds the labels.
+        The column of `obs` that holds the labels. `"fate"` draws a curve toward each end.
     groups
         The clusters to draw. By default, the first 60.
     window

@@ -4,6 +4,7 @@ from ._annotate import annotate
 from ._cut import cut
 from ._explain import explain
 from ._extend import extend
+from ._fates import fates
 from ._forest_fire import forest_fire
 from ._ingest import ingest
 from ._reference import reference
@@ -17,6 +18,7 @@ __all__ = [
     "cut",
     "explain",
     "extend",
+    "fates",
     "forest_fire",
     "ingest",
     "reference",

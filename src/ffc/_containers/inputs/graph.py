@@ -79,7 +79,9 @@ def find_graph_of(
     )
     # Format 1 recorded no tool. There, only `ingest` has the parameter `k`.
     tool = scalar(record.get("tool"))
-    used_a_graph = tool in ("forest_fire", "refine", "tree", "cut", None) and "k" not in params
+    used_a_graph = (
+        tool in ("forest_fire", "refine", "tree", "cut", "fates", None) and "k" not in params
+    )
     if used_a_graph and not recorded.given:
         raise ValueError(
             "The labels came from a graph passed as adjacency=. "

@@ -1,0 +1,1 @@
+"""Which end of a trajectory each cell leads to."""
