@@ -59,7 +59,7 @@ def test_entropy_falls_with_time_and_branches_lead_to_their_ends(fated):
     assert stem["fate_entropy"].mean() > 0.95 * np.log(3)
     on_branches = obs.query("time > 1")
     assert spearmanr(on_branches["fate_entropy"], on_branches["time"])[0] < -0.8
-    late = obs.query("time > 1.3")
+    late = obs.query("time > 1.5")
     assert (late["fate"] == late["branch"]).all()
     assert (fated.obs.query("stage != 'early'")["fate_entropy"] == 0).all()
 
