@@ -148,14 +148,14 @@ def seconds(call: Callable[..., Any], *args: Any, repeats: int = 1, **options: A
     return min(times)
 
 
+def memory(field: str) -> int:
+    """Read the bytes that this process holds (VmRSS) or has held (VmHWM), from Linux's /proc."""
+    [kilobytes] = re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * int(kilobytes)
+
+
 def peak_bytes(call: Callable[[], Any]) -> int:
-    """Measure how far a call raises resident memory. This reads Linux's /proc."""
-
-    def memory(field: str) -> int:
-        return 1024 * int(
-            re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]
-        )
-
+    """Measure how far a call raises resident memory."""
     gc.collect()
     Path("/proc/self/clear_refs").write_text("5")
     before = memory("VmRSS")

@@ -1,12 +1,7 @@
 """From a PCA to labels, a tree and new cells, beside scanpy."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
-import pandas as pd
 import scanpy as sc
-import scipy.sparse as sp
 from anndata import AnnData
 from common import embedded, leiden, matrix_bytes, peak_bytes, report, seconds
 
@@ -39,46 +34,6 @@ def run(sizes: tuple[int, ...] = (200_000, 1_000_000)) -> None:
     sc.pp.neighbors(warm, use_rep="X_pca")
     _ours(warm, {})
     report("pipeline", {size: _row(size) for size in sizes})
-
-
-def with_genes(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> None:
-    """Time each step from the PCA through `refine`, and measure its peak memory, at two sizes."""
-    steps = (ffc.pp.neighbors, ffc.tl.forest_fire, ffc.tl.tree, ffc.tl.explain, ffc.tl.refine)
-    rows = {}
-    for size in (30_000, *sizes):  # The first only compiles.
-        adata = _counts(atlas(size))
-        for step in steps:
-            row = rows[step.__name__, size] = {"x_mb": matrix_bytes(adata.X) / 1e6}
-            row["peak_mb"] = peak_bytes(partial(_timed, row, step, adata)) / 1e6
-        row["clusters"] = adata.obs["forest_fire_refined"].nunique()
-    report("million", pd.DataFrame(rows).T.drop(30_000, level=1).sort_index())
-
-
-def _timed(row: dict[str, float], step: Callable[[AnnData], None], adata: AnnData) -> None:
-    row["seconds"] = seconds(step, adata)
-
-
-def _counts(cells: AnnData, n_genes: int = 5000, molecules: int = 500) -> AnnData:
-    """Give each type two subtypes, which differ in 60 genes and not in the PCA."""
-    rng, blocks = np.random.default_rng(0), []
-    means = rng.lognormal(0, 1, n_genes) * np.repeat(
-        rng.lognormal(0, 0.5, (20, n_genes)), 2, axis=0
-    )
-    means *= np.where(rng.random(means.shape) < 30 / n_genes, 12, 1)
-    tables = np.array([rng.choice(n_genes, 2**16, p=mean / mean.sum()) for mean in means], np.int32)
-    kinds = 2 * cells.obs["type"].astype(int).to_numpy() + rng.integers(2, size=cells.n_obs)
-    for own in np.array_split(kinds, cells.n_obs // 10_000):
-        genes = tables[
-            own[:, None], rng.integers(2**16, size=(len(own), molecules), dtype=np.uint16)
-        ]
-        indptr = np.arange(len(own) + 1) * molecules
-        blocks.append(
-            sp.csr_matrix(
-                (np.ones(genes.size, np.float32), genes.ravel(), indptr), (len(own), n_genes)
-            )
-        )
-        blocks[-1].sum_duplicates()
-    return AnnData(sp.vstack(blocks, "csr"), obsm={"X_pca": cells.obsm["X_pca"]})
 
 
 def _row(size: int) -> dict[str, float]:

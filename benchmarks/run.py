@@ -14,6 +14,7 @@ import pipeline
 import quality
 import speed
 import trees
+import whole_job
 import wnn
 
 
@@ -24,7 +25,8 @@ def main() -> None:
         "peers": lambda: speed.peers(args.data),
         "scale": lambda: speed.scale(args.sizes),
         "pipeline": pipeline.run,
-        "million": pipeline.with_genes,
+        "whole_job": whole_job.run,
+        "on_cluster": whole_job.on_cluster,
         "page": page.run,
         "fates_scale": fates.scale,
         "evidence": trees.evidence,

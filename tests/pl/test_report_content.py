@@ -119,3 +119,9 @@ def test_checks_come_in_order_and_one_that_many_share_marks_no_row():
         ("mixture", True),
         ("sex genes", True),
     ]
+
+
+def test_too_many_genes_are_refused_before_any_work(write, typed, monkeypatch):
+    monkeypatch.delattr("ffc.tl.tree")
+    with pytest.raises(ValueError, match="genes names 1,200, and a page holds up to 1,000"):
+        write(typed, genes=typed.var_names.to_list() * 3)

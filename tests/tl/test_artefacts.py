@@ -258,6 +258,6 @@ def test_a_few_cells_that_only_the_whole_graph_sets_apart_are_kept(monkeypatch):
     def noise(genes, clusters, *_):
         return [np.random.default_rng(0).normal(size=(len(cells), 10)) for cells in clusters]
 
-    monkeypatch.setattr("ffc._core.refinement.refining.own_points", noise)
+    monkeypatch.setattr("ffc._core.refinement.opening.own_points", noise)
     ffc.tl.refine(adata)
     assert sorted(adata.obs[f"{KEY}_refined"].value_counts()) == [8, 200, 300]

@@ -78,7 +78,7 @@ def _members(features: Features, name: str) -> Array:
     mask = np.array(symbols.isin(known.get("genes", "").upper().split()), bool)
     if "patterns" in known:
         pattern = re.compile("|".join(known["patterns"]))
-        mask |= np.array([bool(pattern.fullmatch(symbol)) for symbol in symbols], bool)
+        mask |= np.array([bool(pattern.fullmatch(symbol)) for symbol in symbols.to_list()], bool)
     if name == "mitochondrial":
         mask |= features.is_mitochondrial
     return mask

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.compiling import Array, kernel
-from ..runtime.work import Work, row_blocks
+from ..runtime.compiling import Array
+from ..runtime.work import Work
+from .sparse import multiply
 from .variable import NOISE
 
 # The solver follows so many vectors more than it needs, through so many products.
@@ -69,24 +70,6 @@ def regress_out(scores: Array, covariates: Array) -> Array:
     return scores - removed @ (removed.T @ scores)
 
 
-def multiply(values: sp.csr_matrix, dense: Array, work: Work | None = None) -> Array:
-    """Multiply a float32 sparse matrix by a dense one. Each row's sum keeps one order."""
-    indptr = values.indptr.astype(np.int64)
-    indices = values.indices.astype(np.int32, copy=False)
-    dense = np.ascontiguousarray(dense, np.float32)
-    product = np.zeros((values.shape[0], dense.shape[1]), np.float32)
-
-    def multiply_rows(rows: tuple[int, int]) -> None:
-        start, stop = rows
-        _multiply(indptr[start : stop + 1], indices, values.data, dense, product[start:stop])
-
-    if work is None:
-        multiply_rows((0, values.shape[0]))
-    else:
-        work.map(multiply_rows, row_blocks(indptr, work.n_jobs))
-    return product
-
-
 def _orthonormal_span(columns: Array) -> Array:
     left, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
     return left[:, singular_values > 1e-9 * singular_values[0]]
@@ -105,9 +88,7 @@ def _leading_eigenvectors(
         products = []
         block = np.random.default_rng(0).normal(size=(size, width))
         for _ in range(_PRODUCTS):
-            # The last columns of Q are orthogonal to the basis, even if the block lies within it.
-            orthonormal, _ = np.linalg.qr(np.hstack([basis, block]))
-            basis = np.hstack([basis, orthonormal[:, -width:]])
+            basis = np.hstack([basis, _new_directions(block, basis)])
             block = matrix_times(basis[:, -width:])
             products.append(block)
 
@@ -115,12 +96,13 @@ def _leading_eigenvectors(
     return eigenvalues[::-1][:count], basis @ eigenvectors[:, ::-1][:, :count]
 
 
-@kernel
-def _multiply(indptr: Array, indices: Array, data: Array, dense: Array, product: Array) -> None:
-    for row in range(len(product)):
-        total = product[row]
-        for entry in range(indptr[row], indptr[row + 1]):
-            value = data[entry]
-            factors = dense[indices[entry]]
-            for column in range(len(total)):
-                total[column] += value * factors[column]
+def _new_directions(block: Array, basis: Array) -> Array:
+    """Make a block of vectors orthonormal, and orthogonal to the basis."""
+    block = block - basis @ (basis.T @ block)
+    directions, _ = np.linalg.qr(block)
+    if np.abs(basis.T @ directions).max(initial=0) < 1e-8:
+        return directions
+
+    # The block lay within the basis, as with very few cells. This is slower, but always right.
+    directions, _ = np.linalg.qr(np.hstack([basis, block]))
+    return directions[:, -block.shape[1] :]

@@ -10,6 +10,7 @@ from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .matrix import Matrix, stack_in_order
 from .scale import Block, Scale
+from .sparse import take_columns
 from .storage import Rows
 
 _T = TypeVar("_T")
@@ -47,7 +48,7 @@ class Genes(NamedTuple):
         return self.matrix.map(on_scale, cells, *aligned, work=work, stage=stage)
 
     def read(self, cells: Array, work: Work, stage: str, *, genes: Array | None = None) -> Block:
-        """Load some cells, with all of their genes or only some."""
+        """Load some cells, with all of their genes or only some, of which none may repeat."""
         blocks = list(self.map(partial(_take_genes, genes), cells, work=work, stage=stage))
         depth = np.empty(len(cells))
         for positions, block in blocks:
@@ -61,4 +62,4 @@ def _call_on_scale(scale: Scale, function: Callable[..., _T], stored: Rows, *ali
 
 
 def _take_genes(genes: Array | None, block: Block) -> Block:
-    return block if genes is None else block._replace(values=block.values[:, genes])
+    return block if genes is None else block._replace(values=take_columns(block.values, genes))

@@ -103,7 +103,7 @@ class Matrix:
     def sample(self, work: Work) -> sp.csr_matrix:
         """Read `sampled_cells` in float64, with any NaN that they hold."""
         rows = self._stored_rows(self.sampled_cells())
-        blocks = self.storage.blocks(rows, most_rows=len(rows))
+        blocks = self.storage.peeked_blocks(rows)
         call = _Checked(_to_sample, self.name, self.columns, finite=False)
 
         if work.client is not None and isinstance(self.storage, InDask):
@@ -125,7 +125,9 @@ def to_dense(block: Rows) -> Array:
 def stack_in_order(blocks: list[tuple[Array, Any]]) -> Any:
     """Stack the rows that `Matrix.map` yielded, in the order of its cells."""
     parts = [part for _, part in blocks]
-    stacked = sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+    stacked = parts[0]
+    if len(parts) > 1:
+        stacked = sp.vstack(parts, "csr") if sp.issparse(stacked) else np.concatenate(parts)
 
     positions = np.concatenate([positions for positions, _ in blocks])
     if (np.diff(positions) > 0).all():

@@ -4,14 +4,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..graph.labels import evenly_spaced
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
-from .axes import Axes, fit_axes, half_scaling, multiply
+from .axes import Axes, fit_axes, half_scaling
 from .genes import Genes
 from .scale import Block
+from .sparse import buffers, multiply, take_columns
 from .variable import variable_genes
 
 _GENES = 2000
@@ -50,7 +50,7 @@ def fit_pca(genes: Genes, n_comps: int, work: Work) -> Pca:
 
     # Values of another kind are on whatever scale the user chose for them.
     weights = half_scaling(variance) if genes.are_logged else np.ones(len(chosen))
-    values = values[:, chosen]
+    values = take_columns(values, chosen)
     work.report("finding the axes", 0)
     axes = fit_axes(values, min(n_comps, n_sampled - 1), weights=weights, work=work)
     del values
@@ -87,8 +87,7 @@ def _leaders(block: Block) -> tuple[Array, Array]:
     values = block.values
     highest = np.zeros(values.shape[1], np.float32)
     rows = np.zeros(values.shape[1], np.int64)
-    indices = values.indices.astype(np.int32, copy=False)
-    _column_maxima(values.indptr.astype(np.int64), indices, values.data, highest, rows)
+    _column_maxima(*buffers(values), highest, rows)
     return highest, rows
 
 
@@ -106,8 +105,7 @@ def _project_all(genes: Genes, chosen: Array, axes: Axes, work: Work) -> tuple[A
 
 
 def _project(chosen: Array, loadings: Array, block: Block) -> tuple[Array, Array]:
-    values: sp.csr_matrix = block.values[:, chosen]
-    return multiply(values, loadings), block.depth
+    return multiply(take_columns(block.values, chosen), loadings), block.depth
 
 
 @kernel

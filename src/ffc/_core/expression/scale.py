@@ -133,9 +133,16 @@ def _to_molecules(indptr: Array, data: Array) -> None:
 
 @kernel
 def _sum_rows(indptr: Array, data: Array, totals: Array) -> None:
+    """Add values in fours first, so that each step need not wait for the one before."""
     for row in range(len(totals)):
+        values = data[indptr[row] : indptr[row + 1]]
+        n_in_fours = len(values) // 4 * 4
         total = 0.0
-        for value in data[indptr[row] : indptr[row + 1]]:
+        for entry in range(0, n_in_fours, 4):
+            first_two = np.float64(values[entry]) + values[entry + 1]
+            last_two = np.float64(values[entry + 2]) + values[entry + 3]
+            total += first_two + last_two
+        for value in values[n_in_fours:]:
             total += value
         totals[row] = total
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ..graph.labels import n_groups, one_hot
 from ..runtime.compiling import Array, kernel
+from .sparse import buffers
 
 # Added to the variance of log values, or a gene that a handful of cells have would lead.
 NOISE = 0.05
@@ -32,7 +33,8 @@ def variable_genes(
     """Choose the genes whose variance, within batches, most exceeds that of like genes."""
     n_cells = values.shape[0]
     sums = np.zeros((values.shape[1], 3))
-    _sum_columns(values.indices.astype(np.int32, copy=False), values.data, sums)
+    _, indices, data = buffers(values)
+    _sum_columns(indices, data, sums)
     mean, mean_square, share_of_cells = sums.T / n_cells
 
     if batches is None or n_groups(batches) == 1:
@@ -46,14 +48,20 @@ def variable_genes(
     genes = np.flatnonzero(allowed & (share_of_cells * n_cells > least_cells - 0.5))
     if len(genes) > count:
         genes = genes[np.argsort(mean[genes], kind="stable")]
-        excess = [_excess(alike) for alike in np.array_split(variance[genes], len(genes) // _ALIKE)]
-        best = np.argsort(-np.concatenate(excess), kind="stable")[:count]
+        excess = variance[genes] - _medians_of_runs(variance[genes])
+        best = np.argsort(-excess / np.sqrt(variance[genes] + NOISE), kind="stable")[:count]
         genes = np.sort(genes[best])
     return VariableGenes(genes, variance[genes])
 
 
-def _excess(variance: Array) -> Array:
-    return (variance - np.median(variance)) / np.sqrt(variance + NOISE)
+def _medians_of_runs(values: Array) -> Array:
+    """Give each value the median of its run of about `_ALIKE`. The first runs are one longer."""
+    length, n_longer = divmod(len(values), len(values) // _ALIKE)
+    border = n_longer * (length + 1)
+    medians = []
+    for runs in (values[:border].reshape(-1, length + 1), values[border:].reshape(-1, length)):
+        medians.append(np.repeat(np.median(runs, axis=1), runs.shape[1]))
+    return np.concatenate(medians)
 
 
 @kernel

@@ -7,7 +7,6 @@ the same problem between a few large regions of the graph, which is small enough
 """
 
 from functools import partial
-from itertools import count
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,13 +45,11 @@ def absorption(graph: Graph, ends: Array, n_ends: int, work: Work) -> tuple[Arra
 
     solver = _Solver(laplacian, compact(all_regions[cells]), work)
     chances = np.empty((len(cells), n_ends), np.float32)
-    finished = count(1)
 
     def solve(end: int) -> None:
         chances[:, end] = solver.solve(into_ends[:, [end]].toarray().ravel()).clip(0)
-        work.report(_STAGE, next(finished) / n_ends)
 
-    work.map(solve, range(n_ends))
+    work.map(solve, range(n_ends), _STAGE)
     return cells, chances
 
 

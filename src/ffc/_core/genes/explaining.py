@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expression.genes import Genes
-from ..graph.labels import NO_LABEL, group_means, n_groups
+from ..graph.labels import NO_LABEL, group_means, n_groups, split_by_group
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from ..splits.tree import Tree, children_of
@@ -15,10 +15,13 @@ from .follows import Cause, Column, cross_table
 from .markers import OWN_GENES, Contrast, accounting_sets, squared_distances, top_genes
 from .mixtures import find_mixtures
 from .ranking import MEASURES, rank_markers
-from .sums import CellQuality, Moments, Sums, sum_genes
+from .summing import CellQuality, sum_genes_with_quality
+from .sums import Moments, Sums, Tally, check_table_size
 
 # So many markers are shown in one cell of a table.
 SHOWN_MARKERS = 5
+# The sums of so many splits are in memory at a time, beside those of the leaves.
+_SPLITS_AT_ONCE = 16
 
 
 class Markers(NamedTuple):
@@ -72,6 +75,11 @@ class _Groups:
             totals[self._cluster[group]] += rows[group]
         return totals
 
+    def cluster_sums(self, tallies: list[Tally]) -> Sums:
+        """Add up the genes of each cluster's groups."""
+        _, *members = split_by_group((self._cluster + 1).astype(np.uint32))
+        return Sums.of([Tally.union([tallies[group] for group in own]) for own in members])
+
 
 class _Counted(NamedTuple):
     """A column, with its groups x values `cross_table`."""
@@ -95,19 +103,20 @@ def explain(
     Without genes, the embedding `points` tells which clusters are near each other.
     """
     groups = _Groups(labels, tree, leaves)
+    check_table_size(groups.n_clusters, 0 if genes is None else genes.n_genes)
 
     n_empty = 0
     between = np.full((groups.n_clusters, 2), NO_LABEL)
     markers = [_NO_MARKERS] * groups.n_clusters
     if genes is None:
-        sums = contrast = None
+        tallies = contrast = None
         profiles = None if points is None else group_means(points, labels)
         neighbors = _clusters_by_distance(profiles, groups.n_clusters)
         pair_score = None
     else:
-        sums, quality = sum_genes(genes, groups.of_cell, work, groups.count)
-        contrast = Contrast.of(genes, sums)
-        cluster_sums = Sums(groups.by_cluster(sums.sizes), groups.by_cluster(sums.genes))
+        tallies, quality = sum_genes_with_quality(genes, groups.of_cell, work, groups.count)
+        cluster_sums = groups.cluster_sums(tallies)
+        contrast = Contrast.of(genes, cluster_sums)
         profiles = contrast.profiles(cluster_sums)
         neighbors = _clusters_by_distance(profiles, groups.n_clusters)
         pair_score = partial(_pair_score, cluster_sums, contrast)
@@ -126,7 +135,8 @@ def explain(
 
     splits = []
     if tree is not None:
-        splits = _explain_splits(tree, sums, contrast, genes.sets if genes else {}, counted, work)
+        sets = genes.sets if genes else {}
+        splits = _explain_splits(tree, tallies, contrast, sets, counted, work)
     nearest = neighbors[:, 0] if neighbors.size else np.full(groups.n_clusters, NO_LABEL)
     checked = [column.name for column, _ in counted]
     return Explanation(nearest, markers, follows, between, splits, checked, n_empty)
@@ -202,26 +212,23 @@ def _followers(
 
 def _explain_splits(
     tree: Tree,
-    sums: Sums | None,
+    tallies: list[Tally] | None,
     contrast: Contrast | None,
     sets: Mapping[str, Array],
     counted: list[_Counted],
     work: Work,
 ) -> list[SplitFindings]:
-    """Compare the two sides of each split. `sums` is used up."""
+    """Compare the two sides of each split. `tallies` are those of the leaves, and are used up."""
     counted = [_Counted(column, tree.totals(table)) for column, table in counted]
-    if sums is not None:
-        sums = Sums(tree.totals(sums.sizes), tree.totals(sums.genes, copy=False))
 
     def describe(split: int) -> SplitFindings:
-        work.report("comparing the sides of splits", split / tree.n_splits)
         left, right = children_of(split)
 
         left_effects = right_effects = np.zeros(0)
         own_genes = None
         follows = []
-        if sums is not None and contrast is not None and sums.sizes[[left, right]].all():
-            effects = contrast.sure_effects(sums.moments(left), sums.moments(right))
+        if tallies and contrast and tallies[left].size and tallies[right].size:
+            effects = contrast.sure_effects(tallies[left].moments(), tallies[right].moments())
             own_genes = contrast.score_of(effects) >= OWN_GENES
             left_effects, right_effects = (side * contrast.counted for side in effects)
             follows += [
@@ -237,4 +244,21 @@ def _explain_splits(
             follows=follows,
         )
 
-    return work.map(describe, range(tree.n_splits))
+    if tallies is None:
+        return work.map(describe, range(tree.n_splits))
+
+    # From the bottom up, a node takes the sums of its two sides, which can then be forgotten.
+    bottom_up = range(tree.n_splits)[::-1]
+    findings = []
+    for start in range(0, len(bottom_up), _SPLITS_AT_ONCE):
+        work.report("comparing the sides of splits", start / len(bottom_up))
+        splits = bottom_up[start : start + _SPLITS_AT_ONCE]
+        for split in splits:
+            members = (tree.node[split], *children_of(split))
+            tallies[tree.node[split]] = Tally.union([tallies[node] for node in members])
+        findings += work.map(describe, splits)
+
+        for split in splits:
+            for side in children_of(split):
+                tallies[side] = Tally(tallies[side].n_genes)
+    return findings[::-1]

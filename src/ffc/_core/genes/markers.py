@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import xlogy
 
 from ..expression.genes import Genes
 from ..expression.variable import NOISE
-from ..runtime.compiling import Array
+from ..runtime.compiling import Array, kernel
 from .sums import Moments, Sums
 
 # Two clusters with a lower score are nearly always one type.
@@ -52,26 +51,16 @@ class Contrast(NamedTuple):
 
     def effects(self, first: Moments, second: Moments) -> Effects:
         """Measure how far each gene is higher in the first group."""
-        spread = np.sqrt((first.variance + second.variance) / 2 + self.noise)
-        error = np.sqrt(first.variance / max(first.size, 1) + second.variance / max(second.size, 1))
-        return Effects(size=(first.mean - second.mean) / spread, margin=_ERRORS * error / spread)
+        effects = Effects(size=np.empty(len(first.mean)), margin=np.empty(len(first.mean)))
+        _effects(_for_kernel(first), _for_kernel(second), self.noise, effects)
+        return effects
 
     def sure_effects(self, first: Moments, second: Moments) -> tuple[Array, Array]:
         """Return each gene's effect less its margin, for each side. It is 0 for no marker."""
         effects = self.effects(first, second)
-        sure = np.maximum(np.abs(effects.size) - effects.margin, 0)
-
-        genes = np.flatnonzero(sure)
-        first = first.take(genes)
-        second = second.take(genes)
-        # The most that the best of so many genes would show, between groups drawn at random.
-        is_marker = self._surprise(first, second) > 2 * np.log(len(sure))
-        if self.logged:
-            levels = np.expm1([first.mean, second.mean])
-            is_marker &= levels.max(axis=0) >= _FOLD * levels.min(axis=0)
-
-        sure[genes[~is_marker]] = 0
-        return sure * (effects.size > 0), sure * (effects.size < 0)
+        sure = np.zeros((2, len(first.mean)))
+        _sure_effects(_for_kernel(first), _for_kernel(second), effects, self.logged, sure)
+        return sure[0], sure[1]
 
     def score(self, first: Moments, second: Moments) -> float:
         """Say how far both groups have genes of their own."""
@@ -90,23 +79,6 @@ class Contrast(NamedTuple):
         """Score one side by its best genes that count."""
         best = np.sort(sure_effects[self.counted & (sure_effects > 0)])[-_SCORED_GENES:]
         return float(np.linalg.norm(best))
-
-    def _surprise(self, first: Moments, second: Moments) -> Array:
-        """Compare each gene's split between two groups with that of all their cells, shuffled.
-
-        The result is a squared z-score. A handful of cells show no variance of their own, so the
-        margin of error lets them pass, and this does not.
-        """
-        size = first.size + second.size
-        mean = (first.size * first.mean + second.size * second.mean) / size
-        squares = sum(g.size * (g.variance + np.square(g.mean - mean)) for g in (first, second))
-        variance = squares / size
-        if not self.logged:
-            return np.square(first.mean - second.mean) * first.size * second.size / size / variance
-
-        # A rare gene is far from normal, so this is the deviance of a scaled Poisson variable.
-        deviance = sum(2 * g.size * xlogy(g.mean, g.mean / mean) for g in (first, second))
-        return deviance * mean / variance
 
 
 def accounting_sets(
@@ -146,3 +118,64 @@ def squared_distances(profiles: Array) -> Array:
     distances = np.add.outer(products.diagonal(), products.diagonal()) - 2 * products
     np.fill_diagonal(distances, np.inf)
     return distances
+
+
+def _for_kernel(group: Moments) -> Moments:
+    """Give the size one type, so that kernels are compiled once."""
+    return group._replace(size=float(group.size))
+
+
+@kernel
+def _effects(first: Moments, second: Moments, noise: float, effects: Effects) -> None:
+    first_weight = 1 / max(first.size, 1)
+    second_weight = 1 / max(second.size, 1)
+    for gene in range(len(first.mean)):
+        first_variance = first.variance[gene]
+        second_variance = second.variance[gene]
+        spread = np.sqrt((first_variance + second_variance) / 2 + noise)
+        error = np.sqrt(first_variance * first_weight + second_variance * second_weight)
+        effects.size[gene] = (first.mean[gene] - second.mean[gene]) / spread
+        effects.margin[gene] = _ERRORS * error / spread
+
+
+@kernel
+def _sure_effects(
+    first: Moments, second: Moments, effects: Effects, logged: bool, sure: Array
+) -> None:
+    """Fill a row of `sure` for each side, at its markers."""
+    # The most that the best of so many genes would show, between groups drawn at random.
+    by_chance = 2 * np.log(len(first.mean))
+    for gene, effect in enumerate(effects.size):
+        beyond_margin = abs(effect) - effects.margin[gene]
+        if not beyond_margin > 0:
+            continue
+        if logged:
+            high = np.expm1(max(first.mean[gene], second.mean[gene]))
+            low = np.expm1(min(first.mean[gene], second.mean[gene]))
+            if high < _FOLD * low:
+                continue
+        if _surprise(first, second, gene, logged) > by_chance:
+            sure[int(effect < 0), gene] = beyond_margin
+
+
+@kernel
+def _surprise(first: Moments, second: Moments, gene: int, logged: bool) -> float:
+    """Compare a gene's split between two groups with that of all their cells, shuffled.
+
+    The result is a squared z-score. A handful of cells show no variance of their own, so the
+    margin of error lets them pass, and this does not.
+    """
+    size = first.size + second.size
+    between = (first.mean[gene] - second.mean[gene]) ** 2 * first.size * second.size / size
+    within = first.size * first.variance[gene] + second.size * second.variance[gene]
+    variance = (within + between) / size
+    if not logged:
+        return between / variance
+
+    # A rare gene is far from normal, so this is the deviance of a scaled Poisson variable.
+    mean = (first.size * first.mean[gene] + second.size * second.mean[gene]) / size
+    deviance = 0.0
+    for group in (first, second):
+        if group.mean[gene] > 0:
+            deviance += 2 * group.size * group.mean[gene] * np.log(group.mean[gene] / mean)
+    return deviance * mean / variance

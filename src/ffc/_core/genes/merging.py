@@ -18,42 +18,76 @@ def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) 
     Return each group's new group. `sums` is used up.
     """
     merged_into = np.arange(len(sums.sizes))
-    profiles = contrast.profiles(sums).astype(np.float32)
-    distances = squared_distances(profiles)
-    scores: dict[tuple[int, int], float] = {}
+    if len(merged_into) < 2 or least_score <= 0:
+        return compact(merged_into)
+    near = _NearPairs(contrast.profiles(sums))
+    scores = np.full(near.distances.shape, np.nan)
 
-    remaining = merged_into.copy()
-    while len(remaining) > 1:
-        work.check()
-        pairs = _near_pairs(distances, remaining)
-        for first, second in pairs:
-            if (first, second) not in scores:
-                scores[first, second] = contrast.score(sums.moments(first), sums.moments(second))
-
-        # Of the many pairs that score 0, the nearest go first.
-        kept, removed = min(pairs, key=lambda pair: (scores[pair], distances[pair]))
+    for _ in range(len(merged_into) - 1):
+        kept, removed = _lowest_pair(near, scores, sums, contrast, work)
         if scores[kept, removed] >= least_score:
             break
 
+        near.join(kept, removed, share_kept=sums.sizes[kept] / sums.sizes[[kept, removed]].sum())
         merged_into[merged_into == removed] = kept
-        remaining = remaining[remaining != removed]
         sums.sizes[kept] += sums.sizes[removed]
         sums.genes[kept] += sums.genes[removed]
-        scores = {pair: score for pair, score in scores.items() if kept not in pair}
-
-        profiles[kept] = sums.moments(kept).mean[contrast.counted]
-        others = remaining[remaining != kept]
-        new_distances = np.square(profiles[others] - profiles[kept]).sum(axis=1)
-        distances[kept, others] = distances[others, kept] = new_distances
-        distances[removed, :] = distances[:, removed] = np.inf
+        scores[kept, :] = scores[:, kept] = np.nan
     return compact(merged_into)
 
 
-def _near_pairs(distances: Array, groups: Array) -> list[tuple[int, int]]:
-    """Pair each group with its nearest others, the lower number first."""
-    n_nearest = min(_NEAREST, len(groups) - 1)
-    nearest = np.argsort(distances[groups], axis=1, kind="stable")[:, :n_nearest]
-    pairs: set[tuple[int, int]] = set()
-    for group, others in zip(groups.tolist(), nearest.tolist(), strict=True):
-        pairs.update((min(group, other), max(group, other)) for other in others)
-    return sorted(pairs)
+class _NearPairs:
+    """Each group's nearest others, kept up to date as groups are joined."""
+
+    def __init__(self, profiles: Array) -> None:
+        self.distances = squared_distances(profiles)
+        self._count = min(_NEAREST, len(profiles) - 1)
+        self._groups = np.arange(len(profiles))
+        self._nearest = self._search(self._groups)
+
+    def pairs(self) -> tuple[Array, Array]:
+        """List the pairs, the lower number first. Some are listed twice."""
+        groups = np.repeat(self._groups, self._count)
+        others = self._nearest.ravel()
+        is_left = np.isfinite(self.distances[groups, others])
+        return np.minimum(groups, others)[is_left], np.maximum(groups, others)[is_left]
+
+    def join(self, kept: int, removed: int, share_kept: float) -> None:
+        """Make two groups one, and search again for only those whose nearest have changed."""
+        distances = self.distances
+        farthest_listed = np.take_along_axis(distances, self._nearest, axis=1).max(axis=1)
+
+        # The distances from a weighted mean follow from the old ones (Lance and Williams 1967).
+        joined = share_kept * distances[kept] + (1 - share_kept) * distances[removed]
+        joined -= share_kept * (1 - share_kept) * distances[kept, removed]
+        distances[kept, :] = distances[:, kept] = joined
+        distances[removed, :] = distances[:, removed] = np.inf
+
+        listed_kept = (self._nearest == kept).any(axis=1)
+        listed_removed = (self._nearest == removed).any(axis=1)
+        has_changed = listed_removed | (listed_kept != (joined < farthest_listed))
+        stale = np.append(np.flatnonzero(has_changed & np.isfinite(joined)), kept)
+        self._nearest[stale] = self._search(stale)
+
+    def _search(self, groups: Array) -> Array:
+        return np.argpartition(self.distances[groups], self._count - 1, axis=1)[:, : self._count]
+
+
+def _lowest_pair(
+    near: _NearPairs, scores: Array, sums: Sums, contrast: Contrast, work: Work
+) -> tuple[int, int]:
+    """Find the pair with the lowest score. Of the many that score 0, the nearest goes first.
+
+    A score is costly. So a pair counts as 0 until it would come first, and is only then scored.
+    """
+    firsts, seconds = near.pairs()
+    distances = near.distances[firsts, seconds]
+    while True:
+        work.check()
+        at_least = np.nan_to_num(scores[firsts, seconds])
+        best = np.where(at_least == at_least.min(), distances, np.inf).argmin()
+        first = int(firsts[best])
+        second = int(seconds[best])
+        if not np.isnan(scores[first, second]):
+            return first, second
+        scores[first, second] = contrast.score(sums.moments(first), sums.moments(second))

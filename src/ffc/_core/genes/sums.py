@@ -1,15 +1,16 @@
-"""One pass over the genes gives sums for each group of cells. All markers follow from those."""
+"""Sums of each gene over groups of cells. All markers follow from those."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..expression.genes import Genes
-from ..expression.scale import Block
-from ..graph.labels import n_groups, sort_by_group
 from ..runtime.compiling import Array, kernel
-from ..runtime.work import Work
+
+# A table of clusters by genes takes about 50 bytes an entry, with what is derived from it.
+_MOST_ENTRIES = 250_000_000
+# The distances between all clusters take about 24 bytes a pair.
+_MOST_CLUSTERS = 20_000
 
 
 class Moments(NamedTuple):
@@ -32,11 +33,78 @@ class Moments(NamedTuple):
         return Moments(self.size, self.mean[genes], self.variance[genes], self.expressed[genes])
 
 
+class Partial(NamedTuple):
+    """The sums of a few cells, for the genes that they have."""
+
+    genes: Array
+    sums: Array  # Those genes x 3
+
+
+class Tally:
+    """One group's size, and for each gene the sum, the sum of squares and the cells above 0.
+
+    A small group lacks most genes. So its partial sums are only listed, until a table is smaller.
+    """
+
+    def __init__(self, n_genes: int) -> None:
+        self.size = 0
+        self.n_genes = n_genes
+        self._table: Array | None = None
+        self._listed: list[Partial] = []
+        self._n_listed = 0
+
+    @classmethod
+    def union(cls, tallies: Sequence["Tally"]) -> "Tally":
+        """Add up some groups, which stay as they are."""
+        total = cls(tallies[0].n_genes)
+        for tally in tallies:
+            total.size += tally.size
+            if tally._table is None:
+                total.add(tally._listed)
+            else:
+                total._use_table()
+                total._table += tally._table
+        return total
+
+    def add(self, partials: Iterable[Partial]) -> None:
+        """Add the sums of more cells."""
+        for partial in partials:
+            self._listed.append(partial)
+            self._n_listed += len(partial.genes)
+        if self._table is not None or self._n_listed > self.n_genes:
+            self._use_table()
+
+    def table(self) -> Array:
+        """Return 3 x genes."""
+        table = np.zeros((3, self.n_genes)) if self._table is None else self._table
+        for partial in self._listed:
+            _add_partial(partial.genes, partial.sums, table)
+        return table
+
+    def moments(self) -> Moments:
+        """Describe the group."""
+        return Moments.from_sums(self.size, self.table())
+
+    def _use_table(self) -> None:
+        self._table = self.table()
+        self._listed = []
+        self._n_listed = 0
+
+
 class Sums(NamedTuple):
-    """Each group's size, and for each gene the sum, the sum of squares and the cells above 0."""
+    """The tallies of several groups, in one table."""
 
     sizes: Array
     genes: Array  # Groups x 3 x genes
+
+    @classmethod
+    def of(cls, tallies: Sequence[Tally]) -> "Sums":
+        """Copy some tallies."""
+        check_table_size(len(tallies), tallies[0].n_genes)
+        genes = np.empty((len(tallies), 3, tallies[0].n_genes))
+        for group, tally in enumerate(tallies):
+            genes[group] = tally.table()
+        return cls(np.array([tally.size for tally in tallies]), genes)
 
     def moments(self, group: int) -> Moments:
         """Describe one group."""
@@ -46,84 +114,24 @@ class Sums(NamedTuple):
         """Return groups x genes."""
         return self.genes[:, 0] / np.maximum(self.sizes, 1)[:, None]
 
-    def take(self, groups: Any) -> "Sums":
-        """Copy some groups."""
-        return Sums(self.sizes[groups].copy(), self.genes[groups].copy())
 
-
-class CellQuality(NamedTuple):
-    """Two measures of each cell, with NaN for a cell that was not read."""
-
-    depth: Array
-    mitochondrial: Array
-
-
-def sum_genes(
-    genes: Genes, groups: Array, work: Work, count: int | None = None
-) -> tuple[Sums, CellQuality]:
-    """Sum the cells that have a group, into `count` groups if that is given."""
-    count = count or n_groups(groups)
-    cells = np.flatnonzero(groups >= 0)
-    # Sorted by group, the cells of one block belong to few groups.
-    _, by_group = sort_by_group(groups[cells].astype(np.uint32))
-    cells = cells[by_group]
-
-    sums = Sums(
-        sizes=np.bincount(groups[cells], minlength=count),
-        genes=np.zeros((count, 3, genes.n_genes)),
-    )
-    quality = CellQuality(np.full(len(groups), np.nan), np.full(len(groups), np.nan))
-    sum_block = partial(_sum_block, genes.mitochondrial)
-    blocks = genes.map(sum_block, cells, groups[cells], work=work, stage="reading the genes")
-    for positions, block in blocks:
-        for group, block_sums in zip(block.groups, block.sums, strict=True):
-            sums.genes[group] += block_sums.T
-        quality.depth[cells[positions]] = block.depth
-        quality.mitochondrial[cells[positions]] = block.mitochondrial
-    return sums, quality
-
-
-class _BlockSums(NamedTuple):
-    groups: Array  # Those that occur in the block.
-    sums: Array  # Groups x genes x 3, so that a gene's three sums share a cache line.
-    depth: Array
-    mitochondrial: Array
-
-
-def _sum_block(is_mitochondrial: Array, block: Block, groups: Array) -> _BlockSums:
-    present, local_groups = np.unique(groups, return_inverse=True)
-    values = block.values
-    sums = np.zeros((len(present), values.shape[1], 3))
-    mitochondrial = np.zeros(len(groups))
-    _add_rows(
-        values.indptr.astype(np.int64),
-        values.indices.astype(np.uint32),
-        values.data,
-        local_groups,
-        is_mitochondrial,
-        sums,
-        mitochondrial,
-    )
-    return _BlockSums(present, sums, block.depth, mitochondrial)
+def check_table_size(n_clusters: int, n_genes: int) -> None:
+    """Refuse tables of clusters that would take all memory."""
+    if n_clusters > _MOST_CLUSTERS:
+        raise ValueError(
+            f"{n_clusters:,} clusters are past the limit of {_MOST_CLUSTERS:,} that can be "
+            "compared. Take fewer with ffc.tl.cut."
+        )
+    if n_clusters * n_genes > _MOST_ENTRIES:
+        raise ValueError(
+            f"{n_clusters:,} clusters times {n_genes:,} features is past the limit of "
+            f"{_MOST_ENTRIES:,}. Take fewer clusters with ffc.tl.cut, or drop rare features "
+            "with sc.pp.filter_genes."
+        )
 
 
 @kernel
-def _add_rows(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    groups: Array,
-    is_mitochondrial: Array,
-    sums: Array,
-    mitochondrial: Array,
-) -> None:
-    """Add each row to its group, and total its mitochondrial genes with the logarithm undone."""
-    for row, group in enumerate(groups):
-        for entry in range(indptr[row], indptr[row + 1]):
-            gene = indices[entry]
-            value = np.float64(data[entry])
-            sums[group, gene, 0] += value
-            sums[group, gene, 1] += value * value
-            sums[group, gene, 2] += value > 0
-            if is_mitochondrial[gene]:
-                mitochondrial[row] += np.expm1(value)
+def _add_partial(genes: Array, sums: Array, table: Array) -> None:
+    for row, gene in enumerate(genes):
+        for moment in range(3):
+            table[moment, gene] += sums[row, moment]

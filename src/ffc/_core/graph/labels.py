@@ -39,8 +39,10 @@ def evenly_spaced(items: Array, count: float) -> Array:
     return items[positions.astype(np.intp)]
 
 
-def sample_cells(n_cells: int, labellings: list[Array], count: int) -> Array:
-    """Choose about `count` cells in rising order, with enough of each label."""
+def sample_cells(
+    n_cells: int, labellings: list[Array], count: int, *, least: int = _LEAST_SAMPLED
+) -> Array:
+    """Choose about `count` cells in rising order, with at `least` so many of each label."""
     if count >= n_cells:
         return np.arange(n_cells)
 
@@ -49,7 +51,7 @@ def sample_cells(n_cells: int, labellings: list[Array], count: int) -> Array:
     for labels in labellings:
         # The shift makes the unlabelled cells group 0, which is skipped.
         groups = split_by_group((labels[shuffled] + 1).astype(np.uint32))
-        chosen += [shuffled[group[:_LEAST_SAMPLED]] for group in groups[1:]]
+        chosen += [shuffled[group[:least]] for group in groups[1:]]
     return np.unique(np.concatenate(chosen))
 
 

@@ -5,7 +5,6 @@ on its own, so neither threads nor Dask workers can change the result.
 """
 
 import math
-from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import scipy.sparse as sp
 
 from ..runtime.compiling import Array, kernel
 from ..runtime.dask_pool import DaskPool
+from ..runtime.lazy import lazy
 from ..runtime.work import Work
 from .labels import compact, evenly_spaced, group_means, sort_by_group
 from .loading import MAX_EDGES
@@ -194,7 +194,7 @@ class Index:
     def _pack(self, points: Array, lists: Array | None = None) -> Panels:
         return pack(points, self._centre, self._scale, lists)
 
-    @cached_property
+    @lazy
     def _all_points(self) -> Panels:
         return self._pack(self.points)
 
@@ -202,7 +202,7 @@ class Index:
         best = self._run(self._new_search(points, centres, 1), np.arange(len(points)))
         return best.indices[:, 0].view(np.uint32)
 
-    @cached_property
+    @lazy
     def _lists(self) -> _Lists:
         """Run k-means on a sample, and put each point in the list of its closest centre."""
         n_points = len(self.points)

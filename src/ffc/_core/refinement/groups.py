@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..flavors import WarmingPipeline
+from ..genes.sums import Tally
 from ..graph.labels import NO_LABEL
 from ..runtime.compiling import Array
 
@@ -16,6 +17,8 @@ class Group:
 
     cells: Array
     name: str
+    # The sums of its genes, for as long as it has no parts.
+    tally: Tally | None = None
     parts: list["Group"] = field(default_factory=list)
     # The graph on which the parts were found. Its rows are `cells`.
     pipeline: WarmingPipeline | None = None
@@ -28,6 +31,13 @@ class Group:
             yield self
         for part in self.parts:
             yield from part.leaves()
+
+    def release_tally(self) -> Tally:
+        """Hand over the sums of a group without parts, which then take no memory here."""
+        tally = self.tally
+        assert tally is not None
+        self.tally = None
+        return tally
 
     def label_by(self, groups: Sequence["Group"]) -> Array:
         """Label each of `cells` by its place among some groups below."""

@@ -8,13 +8,14 @@ import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import softmax
 
-from ..expression.axes import multiply
 from ..expression.genes import Genes
 from ..expression.matrix import stack_in_order
 from ..expression.scale import Block
+from ..expression.sparse import multiply, take_columns
 from ..genes.follows import cross_table
 from ..genes.markers import Contrast, squared_distances, top_genes
-from ..genes.sums import Moments, Sums
+from ..genes.summing import GroupSums, add_block, cells_by_group, new_tallies, sum_block
+from ..genes.sums import Moments, Sums, Tally
 from ..graph.labels import evenly_spaced, n_groups
 from ..runtime.compiling import Array
 from ..runtime.work import Work
@@ -42,6 +43,7 @@ class Placed(NamedTuple):
 
     labels: Array
     posterior: sp.csr_matrix
+    tallies: list[Tally]  # Of the clusters as they are now.
 
 
 class _Discriminant(NamedTuple):
@@ -87,12 +89,17 @@ def place_cells(
     """Give each cell to its likeliest cluster, by the clusters' sizes and markers."""
     discriminant = _fit(genes, labels, sums, contrast, work)
     score = partial(_score_block, discriminant, _Moves.of(may_move, labels, batches))
-    cells = np.arange(len(labels))
-    blocks = list(genes.map(score, cells, labels, batches, work=work, stage=_STAGE))
-    return Placed(
-        labels=stack_in_order([(positions, block.labels) for positions, block in blocks]),
-        posterior=stack_in_order([(positions, block.posterior) for positions, block in blocks]),
-    )
+    cells = cells_by_group(labels)
+    blocks = genes.map(score, cells, labels[cells], batches[cells], work=work, stage=_STAGE)
+
+    new_labels = np.empty(len(labels), np.int64)
+    posteriors = []
+    tallies = new_tallies(genes, len(sums.sizes))
+    for positions, (likeliest, posterior, block_sums) in blocks:
+        new_labels[cells[positions]] = likeliest
+        posteriors.append((cells[positions], posterior))
+        add_block(tallies, block_sums)
+    return Placed(new_labels, stack_in_order(posteriors), tallies)
 
 
 def _fit(genes: Genes, labels: Array, sums: Sums, contrast: Contrast, work: Work) -> _Discriminant:
@@ -145,8 +152,9 @@ def _choose_markers(sums: Sums, contrast: Contrast, work: Work) -> Array:
 
 def _score_block(
     discriminant: _Discriminant, moves: _Moves, block: Block, labels: Array, batches: Array
-) -> Placed:
-    scores = multiply(block.values[:, discriminant.genes], discriminant.weights)
+) -> tuple[Array, sp.csr_matrix, list[GroupSums]]:
+    """Return the cells' new labels and posterior, and sum them by those labels while at hand."""
+    scores = multiply(take_columns(block.values, discriminant.genes), discriminant.weights)
     scores = scores + discriminant.offsets
     rows = np.arange(len(labels))
     own_scores = scores[rows, labels] - discriminant.self_bias[labels]
@@ -157,4 +165,5 @@ def _score_block(
 
     posterior = softmax(scores / _TEMPER, axis=1).astype(np.float32)
     posterior[posterior < min(_FAINT, 0.5 / scores.shape[1])] = 0
-    return Placed(scores.argmax(axis=1), sp.csr_matrix(posterior))
+    likeliest = scores.argmax(axis=1)
+    return likeliest, sp.csr_matrix(posterior), sum_block(block, likeliest)

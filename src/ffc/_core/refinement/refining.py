@@ -11,18 +11,15 @@ from ..expression.genes import Genes
 from ..flavors import WarmingPipeline
 from ..genes.markers import OWN_GENES, Contrast
 from ..genes.merging import merge_alike
-from ..genes.sums import sum_genes
-from ..graph.embedding import Embedding
-from ..graph.labels import NO_LABEL, compact, expand, largest_first, n_groups, one_hot
-from ..graph.search import Index
-from ..graph.weights import adaptive_graph
-from ..options import Options
+from ..genes.summing import sum_genes
+from ..genes.sums import Sums, Tally, check_table_size
+from ..graph.labels import NO_LABEL, compact, expand, n_groups, split_by_group
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from ..splits.tree import Tree
 from .groups import Group
-from .own_axes import own_points
-from .placing import Placed, place_cells
+from .opening import LEAST_PIECE, Opener
+from .placing import place_cells
 from .posterior import final_confidence
 from .tree import nested_tree
 
@@ -31,10 +28,6 @@ _NEW_GENES = 0.9
 # A cluster of this many cells is looked into, and its pieces in turn, to this depth.
 _LEAST_OPENED = 50
 _LEVELS = 3
-# A cluster's own graph has as many neighbours as scanpy's.
-_NEIGHBORS = 14
-# A piece may be this small, since it must still have genes of its own.
-_LEAST_PIECE = 5
 
 
 class Refined(NamedTuple):
@@ -69,30 +62,29 @@ def refine(
     work: Work,
 ) -> Refined:
     """Refine `labels`, which every cell has. `may_open` is a mask of their clusters."""
-    sums, _ = sum_genes(genes, labels, work)
-    contrast = Contrast.of(genes, sums)
-
-    work.report("joining clusters", 0)
+    check_table_size(n_groups(labels), genes.n_genes)
     least_score = OWN_GENES * strictness if may_join else 0.0
-    joined_into = merge_alike(sums, contrast, least_score, work)
-    del sums
 
+    def join_given_clusters() -> tuple[list[Group], Contrast]:
+        tallies = sum_genes(genes, labels, work)
+        sums = Sums.of(tallies)
+        contrast = Contrast.of(genes, sums)
+        work.report("joining clusters", 0)
+        joined_into = merge_alike(sums, contrast, least_score, work)
+        return _joined_groups(joined_into, labels, names, tallies, pipeline.order), contrast
+
+    joined, tiny_fires = work.both(join_given_clusters, pipeline.absorbed_fires)
     root = Group(np.arange(len(labels)), name="", pipeline=pipeline)
-    waiting = []
-    for joined in range(n_groups(joined_into)):
-        clusters = np.flatnonzero(joined_into == joined)
-        group = _join_clusters(clusters, labels, names, pipeline.order)
-        root.parts.append(group)
-        if may_open[clusters].any():
-            waiting.append(group)
+    root.parts, contrast = joined
 
-    opener = _Opener(
+    waiting = [group for group in root.parts if may_open[labels[group.cells]].any()]
+    opener = Opener(
         genes=genes,
         batches=batches,
-        tiny_fires=pipeline.absorbed_fires(),
+        tiny_fires=tiny_fires,
         contrast=contrast,
         least_score=_NEW_GENES * strictness,
-        options=replace(pipeline.options, min_size=_LEAST_PIECE),
+        options=replace(pipeline.options, min_size=LEAST_PIECE),
         work=work,
     )
     for _ in range(_LEVELS):
@@ -107,36 +99,43 @@ def refine(
 
     # Cells move between the pieces. Then those that lack genes of their own are joined.
     may_move = np.array([may_open[labels[piece.cells]].any() for piece in pieces]) & may_join
-    placed = Placed(piece_labels, one_hot(piece_labels, len(pieces)))
+    by_genes = None
     cluster_of_piece = np.arange(len(pieces))
     if may_move.sum() > 1:
-        sums, _ = sum_genes(genes, piece_labels, work)
-        placed = place_cells(
-            genes, piece_labels, sums, contrast, may_move=may_move, batches=batches, work=work
+        piece_labels, by_genes, tallies = place_cells(
+            genes,
+            piece_labels,
+            Sums.of([piece.release_tally() for piece in pieces]),
+            contrast,
+            may_move=may_move,
+            batches=batches,
+            work=work,
         )
-        cluster_of_piece = _join_pieces(
-            genes, placed.labels, len(pieces), contrast, least_score, work
-        )
-    final_labels = cluster_of_piece[placed.labels]
+        cluster_of_piece = _join_pieces(tallies, contrast, least_score, work)
+    final_labels = cluster_of_piece[piece_labels]
 
-    confidence = None
-    if pipeline.options.n_trials != 0:
-        by_genes = placed.posterior if may_move.sum() > 1 else None
-        confidence = final_confidence(root, by_genes, cluster_of_piece, final_labels, work)
-    main_pieces = _main_pieces(cluster_of_piece, placed.labels)
-    tree, leaves, new_splits = nested_tree(root, pipeline, final_labels, main_pieces)
+    def find_confidence() -> Confidence | None:
+        if pipeline.options.n_trials == 0:
+            return None
+        return final_confidence(root, by_genes, cluster_of_piece, final_labels, work)
+
+    def grow_tree() -> tuple[Tree, Array, Array]:
+        main_pieces = _main_pieces(cluster_of_piece, piece_labels)
+        return nested_tree(root, pipeline, final_labels, main_pieces)
+
+    # Each is made of many small steps, which would leave the other threads idle.
+    grown, confidence = work.both(grow_tree, find_confidence)
+    tree, leaves, new_splits = grown
     final_names = _final_names(pieces, cluster_of_piece)
     return Refined(final_labels, final_names, confidence, tree, leaves, new_splits)
 
 
-def _join_pieces(
-    genes: Genes, labels: Array, n_pieces: int, contrast: Contrast, least_score: float, work: Work
-) -> Array:
+def _join_pieces(tallies: list[Tally], contrast: Contrast, least_score: float, work: Work) -> Array:
     """Give each piece its final cluster, across parents. One that lost all cells has `NO_LABEL`."""
-    sums, _ = sum_genes(genes, labels, work, n_pieces)
-    has_cells = np.flatnonzero(sums.sizes)
-    joined_into = merge_alike(sums.take(has_cells), contrast, least_score, work)
-    return expand(joined_into.astype(np.int64), has_cells, n_pieces, NO_LABEL)
+    has_cells = np.flatnonzero([tally.size for tally in tallies])
+    sums = Sums.of([tallies[piece] for piece in has_cells])
+    joined_into = merge_alike(sums, contrast, least_score, work)
+    return expand(joined_into.astype(np.int64), has_cells, len(tallies), NO_LABEL)
 
 
 def _main_pieces(cluster_of_piece: Array, piece_labels: Array) -> Array:
@@ -156,12 +155,19 @@ def _final_names(pieces: list[Group], cluster_of_piece: Array) -> list[str]:
     return names
 
 
-def _join_clusters(clusters: Array, labels: Array, names: Sequence[str], order: Array) -> Group:
-    """Make one group of some given clusters. Its cells keep the graph's `content_order`."""
-    cells = order[np.isin(labels[order], clusters)].astype(np.intp)
-    name = "+".join(names[cluster] for cluster in clusters.tolist())
-    joined_from = compact(labels[cells]) if len(clusters) > 1 else None
-    return Group(cells, name, joined_from=joined_from)
+def _joined_groups(
+    joined_into: Array, labels: Array, names: Sequence[str], tallies: list[Tally], order: Array
+) -> list[Group]:
+    """Make a group of each set of joined clusters. Its cells keep the graph's `content_order`."""
+    rows_of_group = split_by_group(joined_into[labels[order]])
+    groups = []
+    for clusters, rows in zip(split_by_group(joined_into), rows_of_group, strict=True):
+        cells = order[rows].astype(np.intp)
+        name = "+".join(names[cluster] for cluster in clusters.tolist())
+        tally = Tally.union([tallies[cluster] for cluster in clusters])
+        joined_from = compact(labels[cells]) if len(clusters) > 1 else None
+        groups.append(Group(cells, name, tally, joined_from=joined_from))
+    return groups
 
 
 def _make_names_unique(root: Group) -> None:
@@ -174,77 +180,3 @@ def _make_names_unique(root: Group) -> None:
         while group.name in taken:
             group.name += "'"
         taken.add(group.name)
-
-
-class _Proposal(NamedTuple):
-    """The pieces into which a group falls on its own axes."""
-
-    group: Group
-    pipeline: WarmingPipeline
-    pieces: Array
-
-
-class _Opener(NamedTuple):
-    """Clusters groups on their own axes, and keeps the pieces that have genes of their own."""
-
-    genes: Genes
-    batches: Array
-    tiny_fires: Array
-    contrast: Contrast
-    least_score: float
-    options: Options
-    work: Work
-
-    def open(self, groups: list[Group]) -> None:
-        """Give parts to those groups that have some."""
-        proposals = self._propose(groups)
-        if not proposals:
-            return
-
-        # Number the pieces of all groups through, so that one pass over the genes sums them all.
-        all_pieces = np.full(len(self.batches), NO_LABEL)
-        starts = [0]
-        for proposal in proposals:
-            all_pieces[proposal.group.cells] = starts[-1] + proposal.pieces
-            starts.append(starts[-1] + n_groups(proposal.pieces))
-        sums, _ = sum_genes(self.genes, all_pieces, self.work)
-
-        for number, (group, pipeline, pieces) in enumerate(proposals):
-            piece_sums = sums.take(slice(starts[number], starts[number + 1]))
-            merged = merge_alike(piece_sums, self.contrast, self.least_score, self.work)
-            parts = largest_first(merged[pieces])
-            if n_groups(parts) > 1:
-                group.pipeline = pipeline
-                group.parts = [
-                    Group(group.cells[parts == part], f"{group.name},{part}")
-                    for part in range(n_groups(parts))
-                ]
-
-    def _propose(self, groups: list[Group]) -> list[_Proposal]:
-        cells = [group.cells for group in groups]
-        embeddings = own_points(self.genes, cells, self.batches, self.work)
-        quiet = self.work.quietly()
-
-        proposals = []
-        for done, (group, points) in enumerate(zip(groups, embeddings, strict=True)):
-            self.work.report("looking inside clusters", done / len(groups))
-            graph = adaptive_graph(Index(points, quiet).nearest_others(_NEIGHBORS), quiet)
-            embedding = Embedding("own axes", points, certain=True)
-            pipeline = WarmingPipeline(graph, self.options, quiet, embeddings=[embedding])
-            pieces = pipeline.labels(pipeline.temperature()).astype(np.int64)
-            pieces = _with_tiny_fires(pieces, self.tiny_fires[group.cells])
-            if n_groups(pieces) > 1:
-                proposals.append(_Proposal(group, pipeline, pieces))
-        return proposals
-
-
-def _with_tiny_fires(pieces: Array, fires: Array) -> Array:
-    """Make a piece of each group that the whole graph sets apart, but is too small to be a cluster.
-
-    A few cells of another lineage each take an own axis, and so are no neighbours there.
-    """
-    pieces = pieces.copy()
-    numbers, sizes = np.unique(fires[fires != NO_LABEL], return_counts=True)
-    for fire in numbers[sizes >= _LEAST_PIECE]:
-        pieces[fires == fire] = n_groups(pieces)
-    return compact(pieces).astype(np.int64)

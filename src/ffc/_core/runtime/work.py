@@ -15,6 +15,7 @@ from .compiling import Array
 from .progress import Progress
 
 _T = TypeVar("_T")
+_U = TypeVar("_U")
 _POLL_SECONDS = 0.2
 _MOST_THREADS = 256
 # Handing fewer entries to a thread takes longer than reading them.
@@ -94,8 +95,13 @@ class Work:
     def _pool(self) -> ThreadPoolExecutor:
         return ThreadPoolExecutor(self.n_jobs - 1)  # Its threads end when it is collected.
 
-    def map(self, function: Callable[[Any], _T], tasks: Sequence[Any]) -> list[_T]:
-        """Compute each task's result on up to `n_jobs` threads, the calling one among them."""
+    def map(
+        self, function: Callable[[Any], _T], tasks: Sequence[Any], stage: str | None = None
+    ) -> list[_T]:
+        """Compute each task's result on up to `n_jobs` threads, the calling one among them.
+
+        With a `stage`, the share of tasks that have started is reported as its progress.
+        """
         results: list[Any] = [None] * len(tasks)
         waiting = deque(range(len(tasks)))
 
@@ -106,6 +112,8 @@ class Work:
                     index = waiting.popleft()
                 except IndexError:
                     return
+                if stage is not None:
+                    self.report(stage, index / len(tasks))
                 results[index] = function(tasks[index])
 
         n_helpers = min(self.n_jobs, len(tasks)) - 1
@@ -120,6 +128,11 @@ class Work:
             if not helper.cancel():
                 helper.result()
         return results
+
+    def both(self, first: Callable[[], _T], second: Callable[[], _U]) -> tuple[_T, _U]:
+        """Compute two things, side by side if there are threads."""
+        results = self.map(lambda compute: compute(), [first, second])
+        return results[0], results[1]
 
     def run(self, compute: Callable[[], _T], *, show_progress: bool) -> _T:
         """Run `compute` on another thread, and wait for it.
@@ -155,7 +168,9 @@ class _Quiet(Work):
     def check(self) -> None:
         self._outer.check()
 
-    def map(self, function: Callable[[Any], _T], tasks: Sequence[Any]) -> list[_T]:
+    def map(
+        self, function: Callable[[Any], _T], tasks: Sequence[Any], stage: str | None = None
+    ) -> list[_T]:
         return self._outer.map(function, tasks)
 
 

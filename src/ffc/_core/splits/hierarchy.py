@@ -4,7 +4,6 @@ A member of the series is named by its count of clusters. A resolution gives a c
 temperature is the automatic one over a resolution.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..graph.labels import NO_LABEL, adjusted_rand_index, largest_first, n_group
 from ..graph.loading import Graph
 from ..graph.parts import components, divide
 from ..runtime.compiling import Array
+from ..runtime.lazy import lazy
 from ..runtime.work import Work
 from .bisection import Splitter
 from .joining import Join, absorb_small, apply_joins, join_up
@@ -59,12 +59,12 @@ class Hierarchy:
         self._work = work
         self.min_size = min_size or max(min(MIN_SIZE, graph.n // MIN_SIZE), 1)
 
-    @cached_property
+    @lazy
     def kindling(self) -> Kindling:
         """The patches, and the graph renumbered by them."""
         return kindle(self._graph, self._order, self._seed, self._work)
 
-    @cached_property
+    @lazy
     def points(self) -> Array | None:
         """The embedding, in the kindling's order."""
         if self._embedding is None:
@@ -139,17 +139,17 @@ class Hierarchy:
                 labels[opening.moved] = new_label
         return largest_first(labels)
 
-    @cached_property
+    @lazy
     def _warmed(self) -> tuple[Array, float]:
         return warm(self.kindling, self._work)
 
-    @cached_property
+    @lazy
     def _fires(self) -> Array:
         """The connected parts of what warming left."""
         fires, _ = self._warmed
         return components(self.kindling.graph, fires)
 
-    @cached_property
+    @lazy
     def _other_run(self) -> "Hierarchy":
         return Hierarchy(
             self._graph,
@@ -160,11 +160,11 @@ class Hierarchy:
             work=self._work,
         )
 
-    @cached_property
+    @lazy
     def _splitter(self) -> Splitter:
         return Splitter(self.kindling.graph, self.points, self.min_size, self._work)
 
-    @cached_property
+    @lazy
     def _default(self) -> _Default:
         """Tidy the fire's clusters, and take a second look at them."""
         graph = self.kindling.graph
@@ -179,11 +179,11 @@ class Hierarchy:
             labels[leaf.cells] = label
         return _Default(labels, leaves)
 
-    @cached_property
+    @lazy
     def _joins(self) -> list[Join]:
         return join_up(self.kindling.graph, self._default.labels, self.points, self._work)
 
-    @cached_property
+    @lazy
     def _join_resolutions(self) -> Array:
         """The resolution at which each join is made. The count never falls faster than that."""
         resolutions = []
@@ -195,7 +195,7 @@ class Hierarchy:
             count -= 1
         return np.array(resolutions)
 
-    @cached_property
+    @lazy
     def _descent(self) -> Descent:
         leaves = self._default.leaves
         if not leaves:

@@ -32,9 +32,8 @@ from ._columns import sample_column, shown_columns
 from ._findings import explain_as_needed, read_or_grow_tree
 from ._genes import NO_GENES, find_asked_genes, pack_genes
 from ._layout import lay_out
+from ._limits import check_limits
 
-# Nobody names more clusters one by one, and a browser is slow with more rows.
-MOST_CLUSTERS = 2000
 _MARKERS_PER_CLUSTER = 8
 # The table of genes by cluster comes from this many cells, beside those that small clusters add.
 _SUMMED = 30_000
@@ -63,15 +62,16 @@ class Request(NamedTuple):
 def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
     """Gather all that the page holds."""
     labels = read_clusters(source, key)
-    if len(labels.categories) > MOST_CLUSTERS:
-        raise ValueError(
-            f"{key!r} has {len(labels.categories):,} clusters, and a page holds up to "
-            f"{MOST_CLUSTERS:,}. Make a page for each part of the cells."
-        )
     handle = Scratch(source)
     work = work_for(request.n_jobs)
     columns = shown_columns(handle, key, obs=request.obs, batch_key=request.batch_key)
     sample = ", ".join(batch_names(request.batch_key)) or sample_column(columns)
+    check_limits(
+        n_clusters=len(labels.categories),
+        n_samples=0 if sample is None else len(columns[sample].categories),
+        genes=as_names(request.genes),
+        columns=columns,
+    )
     given_names = _given_names(handle, labels, request.names)
 
     notes = []

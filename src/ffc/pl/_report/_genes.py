@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._containers.inputs.genes import FoundGenes
 from ..._core.genes.markers import top_genes
-from ..._core.genes.sums import Sums, sum_genes
+from ..._core.genes.summing import sum_genes
+from ..._core.genes.sums import Sums
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ._packing import pack, pack_numbers
 
 # Genes get a value for each cell, best first, until so many bytes are used.
 _CELL_BYTES = 5_000_000
+_PACKED_AT_ONCE = 8
 # The table of genes by cluster has up to this many genes, beside those, and this many entries.
 _TABLE_GENES = 3000
 _TABLE_ENTRIES = 450_000
@@ -50,11 +53,13 @@ def pack_genes(
     # Markers that format 3 stored go by their `var_names`.
     column_of = {name: column for column, name in enumerate(found.features.names.var_names)}
     column_of.update({name: column for column, name in enumerate(found.features.shown_names)})
-    names = [name for name in dict.fromkeys([*asked, *markers]) if name in column_of]
-    columns = np.array([column_of[name] for name in names], np.intp)
+    name_of = {column_of[name]: name for name in [*asked, *markers] if name in column_of}
+    names = list(name_of.values())
+    columns = np.array(list(name_of), np.intp)
 
     genes = found.genes
-    sums, _ = sum_genes(genes.take_cells(sampled), clusters[sampled], work, clusters.max() + 1)
+    tallies = sum_genes(genes.take_cells(sampled), clusters[sampled], work, clusters.max() + 1)
+    sums = Sums.of(tallies)
     n_more = min(_TABLE_GENES, _TABLE_ENTRIES // len(sums.sizes)) - len(columns)
     variance = sums.means().var(axis=0) * ~genes.ignored
     variance[columns] = 0
@@ -63,16 +68,27 @@ def pack_genes(
         sums, np.append(columns, more), [*names, *found.features.shown_names[more]], genes.ignored
     )
 
-    packed = []
-    if len(cells) and len(columns):
-        values = genes.read(cells, work, "reading the genes", genes=columns).values.tocsc()
-        n_bytes = 0
-        for column, name in enumerate(names):
-            if n_bytes >= _CELL_BYTES and column >= len(asked):
-                break
-            packed.append(pack_numbers(name, values[:, [column]].toarray().ravel()))
-            n_bytes += len(packed[-1]["values"])
-    return {"genes": packed, "table": table}
+    if not (len(cells) and len(columns)):
+        return {"genes": [], "table": table}
+    values = genes.read(cells, work, "reading the genes", genes=columns).values.tocsc()
+    return {"genes": _pack_cells(values, names, n_asked=len(asked), work=work), "table": table}
+
+
+def _pack_cells(
+    values: sp.csc_matrix, names: list[str], *, n_asked: int, work: Work
+) -> list[dict[str, Any]]:
+    """Pack the genes that were asked for, and then more for as long as there is room."""
+
+    def pack_gene(column: int) -> dict[str, Any]:
+        return pack_numbers(names[column], values[:, [column]].toarray().ravel())
+
+    packed: list[dict[str, Any]] = []
+    n_bytes = 0
+    while len(packed) < len(names) and (n_bytes < _CELL_BYTES or len(packed) < n_asked):
+        more = work.map(pack_gene, range(len(names))[len(packed) : len(packed) + _PACKED_AT_ONCE])
+        n_bytes += sum(len(gene["values"]) for gene in more)
+        packed += more
+    return packed
 
 
 def _pack_table(sums: Sums, columns: Array, names: list[str], ignored: Array) -> dict[str, Any]:

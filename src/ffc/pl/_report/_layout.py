@@ -28,6 +28,8 @@ from ..._core.runtime.work import Work
 # So many cells are drawn, and so many of those are laid out, beside what small clusters add.
 _DRAWN = 30_000
 _LAID_OUT = 4000
+# With this many cells, a cluster holds the neighbours of its own.
+_LEAST_LAID_OUT = 30
 # scanpy's settings of UMAP. `a` and `b` stand for a `min_dist` of 0.5.
 _NEIGHBORS = 14
 _UMAP = {"a": 0.583, "b": 1.334, "gamma": 1.0, "initial_alpha": 1.0, "negative_sample_rate": 5}
@@ -93,7 +95,7 @@ def _new_umap(embedding: Embedding, clusters: Array, work: Work) -> Layout:
     """Lay out a sample that holds every cluster, and place the rest by their neighbours."""
     cells = _drawn_cells(embedding.points, clusters)
     points = np.nan_to_num(embedding.coordinates(cells))
-    sample = sample_cells(len(cells), [clusters[cells]], _LAID_OUT)
+    sample = sample_cells(len(cells), [clusters[cells]], _LAID_OUT, least=_LEAST_LAID_OUT)
 
     index = Index(points[sample], work.quietly())
     graph = adaptive_graph(index.nearest_others(_NEIGHBORS), work.quietly(), umap=True)
