@@ -1,6 +1,8 @@
 import _thread
 import threading
+import weakref
 
+import numpy as np
 import pytest
 import scanpy as sc
 from helpers import assert_same, snapshot
@@ -44,3 +46,22 @@ def test_default_threads_follow_the_quota_and_then_scanpy(monkeypatch):
         assert [work_for(n_jobs).n_jobs for n_jobs in (None, 2)] == [3, 2]
     finally:
         sc.settings.n_jobs = before
+
+
+def test_results_are_freed_while_the_other_thread_is_busy():
+    work = Work(2)
+    both_started = threading.Barrier(2)
+    checked = threading.Event()
+
+    def stay_busy():
+        both_started.wait()
+        checked.wait()
+
+    def map_and_forget():
+        both_started.wait()
+        result = weakref.ref(work.map(lambda _: np.zeros(1), range(2))[0])
+        is_freed = result() is None
+        checked.set()
+        return is_freed
+
+    assert work.both(map_and_forget, stay_busy)[0]

@@ -117,11 +117,15 @@ class Work:
                 results[index] = function(tasks[index])
 
         n_helpers = min(self.n_jobs, len(tasks)) - 1
-        helpers = [self._pool.submit(drain) for _ in range(n_helpers)]
+        # A cancelled helper stays in the pool's queue while all threads are busy. It must not keep
+        # the tasks and their results in memory, so it reaches them through a list that is emptied.
+        steps = [drain]
+        helpers = [self._pool.submit(_take_steps, steps) for _ in range(n_helpers)]
         try:
             drain()
         finally:
             waiting.clear()
+            steps.clear()
 
         # A helper that has not started may be queued behind this very call, so never wait for it.
         for helper in helpers:
@@ -156,6 +160,11 @@ class Work:
             return outcome.result()
         finally:
             self._abandoned = not outcome.done()
+
+
+def _take_steps(steps: list[Callable[[], None]]) -> None:
+    for step in steps:
+        step()
 
 
 class _Quiet(Work):
