@@ -87,3 +87,12 @@ def test_candidates_of_ingested_labels():
     assert (sets.str.len() > 1).to_list() == (query.obs[f"{KEY}_pep"] >= 0.1).to_list()
     with pytest.raises(ValueError, match="probability"):
         ffc.get.candidates(query, pep=10)
+
+
+def test_a_bar_in_a_label_does_not_part_candidates(clustered):
+    expected = ffc.get.candidates(clustered).str.count(r"\|")
+    ffc.tl.annotate(clustered, {name: f"Blood|{name}" for name in "012"})
+    with pytest.warns(UserWarning, match="broken bar"):
+        found = ffc.get.candidates(clustered, "cell_type")
+    assert found.str.count(r"\|").equals(expected.rename(found.name))
+    assert "Blood¦0" in found.cat.categories

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
+from ._calls import warn
 from ._containers.handle import Data, Handle
 from ._containers.keys import DEFAULT_KEY, entry
 from ._containers.results.markers import (
@@ -92,6 +93,7 @@ def candidates(
     -------
     pandas.Series
         Categorical, with values such as `"3"` and `"3|5"`. A cell without a posterior has none.
+        A `|` within a label is written as `¦`, with a warning.
 
     Examples
     --------
@@ -107,7 +109,15 @@ def candidates(
     stored = read_posterior(handle, key)
     sets, set_of_cell = candidate_sets(stored.matrix, stored.own_column, pep)
 
-    texts = ["|".join(stored.clusters[list(members)]) for members in sets]
+    names = stored.clusters.str.replace("|", "\N{BROKEN BAR}", regex=False)
+    if not names.equals(stored.clusters):
+        warn(
+            [
+                f"Some labels of {key!r} hold a '|', which parts candidates. "
+                "Within a label, it is written as a broken bar, '\N{BROKEN BAR}'."
+            ]
+        )
+    texts = ["|".join(names[list(members)]) for members in sets]
     text_of_set, categories = pd.factorize(pd.Index(texts, dtype=object))
     values = pd.Categorical.from_codes(relabel(set_of_cell, text_of_set), categories)
     return pd.Series(values, handle.target.obs_names, name=entry(key, "candidates"))

@@ -65,3 +65,59 @@ def test_a_mudata_is_amended_in_its_modality(mdata, name, tmp_path):
     np.testing.assert_array_equal(
         after.obs.loc[after["rna"].obs_names, f"rna:{KEY}"], after["rna"].obs[KEY]
     )
+
+
+def files_below(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_store_keeps_its_links_and_nothing_is_written_through_them(adata, version, tmp_path):
+    adata = anndata.AnnData(np.ones((300, 4)), adata.obs, obsm=adata.obsm, obsp=adata.obsp)
+    with anndata.settings.override(zarr_write_format=version):
+        adata.write_zarr("a.zarr")
+    store, shared = tmp_path / "a.zarr", tmp_path / "shared"
+    shared.mkdir()
+    for name in ("X", "obs"):
+        (store / name).rename(shared / name)
+        (store / name).symlink_to(f"../shared/{name}")
+    (shared / "image.tif").write_text("large")
+    (store / "image.tif").hardlink_to(shared / "image.tif")
+    before = files_below(shared)
+
+    cluster_twice("a.zarr")
+
+    assert files_below(shared) == before
+    assert str((store / "X").readlink()) == "../shared/X"
+    assert (store / "image.tif").samefile(shared / "image.tif")
+    assert (store / "obs" / "time").samefile(shared / "obs" / "time")
+    amended = anndata.read_zarr("a.zarr")
+    assert amended.obs[KEY].nunique() == 3
+    np.testing.assert_array_equal(amended.X, adata.X)
+
+
+def test_a_failed_write_leaves_a_store_as_it_was(adata, tmp_path, monkeypatch):
+    adata.write_zarr("a.zarr")
+    cluster_twice("a.zarr")
+    before = files_below(tmp_path)
+
+    def fail(*_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr("ffc._files._swap_folders", lambda *_, **__: fail())
+    assert main(["cluster", "a.zarr", "-o", "a.zarr", "-f", "--n-clusters", "5"]) == 1
+    assert files_below(tmp_path) == before
+
+
+def test_nothing_is_written_into_a_file_that_an_h5ad_links_to(adata, tmp_path):
+    for name in ("a.h5ad", "shared.h5ad"):
+        adata.write_h5ad(name)
+    with h5py.File("a.h5ad", "r+") as file:
+        del file["obs"]
+        file["obs"] = h5py.ExternalLink(str(tmp_path / "shared.h5ad"), "obs")
+    before = (tmp_path / "shared.h5ad").read_bytes()
+
+    cluster_twice("a.h5ad")
+
+    assert (tmp_path / "shared.h5ad").read_bytes() == before
+    assert {KEY, "time"} <= set(anndata.read_h5ad("a.h5ad").obs)

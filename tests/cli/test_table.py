@@ -207,3 +207,61 @@ def test_the_limit_on_size_counts_unpacked_text(tmp_path, monkeypatch):
     monkeypatch.setattr("ffc.cli._tables.text.MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="limit"):
         read(tmp_path, gzip.compress(b"a,1.5,2.5\n" * 1000))
+
+
+def measurements(n_rows=60):
+    values = np.random.default_rng(0).normal(size=(n_rows, 5)).round(3)
+    return pd.DataFrame(values, [f"c{row}" for row in range(n_rows)], list("abcde"))
+
+
+@pytest.mark.parametrize(
+    ("typed", "kept"),
+    [
+        (
+            ["1234567890123456789", "1234567890123456790"],
+            [1234567890123456789, 1234567890123456790],
+        ),
+        (["12345678901234567890123", "12345678901234567890124"], None),
+        (["1234567890123456789", ""], ["1234567890123456789", "missing"]),
+        (["1.1", "1.10"], None),
+        (["1.10", "2.20"], None),
+        (["007", "8"], None),
+        (["1E3", "2E4"], None),
+        (["0.5", "1"], [0.5, 1.0]),
+        (["3", "NA"], [3.0, "missing"]),
+    ],
+)
+def test_a_column_in_obs_keeps_what_was_typed(typed, kept, tmp_path):
+    text = measurements().assign(extra=typed * 30).to_csv()
+    adata, _ = cells(tmp_path, text, not_dimensions=["extra"])
+    assert adata.obs["extra"].astype(object).fillna("missing")[:2].to_list() == (kept or typed)
+
+
+def test_rounded_measurements_in_obs_stay_numbers(tmp_path):
+    text = measurements().to_csv(float_format="%.5f")
+    assert cells(tmp_path, text, not_dimensions=["a"])[0].obs["a"].equals(measurements()["a"])
+
+
+@pytest.mark.parametrize(
+    "name", ["leiden", "louvain_r1", "RNA_snn_res.0.8", "FlowSOM_metacluster", "forest_fire", "pop"]
+)
+@pytest.mark.parametrize("is_complete", [True, False])
+def test_a_column_of_clusters_is_no_dimension(name, is_complete, tmp_path):
+    labels = pd.array(np.arange(60) % 12, "Int64")
+    labels[0] = 0 if is_complete else pd.NA
+    adata, _ = cells(tmp_path, measurements().assign(**{name: labels}).to_csv())
+    assert (list(adata.obs), adata.obsm["X_pca"].shape[1]) == ([name], 5)
+
+
+@pytest.mark.parametrize(
+    ("axis", "names"),
+    [
+        ("columns", [f"AAACCTGAGAAACC{end}-1" for end in ("AA", "AC", "AG", "AT", "CA")]),
+        ("index", [f"ENSG{row:011}" for row in range(60)]),
+        ("index", [f"Rpl{row}" if 3 <= row < 12 else f"Gm{row}" for row in range(60)]),
+        ("index", pd.Index([f"x{row}" for row in range(60)], name="Gene_name")),
+    ],
+)
+def test_a_table_of_genes_by_cells_gets_a_warning(axis, names, tmp_path):
+    with pytest.warns(UserWarning, match="row for each cell"):
+        cells(tmp_path, measurements().set_axis(names, axis=axis).to_csv())

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import anndata
 import pandas as pd
@@ -12,6 +12,22 @@ from anndata.io import read_elem, write_elem
 
 from .._containers.handle import Data
 from .._containers.snapshot import Snapshot
+from ._stores import cloned_store
+
+
+class _Change(NamedTuple):
+    """What has changed in one slot, such as `obs`, of the object or of a modality."""
+
+    prefix: str
+    slot: str
+    entries: Any
+    names: list[str]
+    is_whole: bool  # Whether the slot must be written anew.
+
+    def paths(self) -> list[str]:
+        """List what is replaced or removed."""
+        path = self.prefix + self.slot
+        return [path] if self.is_whole else [f"{path}/{name}" for name in self.names]
 
 
 class Original:
@@ -29,17 +45,27 @@ class Original:
 
     def amend(self, draft: Path) -> None:
         """Copy it, and write the entries that have changed since."""
-        if self._path.is_dir():
-            shutil.copytree(self._path, draft)
-        else:
+        changes = self._changes()
+        if not self._path.is_dir():
             shutil.copyfile(self._path, draft)
+            _write_changes(draft, changes)
+            return
 
-        with _opened(draft, "r+") as root:
+        rewritten = [path for change in changes for path in change.paths()]
+        with cloned_store(self._path, draft, rewritten):
+            _write_changes(draft, changes)
+
+    def _changes(self) -> list[_Change]:
+        changes = []
+        with _opened(self._path, "r") as root:
             for prefix, part in _parts(self._data).items():
                 parent = root[prefix] if prefix else root
-                for slot, changed in self._as_read[prefix].changes(part).items():
-                    if changed:
-                        _write_entries(parent, slot, getattr(part, slot), changed)
+                for slot, names in self._as_read[prefix].changes(part).items():
+                    entries = getattr(part, slot)
+                    if names:
+                        is_whole = not _takes_new_entries(parent, slot, entries)
+                        changes.append(_Change(prefix, slot, entries, names, is_whole))
+        return changes
 
 
 def _parts(data: Data) -> dict[str, Any]:
@@ -48,14 +74,18 @@ def _parts(data: Data) -> dict[str, Any]:
     return {"": data, **{f"mod/{name}/": modality for name, modality in modalities.items()}}
 
 
-def _write_entries(parent: Any, slot: str, entries: Any, names: list[str]) -> None:
-    if slot not in parent:
-        write_elem(parent, slot, {})
-    group = parent[slot]
-    if slot == "obs" and not _takes_new_columns(group, entries.index):
-        write_elem(parent, slot, entries)
-        return
+def _write_changes(path: Path, changes: list[_Change]) -> None:
+    with _opened(path, "r+") as root:
+        for prefix, slot, entries, names, is_whole in changes:
+            parent = root[prefix] if prefix else root
+            if is_whole:
+                write_elem(parent, slot, entries if slot == "obs" else dict(entries))
+            else:
+                _write_entries(parent, slot, entries, names)
 
+
+def _write_entries(parent: Any, slot: str, entries: Any, names: list[str]) -> None:
+    group = parent[slot]
     for name in names:
         if name in group:
             del group[name]
@@ -66,11 +96,19 @@ def _write_entries(parent: Any, slot: str, entries: Any, names: list[str]) -> No
         group.attrs["column-order"] = [name for name in entries if name in group]
 
 
-def _takes_new_columns(obs: Any, index: pd.Index) -> bool:
-    """Test for a stored table in today's encoding, whose rows are those in memory."""
-    if obs.attrs.get("encoding-version") != "0.2.0":
+def _takes_new_entries(parent: Any, slot: str, entries: Any) -> bool:
+    """Test for a group in this very file, and for `obs`, today's encoding and the same rows."""
+    if slot not in parent:
         return False
-    return pd.Index(read_elem(obs[obs.attrs["_index"]])).equals(index)
+    group = parent[slot]
+    lies_in_another_file = hasattr(group, "file") and group.file != parent.file
+    if lies_in_another_file:
+        return False
+    if slot != "obs":
+        return True
+    if group.attrs.get("encoding-version") != "0.2.0":
+        return False
+    return pd.Index(read_elem(group[group.attrs["_index"]])).equals(entries.index)
 
 
 def _compression(parent: Any) -> dict[str, Any]:

@@ -1,12 +1,14 @@
 """What one column's values show."""
 
 import re
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._containers.inputs.columns import is_sample
 from .fields import IDENTIFIER, MISSING
 from .grid import TextColumn
 from .numbers import as_numbers
@@ -15,6 +17,10 @@ from .numbers import as_numbers
 FEW_ROWS = 10
 # Meant as a number, however it is spelt.
 _AMOUNT = re.compile(r"[-+<>(]?[$€£]? ?\d[\d.,]* ?[%)$€£]?")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]*")
+_PADDED = re.compile(r"^0\d", re.MULTILINE)
+# A column that has this many rows for each of its values holds labels.
+_CELLS_PER_LABEL = 5
 
 
 class Column:
@@ -80,17 +86,49 @@ class Column:
         steps = np.diff(self.numbers)
         is_named = IDENTIFIER.search(self.source.name)
         counts_up = (steps == 1).all() or (len(steps) >= FEW_ROWS and (steps > 0).all())
-        is_padded = re.search(r"^0\d", self.source.text, re.MULTILINE)
+        is_padded = _PADDED.search(self.source.text)
         # Among so many measurements in this range, some would be equal.
         is_crowded = self.is_unique and len(steps) ** 2 > 2 * FEW_ROWS * np.ptp(self.numbers)
         return bool(is_named or counts_up or is_padded or is_crowded)
 
+    @property
+    def has_few_values(self) -> bool:
+        """Whether its values repeat as labels do."""
+        return self.n_distinct * _CELLS_PER_LABEL <= len(self.numbers)
+
+    @property
+    def numbers_groups(self) -> bool:
+        """Whether it counts a few groups from 0 or 1, with none left out."""
+        codes = np.unique(self.numbers[~np.isnan(self.numbers)])
+        are_few = self.has_few_values and len(codes) >= 2
+        return bool(are_few and codes[0] in (0, 1) and (np.diff(codes) == 1).all())
+
     def for_obs(self) -> Any:
-        """Return the values as integers, floats or categories."""
+        """Return the values as integers or floats if that loses nothing, and otherwise as typed."""
         values = self.source.values()
-        n_missing = sum(value.lower() in MISSING for value in values)
-        if self.is_text or np.isnan(self.numbers).sum() != n_missing:
+        typed = [value for value in values if value.lower() not in MISSING]
+        if len(typed) == len(values) and all(_INTEGER.fullmatch(value) for value in typed):
+            with suppress(OverflowError):
+                return np.array([int(value) for value in values], np.int64)
+
+        if self.is_text or not self._reads_as_numbers(typed):
             return pd.Categorical([None if value in ("", "NA") else value for value in values])
-        if self.is_whole and abs(self.numbers).max() < 2**53:
-            return self.numbers.astype(np.int64)
-        return self.numbers
+        return self.numbers.astype(np.int64) if self.is_whole else self.numbers
+
+    def _reads_as_numbers(self, typed: list[str]) -> bool:
+        """Test that floats would keep the meaning of the values that are not missing."""
+        numbers = self.numbers[~np.isnan(self.numbers)]
+        if len(numbers) != len(typed):
+            return False
+        number_of = dict(zip(typed, numbers.tolist(), strict=True))
+        if len(set(number_of.values())) < len(number_of):  # Such as 1.1 and 1.10
+            return False
+        if _PADDED.search(self.source.text) or (np.abs(numbers) >= 2**53).any():
+            return False
+
+        # A measurement may be rounded and grouped in any way. A label, such as 2.10, is its text.
+        is_measured = not (self.has_few_values or is_sample(self.name))
+        return is_measured or all(
+            text.replace(",", ".") in (repr(number), f"{number:.15g}")
+            for text, number in number_of.items()
+        )

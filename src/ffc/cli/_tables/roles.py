@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._containers.inputs.columns import is_sample
+from ..._containers.keys import DEFAULT_KEY
 from ..._core.runtime.compiling import Array
 from .column import FEW_ROWS, Column
 from .fields import IDENTIFIER
 from .grid import Form, Grid
+from .orientation import TRANSPOSE, sign_of_transposition
 
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _POSITION = re.compile(
     r"centroid|cent(er|re)|coord|position|spatial|^(cell|global)?[\W_]*[xyz]([\W_]|$)",
     re.IGNORECASE,
+)
+_CLUSTERING = re.compile(
+    r"leiden|louvain|cluster|snn_res|phenograph|flowsom|k.?means|cell.?type", re.IGNORECASE
 )
 # A dimension with this many times the usual spread swamps the rest. A real first PC has up to 15.
 _SWAMPING = 20
@@ -95,13 +100,11 @@ def describe_roles(roles: Roles) -> Iterator[str]:
 def role_cautions(roles: Roles) -> Iterator[str]:
     """Warn of dimensions that may be none."""
     points = roles.points
-    n_rows, n_columns = points.shape
+    n_rows = len(points)
     names = np.array(roles.dimensions, object)
-    if n_columns > n_rows:
-        yield (
-            f"there are {n_rows:,} rows and {n_columns:,} columns. "
-            "Rows are taken as cells: is it transposed?"
-        )
+    sign = sign_of_transposition(roles.cells, roles.named_by, roles.dimensions)
+    if sign is not None:
+        yield f"rows are taken as cells, but {sign}. Is it transposed? {TRANSPOSE}"
 
     is_whole = (points % 1 == 0).all(axis=0) & points.any(axis=0)
     if is_whole.any() and not is_whole.all():
@@ -147,7 +150,9 @@ def _best_identifier(identifiers: list[Column]) -> Column | None:
 
 def _guess_dimensions(columns: list[Column]) -> list[Column]:
     """Keep the measurements, less the cells' positions in an image."""
-    measured = [column for column in columns if not (column.is_text or _is_code(column))]
+    numeric = [column for column in columns if not column.is_text]
+    among_fractions = 2 * sum(column.has_fractions for column in numeric) > len(numeric)
+    measured = [c for c in numeric if not _is_code(c, among_fractions=among_fractions)]
     positions = [column for column in measured if _POSITION.search(column.name)]
     if 2 * len(positions) >= len(measured):  # Then they are what the table is about.
         return measured
@@ -160,9 +165,16 @@ def _guess_dimensions(columns: list[Column]) -> list[Column]:
     return [column for column in measured if column not in positions or is_axis(column)]
 
 
-def _is_code(column: Column) -> bool:
-    """Test for numbers that stand for samples, images or clusters."""
-    return column.is_whole and bool(is_sample(column.name) or IDENTIFIER.search(column.name))
+def _is_code(column: Column, *, among_fractions: bool) -> bool:
+    """Test for numbers that stand for samples, images or clusters, or that we wrote."""
+    if column.name.startswith(DEFAULT_KEY):
+        return True
+    is_label_name = is_sample(column.name) or _CLUSTERING.search(column.name)
+    if column.has_fractions:  # Samples and subclusters are also numbered as 1.1 and 1.2.
+        return bool(is_label_name) and column.has_few_values
+    if is_label_name or IDENTIFIER.search(column.name):
+        return True
+    return among_fractions and column.numbers_groups
 
 
 def _find_column(grid: Grid, columns: list[Column], name: str) -> Column:
