@@ -21,24 +21,35 @@ REFINED = f"{KEY}_refined"
 
 
 def refine(folder: Path) -> None:
-    """Score clusters before and after, beside Leiden. Alternate sets form two halves."""
-    rows, sets = {}, (pair for pair in labelled(folder, "labels|ingest") if has_counts(pair[1]))
-    for number, (name, adata) in enumerate(sets):
-        truth = pd.Categorical(adata.obs.get("label_fine", adata.obs["label"])).codes
-        adata.obsp["connectivities"] = graph = neighbors(adata.obsm["X_pca"])
-        ffc.tl.forest_fire(adata)
-        ffc.tl.refine(adata)
+    """Go from the counts to clusters, beside Leiden on the usual PCA and on ours."""
+    rows = {}
+    for name, stored in labelled(folder, "labels|ingest"):
+        if not has_counts(stored):
+            continue
+        truth = pd.Categorical(stored.obs.get("label_fine", stored.obs["label"])).codes
+        adata = AnnData(stored.X, var=stored.var[[]])
+        _cluster_and_refine(adata)
+
         runs = {key: adata.obs[key].cat.codes.to_numpy() for key in (KEY, REFINED)}
-        for method, labels in (runs | {f"leiden {r}": leiden(graph, r) for r in (1, 2)}).items():
-            rows[method, number % 2, name] = {
+        for pca, holder in {"usual": stored, "ours": adata}.items():
+            graph = neighbors(holder.obsm["X_pca"])
+            runs |= {f"leiden {level}, {pca} PCA": leiden(graph, level) for level in (1, 2)}
+        for method, labels in runs.items():
+            rows[method, name] = {
                 "named_f1": named_f1(pd.crosstab(truth[truth >= 0], labels[truth >= 0]).to_numpy()),
                 "ari": ari(truth, labels),
                 "clusters": labels.max() + 1,
             }
     table = pd.DataFrame(rows).T
-    report("refine_sets", table.droplevel(1).loc[[KEY, REFINED]].unstack(0))
-    report("refine_halves", table.groupby(level=[0, 1]).mean())
+    report("refine_sets", table.loc[[KEY, REFINED, "leiden 1, usual PCA"]].unstack(0))
     report("refine", table.groupby(level=0).mean())
+
+
+def _cluster_and_refine(adata: AnnData) -> None:
+    ffc.pp.pca(adata)
+    ffc.pp.neighbors(adata)
+    ffc.tl.forest_fire(adata)
+    ffc.tl.refine(adata)
 
 
 def replicate(folder: Path) -> None:

@@ -26,6 +26,7 @@ def main() -> None:
         "scale": lambda: speed.scale(args.sizes),
         "pipeline": pipeline.run,
         "whole_job": whole_job.run,
+        "beside_scanpy": whole_job.beside_scanpy,
         "on_cluster": whole_job.on_cluster,
         "page": page.run,
         "fates_scale": fates.scale,

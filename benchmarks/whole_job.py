@@ -10,6 +10,7 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from common import KEY, matrix_bytes, memory, peak_bytes, report, seconds
 from simulation import draw_counts, type_profiles
 
@@ -33,6 +34,48 @@ def run(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> None:
                 table = pool.submit(_measure, path, backed).result()
                 tables[size, "backed" if backed else "in memory"] = table.assign(x_mb=x_mb)
     report("whole_job", pd.concat(tables))
+
+
+def beside_scanpy(n_cells: int = 100_000) -> None:
+    """Time the way from counts in memory to each goal, by scanpy's usual steps and by ours."""
+
+    def usual_pca(adata: ad.AnnData) -> None:
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+        sc.pp.pca(adata, 50)
+
+    def usual_clusters(adata: ad.AnnData) -> None:
+        sc.pp.neighbors(adata)
+        sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+        sc.tl.rank_genes_groups(adata, "leiden", method="t-test")
+
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (12_000, n_cells):  # The first only compiles.
+            adata = _counts(size)
+            ours = {name: seconds(step, adata) for name, step in _steps(Path(folder)).items()}
+            adata = _counts(size)
+            theirs = [seconds(step, adata) for step in (usual_pca, usual_clusters, sc.tl.umap)]
+
+    clusters = ours["pca"] + ours["neighbors"] + ours["forest_fire"]
+    rows = {
+        "PCA": (ours["pca"], theirs[0]),
+        "markers": (clusters + ours["explain"], sum(theirs[:2])),
+        "refined": (clusters + ours["refine"], sum(theirs[:2])),
+        "page": (clusters + ours["refine"] + ours["report"], sum(theirs)),
+    }
+    report("beside_scanpy", pd.DataFrame(rows, ["ffc_s", "scanpy_s"]).T)
+
+
+def _steps(folder: Path) -> dict[str, Callable[[ad.AnnData], object]]:
+    return {
+        "pca": ffc.pp.pca,
+        "neighbors": ffc.pp.neighbors,
+        "forest_fire": ffc.tl.forest_fire,
+        "explain": ffc.tl.explain,
+        "refine": ffc.tl.refine,
+        "report": partial(ffc.pl.report, path=folder / "cells.html", key=REFINED),
+    }
 
 
 def on_cluster(n_cells: int = 100_000) -> None:
@@ -84,14 +127,7 @@ def _write_counts(path: Path, n_cells: int) -> int:
 
 def _measure(path: Path, backed: str | None) -> pd.DataFrame:
     """Take each step. Memory is the most that the whole process holds during it."""
-    steps = {
-        "pca": ffc.pp.pca,
-        "neighbors": ffc.pp.neighbors,
-        "forest_fire": ffc.tl.forest_fire,
-        "explain": ffc.tl.explain,
-        "refine": ffc.tl.refine,
-        "report": partial(ffc.pl.report, path=path.with_suffix(".html"), key=REFINED),
-    }
+    steps = _steps(path.parent)
     few = _counts(10_000)
     for step in steps.values():  # This only compiles.
         step(few)

@@ -42,3 +42,12 @@ def test_paths_part_with_time():
         for keep in (adata.obs["time"] < 0.2, adata.obs["time"] > 0.8)
     )
     assert late > 3 * early
+
+
+def test_blood_has_real_markers_and_doublets_of_two_types():
+    adata = ffc.datasets.blood(1000, n_samples=2)
+    means = adata.to_df().groupby(adata.obs["label"], observed=True).mean()
+    highest = means.drop("Doublet")[["CD3D", "MS4A1", "GNLY", "FCGR3A", "FCER1A"]].idxmax()
+    assert highest.to_list() == ["T cell", "B cell", "NK cell", "Monocyte", "Dendritic cell"]
+    assert (means.loc["Doublet", ["CD3D", "FCGR3A"]] > means.max()[["CD3D", "FCGR3A"]] / 2).all()
+    assert adata.obs["sample"].value_counts().to_list() == [500, 500]

@@ -152,7 +152,10 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, capsys, monkeypatch):
 
 def test_demo(tmp_path, capsys):
     assert main(["demo"]) == 0
-    assert "confused_with" in capsys.readouterr().out
+    table = capsys.readouterr().out
+    for marker, name in {"FCER1A": "Dendritic cell", "GNLY": "NK cell", "CD79A": "B cell"}.items():
+        [line] = [line for line in table.splitlines() if marker in line]
+        assert line.endswith(name)
     assert (tmp_path / "forest_fire.png").read_bytes().startswith(b"\x89PNG")
     assert "MS4A1" in (tmp_path / "forest_fire.html").read_text("utf-8")
     assert_refused("demo", "--overwrite", capsys, tmp_path)

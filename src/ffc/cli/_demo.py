@@ -1,23 +1,34 @@
-"""`ffc demo`."""
+"""`ffc demo`: the whole job, on the blood cells that scanpy ships."""
 
 import argparse
 from pathlib import Path
 
-import scanpy as sc
+from anndata import AnnData
 
 from .. import get, pl, pp, tl
-from ._inputs import quietly
+from ..datasets._blood import real_counts
 from ._outputs import check_free, replacing_if_free
+
+_REFINED = "forest_fire_refined"
+# A textbook marker of each type, which stands in for a person who names the clusters.
+_TYPE_OF_MARKER = {
+    "CD3D": "T cell",
+    "GNLY": "NK cell",
+    "MS4A1": "B cell",
+    "MZB1": "Plasma cell",
+    "FCGR3A": "Monocyte",
+    "FCER1A": "Dendritic cell",
+    "IRF8": "Dendritic cell",
+    "PRSS57": "Progenitor",
+}
 
 
 def demo(args: argparse.Namespace) -> None:
-    """Cluster the cells that scanpy ships, and draw them."""
-    import matplotlib.pyplot as plt
+    """Go from counts to named types, a figure and a page."""
     from matplotlib.backend_bases import FigureCanvasBase
 
     path: Path = args.output if args.output.suffix else args.output.with_suffix(".png")
-    file_format = path.suffix[1:].lower()
-    if file_format not in FigureCanvasBase.get_supported_filetypes():
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(
             f"{path}: the figure must end in .png, .pdf, .svg or another format of matplotlib's."
         )
@@ -25,24 +36,41 @@ def demo(args: argparse.Namespace) -> None:
     check_free(path, overwrite=args.overwrite)
     check_free(page, overwrite=args.overwrite)
 
-    with quietly():
-        adata = sc.datasets.pbmc68k_reduced()
+    adata = real_counts()
+    print(f"Clustering the counts of {adata.n_obs} blood cells (Zheng et al. 2017)")
+    pp.pca(adata)
     pp.neighbors(adata)
     tl.forest_fire(adata)
     tl.refine(adata)
-    key = "forest_fire_refined"
-    print(get.summary(adata, key)[["size", "pep", "confused_with", "markers"]].round(2).to_string())
+    names = _names_by_marker(adata)
+    tl.annotate(adata, names, key=_REFINED)
+
+    summary = get.summary(adata, _REFINED)[["size", "pep", "confused_with", "markers"]]
+    print(summary.assign(name=names).round(2).to_string())
+
+    with replacing_if_free(path, overwrite=args.overwrite) as draft:
+        _draw(adata, draft, path.suffix[1:].lower())
+    with replacing_if_free(page, overwrite=args.overwrite) as draft:
+        genes = list(_TYPE_OF_MARKER)
+        pl.report(adata, draft, _REFINED, genes=genes, names=names, title="700 blood cells")
+    print(f"Saved {path} and {page}. Open the page in a browser to check the names")
+
+
+def _names_by_marker(adata: AnnData) -> dict[str, str]:
+    """Name each cluster after the marker that it has most of, against that marker's highest."""
+    counts = adata[:, list(_TYPE_OF_MARKER)].to_df()
+    means = counts.groupby(adata.obs[_REFINED], observed=True).mean()
+    return (means / means.max()).idxmax(axis=1).map(_TYPE_OF_MARKER).to_dict()
+
+
+def _draw(adata: AnnData, path: Path, file_format: str) -> None:
+    import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(
         1, 2, figsize=(13, 4.8), width_ratios=(1, 1.3), layout="constrained"
     )
-    pl.pep(adata, key=key, ax=axes[0])
+    pl.pep(adata, key="cell_type", ax=axes[0], title="The named types, with each cell's PEP")
     title = "The tree, with the evidence and a marker for each split"
-    pl.tree(adata, key, ax=axes[1], depth=0, title=title)
-    with replacing_if_free(path, overwrite=args.overwrite) as draft:
-        figure.savefig(draft, format=file_format, dpi=110)
+    pl.tree(adata, _REFINED, ax=axes[1], depth=0, title=title)
+    figure.savefig(path, format=file_format, dpi=110)
     plt.close(figure)
-
-    with replacing_if_free(page, overwrite=args.overwrite) as draft:
-        pl.report(adata, draft, key, title="700 blood cells")
-    print(f"Clustered {adata.n_obs} blood cells, and saved {path} and {page}")

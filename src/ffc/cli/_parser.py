@@ -53,7 +53,8 @@ def _new_parser() -> argparse.ArgumentParser:
     )
     _describe_demo(
         commands.add_parser(
-            "demo", help="cluster the blood cells that scanpy ships, and save a figure and a page"
+            "demo",
+            help="take 700 blood cells from their counts to named types, a figure and a page",
         )
     )
     return parser
