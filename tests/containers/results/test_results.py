@@ -140,3 +140,20 @@ def test_format_3_opens():
     query = anndata.AnnData(stored.X, var=stored.var[[]])
     ffc.tl.ingest(query, frozen("format_3_reference"))
     assert query.obs["truth"].to_list() == stored.obs["truth"].to_list()
+
+
+def test_format_4_opens():
+    """The files were written by version 0.4.0, and are never to be written again."""
+    stored, key = frozen("format_4"), f"{KEY}_refined"
+    assert stored.uns[key]["format_version"] == 4
+    assert ffc.get.summary(stored, key)["between"].to_list() == ["", "", ""]
+    markers = ffc.get.markers(stored, "cell_type", 1)
+    assert (markers["gene"].str[1:].astype(int) // 20).to_list() == [0, 1]
+    assert markers["var_name"].to_list() == markers["gene"].str.replace("S", "g").to_list()
+    assert ffc.get.posterior(stored, "fate").columns.to_list() == ["0", "1"]
+
+    for reference, options in ((frozen("format_4_reference"), {}), (stored, {"obs": "truth"})):
+        query = anndata.AnnData(stored.X, var=stored.var[[]])
+        ffc.tl.ingest(query, reference, correction=None, **options)
+        assert query.obs["truth"].to_list() == stored.obs["truth"].to_list()
+        np.testing.assert_allclose(query.obsm["X_mnn"], stored.obsm["X_pca"], atol=1e-3)
