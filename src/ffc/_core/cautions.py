@@ -25,7 +25,7 @@ def pipeline_cautions(pipeline: Pipeline) -> list[str]:
         cautions.append(
             f"{n_isolated:,} of {pipeline.graph.n:,} cells are isolated: they have no neighbours "
             "in the graph, so they join no other cell and get no PEP. "
-            "If cells were removed, run sc.pp.neighbors again."
+            "If cells were removed, build the neighbour graph again."
         )
     if pipeline.embedding is not None and not pipeline.embedding_fits:
         cautions.append(

@@ -28,5 +28,5 @@ def table_form(args: argparse.Namespace, *paths: Path) -> Form:
     given = [name for name in Form._fields if getattr(args, name) and name != "encoding"]
     if given and not any(is_table(path) for path in paths):
         flag = "--" + given[0].replace("_", "-")
-        raise ValueError(f"{flag} says how to read a table, and {paths[0]} is none.")
+        raise ValueError(f"{flag} says how to read a table, but {paths[0]} is not a table.")
     return Form(**pick(args, *Form._fields))

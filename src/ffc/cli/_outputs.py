@@ -95,7 +95,7 @@ def write(
 
         if original is not None and not original.can_be_amended():
             warnings.warn(
-                f"{path} has the layout of anndata 0.6, so it is written anew, in today's.",
+                f"{path} has the layout of anndata 0.6. It is rewritten in the current layout.",
                 stacklevel=1,
             )
             original = None

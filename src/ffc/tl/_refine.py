@@ -63,7 +63,7 @@ def refine(
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
-    """Join the clusters that have no genes of their own, and open those that hide several types.
+    """Join clusters that no markers tell apart, and split those that hide several types.
 
     Each cluster is clustered again on the genes that vary inside it. A split is kept only if both
     sides have markers. Then each cell moves to the cluster that its markers favour. The idea is

@@ -117,13 +117,13 @@ def _cautions_on_x(handle: Handle, points: Array, n_pcs: int | None) -> list[str
     cautions = []
     if n_pcs:
         cautions.append(
-            f"The graph is on all of X, so n_pcs={n_pcs} was not used. Run sc.pp.pca first."
+            f"The graph is on all of X, so n_pcs={n_pcs} was not used. Run ffc.pp.pca first."
         )
     was_reduced = points.shape[1] < handle.target.n_vars
     if was_reduced:
         cautions.append(
             f"X is sparse and wide, so the graph is on its first {MOST_AXES} principal axes. "
-            "Run sc.pp.pca to choose."
+            "To choose the genes and the number of axes, run ffc.pp.pca first."
         )
     return cautions + counts_cautions(handle.target.X if was_reduced else points, "X")
 

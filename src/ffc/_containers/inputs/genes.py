@@ -49,7 +49,7 @@ class FoundGenes:
             self.sample, declared=arguments.values, recorded_unit=source.recorded_unit
         )
         if arguments.values is None and self._was_scaled():
-            self.values = Values("other values", "they bear out the scaling that var records")
+            self.values = Values("other values", "they match the scaling that var records")
 
     @property
     def may_be_scaled(self) -> bool:
@@ -99,12 +99,17 @@ class FoundGenes:
         absent = self.gene_sets.absent
         if n_ignored:
             logg.info(f"    ignored {n_ignored:,} genes")
-        if absent and self.is_rna:
-            # A male has no XIST, and that is no news. Finding no set at all is.
-            say = logg.info if n_ignored else logg.warning
-            say(
-                f"    found no {', '.join(absent)} genes to ignore. The sets hold the symbols of "
-                "human and mouse. Name others with ignore=, as genes or as columns of flags in var."
+        if not absent or not self.is_rna:
+            return
+
+        # A male has no XIST, and that is no news. Finding no set at all is.
+        finding = f"found no {', '.join(absent)} genes to ignore"
+        if n_ignored:
+            logg.info(f"    {finding}")
+        else:
+            logg.warning(
+                f"ffc {finding}. Its sets hold the symbols of human and mouse. "
+                "Name others with ignore=, as genes or as columns of flags in var."
             )
 
     @property

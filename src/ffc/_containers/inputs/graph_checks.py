@@ -39,7 +39,7 @@ def graph_cautions(handle: Handle, graph: FoundGraph) -> list[str]:
         return [
             "Many cells are identical to their neighbours, and the graph links such cells "
             "arbitrarily, so their clusters and PEP may mean little. "
-            "Remove the duplicates and run sc.pp.neighbors again."
+            "Remove the duplicates and build the neighbour graph again."
         ]
     return []
 

@@ -93,7 +93,7 @@ def _changes(alignment: Alignment, place: str) -> list[str]:
     if n_absent:
         changes.append(
             f"The query lacks {n_absent:,} genes of {place}. "
-            "They stand as unexpressed there, which marker tests will see."
+            "They are stored as unexpressed in its cells, so they may show up as markers."
         )
     if alignment.rescales:
         changes.append(

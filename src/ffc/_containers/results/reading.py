@@ -150,8 +150,8 @@ def read_posterior(handle: Handle, key: str, *, quiet: bool = False) -> Posterio
     if columns.were_merged and not quiet:
         refresh = handle.call("annotate", "{}", f'key="{key}"', f'key_added="{key}"')
         logg.warning(
-            f"Clusters of {key!r} were merged or unlabelled. This follows that, "
-            f"but obs['{key}_pep'] will not until you run {refresh}."
+            f"Clusters of {key!r} were merged or unlabelled. The posterior is updated to match, "
+            f"but obs['{key}_pep'] is out of date until you run {refresh}."
         )
     own_column = relabel(labels.codes, clusters.get_indexer(labels.categories))
     return Posterior(matrix, clusters, own_column)

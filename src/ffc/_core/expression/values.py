@@ -137,20 +137,21 @@ def _by_molecules(sample: sp.csr_matrix, recorded_unit: float | None) -> Values 
     if log_unit == LINEAR:
         reason = "each cell's values are whole multiples of its smallest"
         return Values("normalised counts", reason, has_molecules=True)
-    reason = "undone, each cell's values are whole multiples of its smallest"
+    reason = "with the logarithm undone, each cell's values are whole multiples of its smallest"
     return Values("log values", reason, log_unit, has_molecules=True)
 
 
 def _by_shape(sample: sp.csr_matrix, recorded_unit: float | None) -> Values:
     """Judge values in which no molecules show, such as TPM or counts less ambient RNA."""
     if sample.shape[1] < PANEL:
-        return Values("other values", "they are few features, and no molecules show in them")
+        return Values("other values", "there are few features, and they do not look like counts")
 
     for log_unit in _usual_units(recorded_unit):
         if _has_one_total(sample, log_unit):
             if log_unit == LINEAR:
                 return Values("normalised counts", "all cells have one total")
-            return Values("log values", "undone, all cells have one total", log_unit)
+            reason = "with the logarithm undone, all cells have one total"
+            return Values("log values", reason, log_unit)
 
     is_dense = sample.nnz > (1 - _LEAST_ZEROS) * sample.shape[0] * sample.shape[1]
     if is_dense and recorded_unit is None:

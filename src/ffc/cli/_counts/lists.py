@@ -78,7 +78,7 @@ def _read_list(path: Path) -> tuple[pd.DataFrame, bool]:
     try:
         rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=separator))
     except csv.Error as error:
-        raise ValueError(f"{path} is no list of names ({error}).") from error
+        raise ValueError(f"{path} cannot be read as a list of names ({error}).") from error
     rows = [[field.strip() for field in row] for row in rows if "".join(row).strip()]
     if not rows:
         raise ValueError(f"{path} is empty.")

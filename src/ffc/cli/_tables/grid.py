@@ -79,8 +79,8 @@ def read_grid(text: Text, form: Form) -> Grid:
     if not 2 <= width <= MOST_COLUMNS + 1:
         raise ValueError(
             f"{path} has {width:,} columns. It needs a row for each cell: its name, and up to "
-            f"{MOST_COLUMNS:,} dimensions, such as its PCs. If it has a row for each gene, "
-            "save it as counts that are read: a folder of 10x files, or an h5ad."
+            f"{MOST_COLUMNS:,} dimensions, such as its PCs. If it holds counts of genes, "
+            "save them as a folder of 10x files or as an h5ad, and pass that."
         )
     start = next((place for place, row in enumerate(rows) if not is_title(row.fields, width)), 0)
     rows = rows[start:]
