@@ -1,6 +1,7 @@
 """From what a pipeline wrote to clusters."""
 
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -263,7 +264,8 @@ def test_empty_droplets_are_counted_and_can_be_left_out(capsys):
     assert result.X.sum() == droplets.X.sum()
     assert result.obs[KEY].notna().to_list() == [True] * 400 + [False] * 2050
     assert ffc.get.summary(result, f"{KEY}_refined")["size"].to_list() == [150, 130, 120]
-    ffc.tl.tree(result)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        ffc.tl.tree(result)
     assert result.uns[f"{KEY}_tree"]["params"]["use_rep"] == "X_pca"
     assert ffc.tl.reference(result).n_obs == 400
 

@@ -23,12 +23,14 @@ PLOTS |= {
 def test_conventions(container, name, monkeypatch):
     data, mod, target = container
     plot = partial(PLOTS[name], data, mod=mod)
-    with pytest.raises(KeyError, match=r"Run ffc\.tl\.(sweep|forest_fire)\("):
+    with pytest.raises(KeyError, match=r"Run ffc\.tl\.(sweep|fates|forest_fire)\("):
         plot()
     assert not plt.get_fignums()
     ffc.tl.forest_fire(data, mod=mod)
     ffc.tl.sweep(data, resolutions=[1, 2], mod=mod)
     ffc.tl.tree(data, mod=mod)
+    if name == "fates":
+        ffc.tl.fates(data, ["0", "1"], mod=mod)
     before, shown = snapshot(target), []
     monkeypatch.setattr(plt, "show", lambda: shown.append(1))
     figure, ax = plt.subplots()

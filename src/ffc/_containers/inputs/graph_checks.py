@@ -20,17 +20,22 @@ def graph_cautions(handle: Handle, graph: FoundGraph) -> list[str]:
     n_neighbors = graph.param("n_neighbors")
     if not isinstance(n_neighbors, int) or not _is_csr(graph.matrix):
         return []
-    n_cells = handle.target.n_obs
+
+    # Cells with no edge at all were left out, as empty droplets are, or get a warning of their own.
+    n_edges = np.diff(graph.matrix.indptr)
+    is_linked = n_edges > 0
+    n_cells = int(is_linked.sum())
     expected = min(n_neighbors, n_cells) - 1
     distances_key = str(scalar(graph.neighbors.get("distances_key", "distances")))
     distances = handle.target.obsp.get(distances_key)
 
-    is_short = np.diff(graph.matrix.indptr) < expected
+    is_short = is_linked & (n_edges < expected)
     if _is_csr(distances):
         is_short &= np.diff(distances.indptr) < expected
-    if is_short.mean() > _MANY_SHORT:
+    share_short = is_short.sum() / max(n_cells, 1)
+    if share_short > _MANY_SHORT:
         return [
-            f"{is_short.mean():.0%} of cells have fewer neighbours than the graph was built with, "
+            f"{share_short:.0%} of cells have fewer neighbours than the graph was built with, "
             f"so cells were probably subset after it was. Run {neighbors_call(handle)} again."
         ]
 
