@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
-import scanpy as sc
-from helpers import logged, typed_counts
+from pipelines import write_folder
 
 import ffc
 
@@ -24,18 +23,18 @@ def test_example(public):
     assert (failed, attempted > 0) == (0, True)
 
 
-@pytest.mark.filterwarnings("ignore:.*non-interactive", "ignore:Tensorflow not installed")
-@pytest.mark.parametrize("cells", ["scanpy's", "the reader's, with no UMAP"])
-def test_the_readme_does_the_whole_job(cells, tmp_path, monkeypatch):
-    [example] = re.findall(
-        r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text("utf-8"), re.S
-    )
-    if cells != "scanpy's":
-        own = sc.pp.pca(logged(typed_counts([80, 60, 40])), 10, copy=True)
-        monkeypatch.setattr(sc.datasets, "pbmc68k_reduced", lambda: own)
+@pytest.mark.filterwarnings("ignore:Tensorflow not installed")
+def test_the_readme_goes_from_a_folder_to_the_right_names(tmp_path, monkeypatch):
+    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
+    blood = ffc.datasets.blood()
+    write_folder(blood, tmp_path / "filtered_feature_bc_matrix")
     monkeypatch.chdir(tmp_path)
-    exec(example, found := {})
-    named, mapped = (found[name].obs["cell_type"][:100].astype(str) for name in ("adata", "new"))
-    assert named.nunique() > 1
-    assert (named == mapped).mean() > 0.9
-    assert named.iloc[0].split(", ")[0] in Path("cells.html").read_text("utf-8")
+
+    found = {}
+    for example in re.findall(r"```python\n(.*?)```", readme, re.S):
+        exec(example, found)
+
+    for cells, truth in ((found["adata"], blood), (found["new"], found["new"])):
+        names = cells.obs["cell_type"].astype(object).fillna("Doublet")
+        assert (names == truth.obs["label"].astype(object)).mean() > 0.99
+    assert "CD79A" in Path("cells.html").read_text("utf-8")
