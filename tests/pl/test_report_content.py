@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 import ffc
 from ffc._core.genes.follows import Cause
 from ffc.pl._report._checks import list_checks
+from ffc.pl._report._packing import pack_places
 
 
 @pytest.fixture(scope="module")
@@ -125,3 +126,13 @@ def test_too_many_genes_are_refused_before_any_work(write, typed, monkeypatch):
     monkeypatch.delattr("ffc.tl.tree")
     with pytest.raises(ValueError, match="genes names 1,200, and a page holds up to 1,000"):
         write(typed, genes=typed.var_names.to_list() * 3)
+
+
+def test_one_far_cell_does_not_squeeze_the_rest_into_a_corner():
+    points = np.random.default_rng(0).random((5000, 2))
+    points[0] = 1000
+
+    places = unpacked(pack_places(points), "<u2").reshape(-1, 2) / 65535
+
+    assert places[0].tolist() == [1, 1]
+    np.testing.assert_allclose(places[1:], points[1:], atol=0.01)

@@ -37,3 +37,15 @@ def test_variable_genes_vary_within_batches_and_more_than_their_like():
     )
 
     assert chosen.genes.tolist() == list(range(10, 20))
+
+
+def test_a_rare_gene_that_varies_beats_an_abundant_one_that_is_only_noisy():
+    """The first 100 genes are noisier than any other. Only ten of the rest exceed their like."""
+    rng = np.random.default_rng(0)
+    means = np.repeat([5.0, 1.0], 100)
+    spreads = np.repeat([1.0, 0.5, 0.2], [100, 10, 90])
+    values = sp.csr_matrix(rng.normal(means, spreads, (5000, 200)), dtype=np.float32)
+
+    chosen, _ = variable_genes(values, 10, allowed=np.ones(200, bool), least_cells=3)
+
+    assert chosen.tolist() == list(range(100, 110))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ffc._core.genes.markers import Contrast
+from ffc._core.genes.markers import Contrast, accounting_sets
 from ffc._core.genes.sums import Moments
 
 CONTRAST = Contrast(noise=0.05, logged=True, counted=np.ones(2, bool))
@@ -31,3 +31,10 @@ def test_genes_that_are_not_counted_give_no_score():
     first, second = group([2.0, 0.0]), group([0.0, 2.0])
     assert CONTRAST.score(first, second) > 3
     assert CONTRAST._replace(counted=np.array([True, False])).score(first, second) == 0
+
+
+@pytest.mark.parametrize(("in_set", "expected"), [(3.0, ["sex"]), (1.0, [])])
+def test_a_set_accounts_for_a_split_only_with_over_half_of_its_score(in_set, expected):
+    own = np.array([in_set, 1.5, 0.0])
+    other = np.array([0.0, 0.0, 1.5])
+    assert accounting_sets(own, other, {"sex": np.array([True, False, False])}) == expected

@@ -1,0 +1,25 @@
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit
+
+from ffc._core.expression.scale import Block
+from ffc._core.refinement.placing import _Discriminant, _Moves, _score_block
+
+
+def test_a_cell_gets_no_credit_for_being_in_its_clusters_mean_and_its_odds_are_tempered():
+    """Each of two genes adds to the log odds of one cluster. Both cells are in cluster 0."""
+    discriminant = _Discriminant(
+        genes=np.arange(2),
+        weights=np.eye(2, dtype=np.float32),
+        offsets=np.zeros(2),
+        self_bias=np.array([2.0, 0.0]),
+    )
+    block = Block(sp.csr_matrix(np.float32([[9, 1], [4, 3]])), depth=np.ones(2))
+    labels = batches = np.zeros(2, np.int64)
+    moves = _Moves(may_move=np.ones(2, bool), batch_odds=np.ones((1, 2)))
+
+    placed, posterior, _ = _score_block(discriminant, moves, block, labels, batches)
+
+    assert placed.tolist() == [0, 1]
+    log_odds = np.array([9 - 1, 4 - 3]) - 2
+    np.testing.assert_allclose(posterior.toarray()[:, 0], expit(log_odds / 3), rtol=1e-5)
