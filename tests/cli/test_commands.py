@@ -153,7 +153,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, capsys, monkeypatch):
 def test_demo(tmp_path, capsys):
     assert main(["demo"]) == 0
     table = capsys.readouterr().out
-    for marker, name in {"FCER1A": "Dendritic cell", "GNLY": "NK cell", "CD79A": "B cell"}.items():
+    for marker, name in {"FCER1A": "cDC2", "GNLY": "NK cell", "CD79A": "B cell"}.items():
         [line] = [line for line in table.splitlines() if marker in line]
         assert line.endswith(name)
     assert (tmp_path / "forest_fire.png").read_bytes().startswith(b"\x89PNG")

@@ -17,8 +17,8 @@ _TYPE_OF_MARKER = {
     "MS4A1": "B cell",
     "MZB1": "Plasma cell",
     "FCGR3A": "Monocyte",
-    "FCER1A": "Dendritic cell",
-    "IRF8": "Dendritic cell",
+    "FCER1A": "cDC2",
+    "IRF8": "cDC1",
     "PRSS57": "Progenitor",
 }
 
