@@ -317,4 +317,4 @@ def test_a_tables_columns_are_matched_by_name(prepared, capsys, tmp_path):
     assert_refused(
         "ingest other.csv old.h5ad --use-rep X_pca --obs kind -o b.csv", "['CD3']", capsys, tmp_path
     )
-    assert_refused("cluster old.h5ad --header no -o b.csv", "is none", capsys, tmp_path)
+    assert_refused("cluster old.h5ad --header no -o b.csv", "is not a table", capsys, tmp_path)
