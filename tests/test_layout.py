@@ -19,6 +19,7 @@ LAYERS = [
             "inputs",
             "scratch",
             "snapshot",
+            "palettes",
             "tables",
             "handle",
             "keys",

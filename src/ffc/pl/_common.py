@@ -13,6 +13,7 @@ import scanpy as sc
 
 from .._containers.handle import Handle
 from .._containers.inputs.arrays import in_memory
+from .._containers.palettes import scanpy_palettes
 from .._core.runtime.compiling import Array
 
 if TYPE_CHECKING:
@@ -108,14 +109,15 @@ def colors(handle: Handle, key: str) -> Array:
 
     # scanpy counts the unused categories too, and takes the first palette that is long enough.
     categories = pd.Categorical(handle.column(key)).categories.astype(str)
+    defaults = scanpy_palettes()
     palettes = (
         in_memory(handle.target.uns.get(f"{key}_colors", ())),
         rcParams["axes.prop_cycle"].by_key().get("color", ()),
-        sc.pl.palettes.default_20,
-        sc.pl.palettes.default_28,
+        defaults.default_20,
+        defaults.default_28,
     )
     long_enough = (palette for palette in palettes if len(palette) >= max(len(categories), 1))
-    palette = to_rgba_array(list(next(long_enough, sc.pl.palettes.default_102)))
+    palette = to_rgba_array(list(next(long_enough, defaults.default_102)))
 
     used = categories.get_indexer(handle.labels(key).categories)
     return np.vstack([palette[used % len(palette)], to_rgba_array(GREY)])

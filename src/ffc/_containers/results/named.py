@@ -10,6 +10,7 @@ from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.arrays import in_memory
 from ..keys import entry
+from ..palettes import scanpy_palettes
 from .records import (
     as_texts,
     checksum_of,
@@ -80,7 +81,6 @@ def with_hand_edits(handle: Handle, key: str, named: pd.Categorical, clusters: A
 def kept_colors(handle: Handle, key: str, labels: pd.Categorical) -> list[str] | None:
     """Give each new label the colour that its name had, or else its cells, or else a free one."""
     from matplotlib.colors import to_hex
-    from scanpy.plotting.palettes import default_20, default_102
 
     if key not in handle.target.obs:
         return None
@@ -89,6 +89,8 @@ def kept_colors(handle: Handle, key: str, labels: pd.Categorical) -> list[str] |
     if not 0 < len(old.categories) <= len(old_colors):
         return None
 
+    palettes = scanpy_palettes()
+    spare = [*palettes.default_20, *palettes.default_102]
     by_name = dict(zip(old.categories.astype(str), map(to_hex, old_colors), strict=False))
     colors = {name: by_name[name] for name in labels.categories if name in by_name}
     for code, name in enumerate(labels.categories):
@@ -96,7 +98,7 @@ def kept_colors(handle: Handle, key: str, labels: pd.Categorical) -> list[str] |
             continue
         old_codes = old.codes[(labels.codes == code) & (old.codes >= 0)]
         commonest = np.bincount(old_codes, minlength=1).argmax()
-        choices = map(to_hex, [old_colors[commonest], *default_20, *default_102])
+        choices = map(to_hex, [old_colors[commonest], *spare])
         free = (color for color in choices if color not in colors.values())
         colors[name] = next(free, "#808080")
     return [colors[name] for name in labels.categories]
