@@ -242,6 +242,6 @@ def _log_coverage(cells: Query, mapped: MappedQuery, columns: list[str]) -> None
         n_unlabelled = np.count_nonzero(labelling.labels < 0)
         if n_unlabelled:
             logg.warning(
-                f"{n_unlabelled:,} cells land among reference cells with no {name!r}, "
-                "and get no label."
+                f"{n_unlabelled:,} of {len(labelling.labels):,} cells land among reference cells "
+                f"with no {name!r}, and get no label."
             )
