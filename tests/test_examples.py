@@ -23,6 +23,12 @@ def test_example(public):
     assert (failed, attempted > 0) == (0, True)
 
 
+def share_named_rightly(adata, truth):
+    # The README discards the doublets, which then have no name.
+    names = adata.obs["cell_type"].astype(object).fillna("Doublet")
+    return (names == truth.astype(object)).mean()
+
+
 @pytest.mark.filterwarnings("ignore:Tensorflow not installed")
 def test_the_readme_goes_from_a_folder_to_the_right_names(tmp_path, monkeypatch):
     readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
@@ -34,7 +40,7 @@ def test_the_readme_goes_from_a_folder_to_the_right_names(tmp_path, monkeypatch)
     for example in re.findall(r"```python\n(.*?)```", readme, re.S):
         exec(example, found)
 
-    for cells, truth in ((found["adata"], blood), (found["new"], found["new"])):
-        names = cells.obs["cell_type"].astype(object).fillna("Doublet")
-        assert (names == truth.obs["label"].astype(object)).mean() > 0.99
+    # The folder holds no labels, so those of its cells come from the simulation.
+    assert share_named_rightly(found["adata"], blood.obs["label"]) > 0.99
+    assert share_named_rightly(found["new"], found["new"].obs["label"]) > 0.99
     assert "CD79A" in Path("cells.html").read_text("utf-8")

@@ -15,18 +15,21 @@ def profile(first=1.0, second=1.0, own=1.0):
 
 
 def parents_of_third(third, size=100, high=30):
-    """Draw two types of 300 cells, and a third cluster."""
+    """Draw two types of 300 cells and a third cluster, and return the two that it lies between."""
     rng = np.random.default_rng(0)
     profiles = [profile(first=high), profile(second=high), third]
     sizes = np.array([300, 300, size])
 
-    sums = []
+    # Each cluster's table holds the genes' sums, their sums of squares, and their detections.
+    tables = []
     for means, n_cells in zip(profiles, sizes, strict=True):
         logs = np.log1p(rng.poisson(means, (n_cells, 300)))
-        sums.append([logs.sum(axis=0), np.square(logs).sum(axis=0), (logs > 0).sum(axis=0)])
+        tables.append([logs.sum(axis=0), np.square(logs).sum(axis=0), (logs > 0).sum(axis=0)])
+    sums = Sums(sizes, np.array(tables))
 
     contrast = Contrast(noise=0.05, logged=True, counted=np.ones(300, bool))
-    return find_mixtures(Sums(sizes, np.array(sums)), contrast, Work())[2].tolist()
+    parents = find_mixtures(sums, contrast, Work())
+    return parents[2].tolist()
 
 
 @pytest.mark.parametrize(

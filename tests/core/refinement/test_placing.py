@@ -8,11 +8,12 @@ from ffc._core.refinement.placing import _Discriminant, _Moves, _score_block
 
 def test_a_cell_gets_no_credit_for_being_in_its_clusters_mean_and_its_odds_are_tempered():
     """Each of two genes adds to the log odds of one cluster. Both cells are in cluster 0."""
+    self_bias = 2.0
     discriminant = _Discriminant(
         genes=np.arange(2),
         weights=np.eye(2, dtype=np.float32),
         offsets=np.zeros(2),
-        self_bias=np.array([2.0, 0.0]),
+        self_bias=np.array([self_bias, 0.0]),
     )
     block = Block(sp.csr_matrix(np.float32([[9, 1], [4, 3]])), depth=np.ones(2))
     labels = batches = np.zeros(2, np.int64)
@@ -21,5 +22,6 @@ def test_a_cell_gets_no_credit_for_being_in_its_clusters_mean_and_its_odds_are_t
     placed, posterior, _ = _score_block(discriminant, moves, block, labels, batches)
 
     assert placed.tolist() == [0, 1]
-    log_odds = np.array([9 - 1, 4 - 3]) - 2
-    np.testing.assert_allclose(posterior.toarray()[:, 0], expit(log_odds / 3), rtol=1e-5)
+    log_odds = np.array([9 - 1, 4 - 3]) - self_bias
+    tempered = log_odds / 3
+    np.testing.assert_allclose(posterior.toarray()[:, 0], expit(tempered), rtol=1e-5)
