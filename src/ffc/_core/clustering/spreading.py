@@ -4,7 +4,8 @@ import numpy as np
 
 from ..graph.labels import compact
 from ..graph.loading import Graph
-from ..runtime.compiling import Array, kernel
+from ..runtime.compiling import AHEAD, Array, kernel, prefetch
+from ..runtime.work import Work, row_blocks
 
 # Modularity's merge test has the power 1. A lower one makes it harder for a large cluster to absorb
 # a small one, and easier for two halves of a large one to join.
@@ -15,7 +16,7 @@ _RESISTANCE = 2 / 3
 _CAP = 3.0
 
 
-def spread(graph: Graph, strictness: float) -> Array:
+def spread(graph: Graph, strictness: float, work: Work) -> Array:
     """Let each patch ignite its hottest neighbour, hottest pair first, and label the fires.
 
     With W the weight between two fires, and a and b their degrees, all as shares of the whole
@@ -28,7 +29,10 @@ def spread(graph: Graph, strictness: float) -> Array:
 
     heat = np.zeros(graph.n)
     hottest_edge = np.zeros(graph.n, np.uint32)
-    _find_hottest(graph, share, share_power, heat, hottest_edge)
+    blocks = row_blocks(graph.indptr, work.n_jobs)
+    work.map(
+        lambda rows: _find_hottest(graph, share, share_power, *rows, heat, hottest_edge), blocks
+    )
     hot = np.flatnonzero(heat > threshold)
     hot = hot[np.argsort(-heat[hot], kind="stable")]
 
@@ -45,13 +49,23 @@ def _resistance(share: Array, share_power: Array, a: int, b: int) -> float:
 
 @kernel
 def _find_hottest(
-    graph: Graph, share: Array, share_power: Array, heat: Array, hottest_edge: Array
+    graph: Graph,
+    share: Array,
+    share_power: Array,
+    start: int,
+    stop: int,
+    heat: Array,
+    hottest_edge: Array,
 ) -> None:
-    """Record each patch's hottest edge, and its heat."""
-    for patch in range(len(share)):
+    """Record the hottest edge of patches `start` to `stop`, and its heat."""
+    last_edge = len(graph.indices) - 1
+    for patch in range(start, stop):
         best_heat = 0.0
         best_edge = 0
         for edge in range(np.int64(graph.indptr[patch]), np.int64(graph.indptr[patch + 1])):
+            upcoming = graph.indices[min(edge + np.int64(AHEAD), last_edge)]
+            prefetch(share, upcoming)
+            prefetch(share_power, upcoming)
             other = np.int64(graph.indices[edge])
             edge_heat = graph.weights[edge] / _resistance(share, share_power, patch, other)
             if edge_heat > best_heat:

@@ -160,5 +160,6 @@ def _step(
     graph: Graph, labels: Array, fires: Graph, strictness: float, work: Work
 ) -> tuple[Array, Graph]:
     """Spread between the `fires` of `labels`, and move nodes. Return the new labels and fires."""
-    labels = move_nodes(graph, spread(fires, strictness)[labels], _PRICE * strictness, work)
+    merged = spread(fires, strictness, work)
+    labels = move_nodes(graph, merged[labels], _PRICE * strictness, work)
     return labels, contract(graph, labels, work)

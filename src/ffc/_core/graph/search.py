@@ -279,12 +279,15 @@ class Index:
         found_share = np.mean(found.squares <= true.squares[:, -1:])
         self.found_share = min(self.found_share, float(found_share))
 
-        # Sorted by their own list, the queries of one task probe the same lists.
+        # The queries of one task should probe the same lists. So they are sorted by their own list,
+        # and those lists as their centres are packed, which puts near ones together.
         if queries is self.points:
             closest = lists.list_of_point
         else:
             closest = self._closest_centre(queries, lists.centres)
-        _, order = sort_by_group(closest)
+        packed = search.levels[-2].panels.indices
+        place_of_list = np.argsort(packed[packed >= 0]).astype(np.uint32)
+        _, order = sort_by_group(place_of_list[closest])
         return search, order
 
     def _try_probes(self, search: _Search, rows: Array) -> tuple[Best, Array, Array]:
