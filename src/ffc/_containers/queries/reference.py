@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..._core.graph.weights import N_NEIGHBORS
 from ..._core.mapping.paper_rule import PaperRule
 from ..._core.runtime.checks import is_whole
 from ..._core.runtime.compiling import Array
@@ -19,7 +20,6 @@ _UMAP_DEGREE = 1.55
 # is right to within these factors.
 _LEAST_UMAP_SCALE = 0.6
 _MOST_UMAP_SCALE = 1.6
-_USUAL_NEIGHBORS = 15
 
 
 def open_pair(query: Data, reference: Data, mod: str | None) -> tuple[Handle, Handle]:
@@ -64,7 +64,7 @@ def read_paper_rule(handle: Handle, key: str) -> tuple[PaperRule | None, list[st
 
     graph = graph_record(handle, key)
     recorded = graph.param("n_neighbors")
-    n_neighbors = max(int(recorded), 2) if is_whole(recorded) else _USUAL_NEIGHBORS
+    n_neighbors = max(int(recorded), 2) if is_whole(recorded) else N_NEIGHBORS + 1
     scale = 1.0
     if graph.matrix is not None:
         mean_degree = float(in_memory(graph.matrix).sum()) / handle.target.n_obs

@@ -9,6 +9,7 @@ from ..graph.labels import sort_by_group
 from ..graph.loading import Graph
 from ..graph.parts import as_matrix
 from ..graph.search import EXACT_PAIRS
+from ..graph.weights import N_NEIGHBORS
 from ..runtime.compiling import Array, kernel, prefetch, prefetch_row
 from ..runtime.work import Work, row_blocks
 from .fire import burn_all
@@ -25,8 +26,6 @@ _LARGE_GRAPH = 8_000
 _MOST_GROWTH = 8
 # Past this share of the cells in one neighbourhood, a fire crosses every boundary.
 _CROWDED = 1 / 3
-# Each cell then keeps as many neighbours as it would have in scanpy's graph.
-_KEPT = 14
 
 
 class Kindling(NamedTuple):
@@ -73,13 +72,13 @@ def effective_neighbors(graph: Graph) -> float:
 
 
 def thinned(graph: Graph) -> sp.csr_matrix | None:
-    """Keep each cell's strongest edges, with all ties, if it neighbours much of the rest."""
-    if effective_neighbors(graph) <= max(_CROWDED * graph.n_linked, 2 * _KEPT):
+    """Keep as many edges as scanpy would, with all ties, if a cell neighbours much of the rest."""
+    if effective_neighbors(graph) <= max(_CROWDED * graph.n_linked, 2 * N_NEIGHBORS):
         return None
     matrix = as_matrix(graph).copy()
     for weights in np.split(matrix.data, matrix.indptr[1:-1]):
-        if len(weights) > _KEPT:
-            weights[weights < np.partition(weights, -_KEPT)[-_KEPT]] = 0
+        if len(weights) > N_NEIGHBORS:
+            weights[weights < np.partition(weights, -N_NEIGHBORS)[-N_NEIGHBORS]] = 0
     matrix.eliminate_zeros()
     return matrix.maximum(matrix.T)
 

@@ -5,8 +5,10 @@ import scipy.sparse as sp
 
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work, row_blocks
-from .search import Neighbors
+from .search import Index, Neighbors
 
+# The other cells in a neighbourhood of scanpy's default graph.
+N_NEIGHBORS = 14
 # A bandwidth is sought within e to this power of a row's span of distances, either way.
 _LOG_RANGE = 7.0
 # Its logarithm is rounded to this grid. The paper's labels depend on that.
@@ -58,6 +60,12 @@ def adaptive_graph(
     directed = near.matrix(weights, len(near.indices))
     directed.sort_indices()
     return fuzzy_union(directed)
+
+
+def neighbor_graph(points: Array, work: Work) -> sp.csr_matrix:
+    """Make scanpy's default graph of some points."""
+    near = Index(points, work, capped=True).nearest_others(N_NEIGHBORS)
+    return adaptive_graph(near, work)
 
 
 def vote_weights(near: Neighbors, n_others: int) -> sp.csr_matrix:

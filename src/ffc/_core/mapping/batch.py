@@ -10,14 +10,12 @@ from ..graph.embedding import Embedding
 from ..graph.labels import group_means
 from ..graph.loading import load_graph
 from ..graph.ordering import content_order
-from ..graph.search import Index, unit_rows
-from ..graph.weights import adaptive_graph
+from ..graph.search import unit_rows
+from ..graph.weights import neighbor_graph
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from ..splits.hierarchy import MIN_SIZE, Hierarchy
 
-# Other cells in a neighbourhood, as in scanpy's graph.
-N_NEIGHBORS = 14
 # Pieces are finer than clusters, so that a close new type gets some to itself.
 _PIECE_RESOLUTION = 2
 # A diverse batch has two clusters, each with this share of the largest one's cells,
@@ -41,7 +39,7 @@ class Batch(NamedTuple):
 
 def cluster_alone(points: Array, work: Work) -> Batch:
     """Build the batch's graph, and cluster it."""
-    matrix = adaptive_graph(Index(points, work, capped=True).nearest_others(N_NEIGHBORS), work)
+    matrix = neighbor_graph(points, work)
     graph, _ = load_graph(matrix, work, exact=False)
     embedding = Embedding("", points)
     hierarchy = Hierarchy(graph, content_order(graph), embedding, min_size=MIN_SIZE, work=work)

@@ -9,10 +9,10 @@ from ..confidence.discriminant import RIDGE
 from ..correction.mnn import Correction, correct
 from ..graph.labels import evenly_spaced, group_means, label_groups, n_groups, sample_cells
 from ..graph.search import Index, Neighbors
-from ..graph.weights import vote_weights
+from ..graph.weights import N_NEIGHBORS, vote_weights
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .batch import N_NEIGHBORS, Batch, cluster_alone, holds_several_batches, is_diverse
+from .batch import Batch, cluster_alone, holds_several_batches, is_diverse
 from .classifier import among_annotated, with_own_structure
 from .markers import GENE_RIDGE, label_means
 from .novelty import LEAST_LIKENESS, Verdict, judge

@@ -9,10 +9,9 @@ from ..clustering.fire import burn_all
 from ..graph.labels import NO_LABEL, largest_first, n_groups, one_hot
 from ..graph.loading import load_graph
 from ..graph.search import Index
-from ..graph.weights import adaptive_weights, fuzzy_union
+from ..graph.weights import N_NEIGHBORS, adaptive_weights, fuzzy_union
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .batch import N_NEIGHBORS
 from .classifier import row_argmax
 
 

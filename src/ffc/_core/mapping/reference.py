@@ -8,10 +8,9 @@ from ..confidence.discriminant import Discriminant
 from ..expression.genes import Genes
 from ..graph.labels import NO_LABEL, n_groups, one_hot
 from ..graph.search import Index
-from ..graph.weights import vote_weights
+from ..graph.weights import N_NEIGHBORS, vote_weights
 from ..runtime.compiling import Array
 from ..runtime.work import Work
-from .batch import N_NEIGHBORS
 from .classifier import Classifier, fit_powers
 from .markers import ReferenceGenes
 from .paper_rule import PaperRule

@@ -13,16 +13,13 @@ from ..genes.summing import sum_genes
 from ..genes.sums import Sums, Tally
 from ..graph.embedding import Embedding
 from ..graph.labels import NO_LABEL, compact, label_groups, largest_first, n_groups
-from ..graph.search import Index
-from ..graph.weights import adaptive_graph
+from ..graph.weights import neighbor_graph
 from ..options import Options
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 from .groups import Group
 from .own_axes import own_points
 
-# A cluster's own graph has as many neighbours as scanpy's.
-_NEIGHBORS = 14
 # A piece may be this small, since it must still have genes of its own.
 LEAST_PIECE = 5
 # The pieces of a cluster need this score. They were sought in these genes, so it is a high one.
@@ -79,7 +76,7 @@ class Opener(NamedTuple):
 
     def _propose(self, group: Group, points: Array) -> _Proposal:
         quiet = self.work.quietly()
-        graph = adaptive_graph(Index(points, quiet, capped=True).nearest_others(_NEIGHBORS), quiet)
+        graph = neighbor_graph(points, quiet)
         embedding = Embedding("own axes", points, certain=True)
         pipeline = WarmingPipeline(graph, self.options, quiet, embeddings=[embedding])
         # The markers judge these pieces, so they need no second look.

@@ -19,7 +19,7 @@ from ..._core.graph.loading import load_graph
 from ..._core.graph.parts import as_matrix
 from ..._core.graph.search import Index
 from ..._core.graph.spectral import spectral_coordinates
-from ..._core.graph.weights import adaptive_graph, vote_weights
+from ..._core.graph.weights import N_NEIGHBORS, adaptive_graph, vote_weights
 from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 
@@ -28,8 +28,6 @@ _DRAWN = 30_000
 _LAID_OUT = 4000
 # With this many cells, a cluster holds the neighbours of its own.
 _LEAST_LAID_OUT = 30
-# As in scanpy's graph
-_NEIGHBORS = 14
 
 
 class Layout(NamedTuple):
@@ -59,7 +57,7 @@ def lay_out(handle: Handle, key: str, basis: str | None, work: Work) -> Layout:
     embedding = _embedding_of(handle, key)
     if embedding is None:
         return _from_graph(handle, key, work)
-    if embedding.points.shape[1] == 2 or len(clusters) <= _NEIGHBORS + 1:
+    if embedding.points.shape[1] == 2 or len(clusters) <= N_NEIGHBORS + 1:
         return _from_points(embedding.name, embedding.points, clusters)
     return run_with_progress(work, lambda: _new_umap(embedding, clusters, work))
 
@@ -94,13 +92,13 @@ def _new_umap(embedding: Embedding, clusters: Array, work: Work) -> Layout:
     sample = sample_cells(len(cells), [clusters[cells]], _LAID_OUT, least=_LEAST_LAID_OUT)
 
     index = Index(points[sample], work.quietly())
-    graph = adaptive_graph(index.nearest_others(_NEIGHBORS), work.quietly(), umap=True)
+    graph = adaptive_graph(index.nearest_others(N_NEIGHBORS), work.quietly(), umap=True)
     sample_places = umap_layout(graph, points[sample], work)
     note = f"The data have no UMAP, so one was computed for this page, from {embedding.name}."
     if len(sample) == len(cells):
         return Layout("UMAP", cells, sample_places, [note])
 
-    weights = vote_weights(index.nearest(points, _NEIGHBORS), len(sample))
+    weights = vote_weights(index.nearest(points, N_NEIGHBORS), len(sample))
     places, _ = place_among(
         sample_places, weights, clusters=clusters[cells], drawn_clusters=clusters[cells[sample]]
     )
@@ -114,7 +112,7 @@ def _from_graph(handle: Handle, key: str, work: Work) -> Layout:
     n_cells = handle.target.n_obs
     with suppress(KeyError, ValueError):
         found = find_graph_of(handle, posterior_record(handle, key), GraphArguments())
-        if _NEIGHBORS < n_cells <= _DRAWN:
+        if N_NEIGHBORS < n_cells <= _DRAWN:
             graph = as_matrix(load_graph(found.matrix, work, exact=False)[0])
             start = spectral_coordinates(graph)
             places = run_with_progress(work, lambda: umap_layout(graph, start, work))
