@@ -1,15 +1,22 @@
 """Join samples into one AnnData, gene by gene."""
 
-import re
 import warnings
 from collections.abc import Mapping
+from string import digits
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from .._containers.inputs.features import Features, GeneNames, make_unique, without_prefixes
+from .._containers.inputs.features import (
+    ENSEMBL,
+    Features,
+    GeneNames,
+    make_unique,
+    with_hyphens,
+    without_prefixes,
+)
 from .._containers.inputs.genes import FoundGenes
 from .._containers.keys import SAMPLE_KEY, SHARED_GENES_KEY
 from .._containers.tables import stack_frames
@@ -19,8 +26,6 @@ from .._core.runtime.compiling import Array
 _GOOD_OVERLAP = 0.5
 # and those that share a lower part than this are refused.
 _LEAST_OVERLAP = 0.05
-# An identifier of Ensembl's: the letters that name its species, and its number.
-_ENSEMBL = re.compile(r"(ENS[A-Z]*G)\d{6,}")
 
 # A list that holds only the genes that were seen has under this share of silent ones.
 _SILENT = 0.05
@@ -124,21 +129,21 @@ def _keys(names: GeneNames) -> pd.DataFrame:
     """Give each feature its identifier, species and symbol, as far as it truly has them.
 
     A symbol may stand in the place of an identifier, and the other way round. Letter case is kept,
-    since it is all that tells most symbols of mouse from those of human.
+    since it is all that tells most symbols of mouse from those of human. `match_genes` drops it,
+    because a reference may be of another species, and a sample may not.
     """
     rows = []
-    # R turns - into ., and Seurat turns _ into -.
-    loose = without_prefixes(names.symbols).str.replace(r"[._]", "-", regex=True)
+    loose = with_hyphens(without_prefixes(names.symbols))
     for name, symbol, identifier, loosely in zip(*names, loose, strict=True):
-        ensembl = _ENSEMBL.search(identifier) or _ENSEMBL.search(name)
+        ensembl = ENSEMBL.search(identifier) or ENSEMBL.search(name)
         is_own = identifier not in (name, symbol) and not identifier.isdecimal()
         # A repeated symbol may have been given a suffix since.
         is_own = is_own and name.rpartition("-")[0] != identifier
-        has_symbol = not _ENSEMBL.fullmatch(symbol.partition(".")[0])
+        has_symbol = not ENSEMBL.fullmatch(symbol.partition(".")[0])
         rows.append(
             {
                 "identifier": ensembl[0] if ensembl else identifier if is_own else None,
-                "species": ensembl[1] if ensembl else None,
+                "species": ensembl[0].rstrip(digits) if ensembl else None,
                 "symbol": symbol if has_symbol else None,
                 "loose": loosely if has_symbol else None,
             }

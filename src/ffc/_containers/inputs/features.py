@@ -28,8 +28,12 @@ _MITOCHONDRIAL_COLUMNS = ("mt", "mito", "mitochondrial", "is_mito", "is_mt")
 
 _GENE_TYPES = ("gene expression", "gex", "rna")
 _ANTIBODY_TYPES = ("antibody capture", "adt", "protein")
-# Ensembl's, FlyBase's, WormBase's and TAIR's, after any prefix; or a plain number.
-_IDENTIFIER = r"(?i)(?:.*[_:|-])?(?:ENS[A-Z]*G\d{6,}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5}).*|\d+"
+# Ensembl's identifier of a gene. Its letters name the species.
+ENSEMBL = re.compile(r"ENS[A-Z]*G\d{6,}")
+# That, or FlyBase's, WormBase's or TAIR's.
+GENE_ID = re.compile(rf"{ENSEMBL.pattern}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{{5}}")
+# One of those after any prefix, or a plain number.
+_IDENTIFIER = rf"(?i)(?:.*[_:|-])?(?:{GENE_ID.pattern}).*|\d+"
 _PEAK = r"(?i)(?:chr)?[\w.]+[:_-]\d{3,}[_-]\d{3,}"
 # What a word processor, R or Seurat makes of the hyphen in NKX6-1.
 _DASHES = "[._\u2010-\u2015\u2212]"
@@ -186,9 +190,7 @@ class Features:
                 return int(found[0])
         wanted = re.sub(_DASHES, "-", name.upper())
         for symbols in (self.names.symbols, self.plain_symbols) if any_case else ():
-            loose = (
-                pd.Index(symbols, dtype=object).str.upper().str.replace(_DASHES, "-", regex=True)
-            )
+            loose = with_hyphens(pd.Index(symbols, dtype=object).str.upper())
             if (loose == wanted).any():
                 return int(np.argmax(loose == wanted))
         return None
@@ -217,6 +219,11 @@ def without_prefixes(names: Array) -> pd.Index:
         if not re.match(_MITOCHONDRIAL, prefix):
             index = index.str.removeprefix(prefix)
     return index
+
+
+def with_hyphens(names: pd.Index) -> pd.Index:
+    """Spell NKX6.1 and NKX6_1 as NKX6-1."""
+    return names.str.replace(_DASHES, "-", regex=True)
 
 
 def make_unique(names: Array) -> Array:

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.runtime.compiling import Array
-from .features import GeneNames, without_prefixes
+from .features import ENSEMBL, GeneNames, with_hyphens, without_prefixes
 
-# Ensembl's identifier, without the version or anything else around it.
-_ENSEMBL = r"^.*?(ENS[A-Z]*G\d{6,}).*$"
 _MOST_ROWS = 100_000
 
 
@@ -110,6 +108,6 @@ def _find_rest_loosely(wanted: Array, offered: Array, columns: Array) -> Array:
 
 
 def _loosely(names: Array) -> pd.Index:
-    """Reduce spellings to one. R turns - into ., and Seurat turns _ into -."""
-    loose = without_prefixes(names).str.upper().str.replace(_ENSEMBL, r"\1", regex=True)
-    return loose.str.replace(r"[._]", "-", regex=True)
+    """Reduce spellings to one, and an Ensembl identifier to what it is without its version."""
+    plain = without_prefixes(names).str.upper()
+    return with_hyphens(plain.str.replace(rf"^.*?({ENSEMBL.pattern}).*$", r"\1", regex=True))

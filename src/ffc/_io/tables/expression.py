@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._containers.inputs.features import GENE_ID
 from ..._core.runtime.compiling import Array
 from ..cells import gene_table, new_cells, storable_name
 from .column import Column
 from .fields import IDENTIFIER
 from .grid import Form, Head, TextColumn, read_head
 from .numbers import decimal_mark, needs_decimal_point
-from .orientation import GENE_ID, rows_are_genes, surely_transposed
+from .orientation import rows_are_genes, surely_transposed
 from .roles import TOTALS
 from .sparse_rows import read_sparse_rows
 from .text import Text

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..._containers.inputs.features import Features
+from ..._containers.inputs.features import GENE_ID, Features
 from ..._containers.inputs.gene_sets import find_gene_sets
 
-GENE_ID = re.compile(r"ENS[A-Z]*G\d{6,}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5}")
 _BARCODE = re.compile(r"[ACGT]{10,}")
 _NUMBERED_CELL = re.compile(r"(?i)cell[\W_]?\d|^(SRR|ERR|GSM)\d|(^|[\W_])[A-P][012]?\d$|^[XV]?\d+$")
 _NUMBERED_GENE = re.compile(r"(?i)^(gene|LOC|CD)[\W_]?\d")
