@@ -6,6 +6,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from .containers import refuse_other_formats
+from .opening import read_text
+
 _SEPARATORS = ",;\t|"
 _YES = ("yes", "y", "true", "x", "1", "discard")
 _NO = ("", "no", "n", "false", "0")
@@ -28,7 +31,8 @@ def read_names(path: Path) -> list[NameRow]:
     """Read the columns `cluster` and `name`, and `discard` and `id` if they are there."""
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file.")
-    lines = io.StringIO(_decode(path), newline=None).readlines()
+    refuse_other_formats(path)
+    lines = io.StringIO(read_text(path), newline=None).readlines()
     header_line, separator, header = _find_header(path, lines)
 
     rows = []
@@ -54,18 +58,6 @@ def read_names(path: Path) -> list[NameRow]:
     if not rows:
         raise ValueError(f"{path} names no cluster.")
     return rows
-
-
-def _decode(path: Path) -> str:
-    content = path.read_bytes()
-    if content.startswith(b"PK\x03\x04"):
-        raise ValueError(f"{path} is a workbook. Save the sheet as CSV UTF-8, and pass that.")
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return content.decode("utf-16")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Excel's plain CSV
-        return content.decode("cp1252", "replace")
 
 
 def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:

@@ -1,17 +1,15 @@
 """The lists of barcodes and of genes that lie beside a Matrix Market file."""
 
 import csv
-import gzip
 import io
 import re
-import zlib
 from pathlib import Path
-from typing import IO
 
 import pandas as pd
 
 from .._core.runtime.compiling import Array
 from .cells import gene_table, storable_name
+from .opening import read_text
 
 # Words of a header, without their punctuation. R calls a bare list `x`, and pandas `0`.
 _SYMBOL_WORDS = ("genename", "genesymbol", "genesymbols", "symbol", "featurename", "name")
@@ -20,15 +18,6 @@ _TYPE_WORDS = ("featuretype", "featuretypes")
 _BARCODE_WORDS = ("bcwells", "barcode", "barcodes", "cellbarcode", "cell", "cells", "cellid")
 _OTHER_WORDS = ("gene", "genes", "feature", "features", "index", "x", "v1", "v2")
 _HEADER_WORDS = (*_SYMBOL_WORDS, *_IDENTIFIER_WORDS, *_TYPE_WORDS, *_BARCODE_WORDS, *_OTHER_WORDS)
-# What a damaged or truncated gzip file raises.
-GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
-
-
-def open_bytes(path: Path) -> IO[bytes]:
-    """Open a file, compressed or not, whatever its name says."""
-    with path.open("rb") as file:
-        is_compressed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path, "rb") if is_compressed else path.open("rb")  # type: ignore[return-value]
 
 
 def read_barcodes(path: Path, prefixes_path: Path | None) -> pd.DataFrame:
@@ -80,7 +69,7 @@ def _list_like(path: Path, other: Path, length: int) -> Array:
 
 def _read_list(path: Path) -> tuple[pd.DataFrame, bool]:
     """Read all fields as text, without row numbers. Also say whether the file has a header."""
-    text = _read_text(path)
+    text = read_text(path)
     first_line = text.lstrip("\r\n").partition("\n")[0]
     separator = next((mark for mark in "\t,;" if mark in first_line), "\t")
     try:
@@ -104,16 +93,6 @@ def _read_list(path: Path) -> tuple[pd.DataFrame, bool]:
     if not table.shape[1]:
         raise ValueError(f"{path} has a header and no names.")
     return table, header is not None
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with open_bytes(path) as file:
-            content = file.read()
-    except GZIP_ERRORS as error:
-        raise ValueError(f"{path} is truncated or damaged ({error}).") from error
-    is_utf_16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return content.decode("utf-16" if is_utf_16 else "utf-8-sig", "replace")
 
 
 def _column_names(header: list[str] | None, width: int) -> list[str]:

@@ -14,7 +14,8 @@ from scipy.io import mmread
 
 from .cells import new_cells
 from .finding import Source
-from .lists import GZIP_ERRORS, open_bytes, read_barcodes, read_genes
+from .lists import read_barcodes, read_genes
+from .opening import GZIP_ERRORS, open_bytes
 
 # Parse, kb and alevin-fry put the cells in rows. Cell Ranger and STARsolo put them in columns.
 _CELLS_IN_ROWS = re.compile(

@@ -1,13 +1,13 @@
 """The lines of a text file, whatever saved it."""
 
 import codecs
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from ..opening import GZIP_ERRORS, open_bytes
 
 # That much text is about four million cells in 50 dimensions.
 MOST_BYTES = 2**32 - 1
@@ -25,7 +25,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_GZIP_SIGNATURE = b"\x1f\x8b"
 # What `surrogateescape` makes of bytes that the encoding does not allow.
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _FOREIGN_WORD = re.compile(r"[\w ]{0,12}[^\x00-\x7f][\w ]{0,12}")
@@ -55,13 +54,11 @@ class Text:
         """Yield each line that holds more than blanks and separators."""
         self._check_size(self.path.stat().st_size)
         try:
-            with self.path.open("rb") as file:
-                is_packed = file.peek(2)[:2] == _GZIP_SIGNATURE
-                stream: Any = gzip.GzipFile(fileobj=file) if is_packed else file
+            with open_bytes(self.path) as stream:
                 encoding = _choose_encoding(stream.peek(64)[:64], self._named_encoding)
                 with io.TextIOWrapper(stream, encoding, "surrogateescape") as text:
                     yield from self._read(text)
-        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+        except (*GZIP_ERRORS, UnicodeError) as error:
             raise ValueError(f"{self.path} is damaged or cut short ({error}).") from None
 
     def _read(self, text: io.TextIOWrapper) -> Iterator[Line]:
