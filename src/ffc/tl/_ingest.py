@@ -149,7 +149,8 @@ def ingest(
     check_replaceable(handle, key)
     annotations = annotation_names(obs, key)
     whole = handle
-    kept = None if (rows := kept_cells(whole)) is None else KeptCells(whole, rows)
+    rows = kept_cells(whole)
+    kept = None if rows is None else KeptCells(whole, rows)
     handle = whole if kept is None else kept.handle
     batches = batch_rows(handle, batch_key)
 
@@ -174,16 +175,16 @@ def ingest(
         annotations = carried_names(prepared, key, None if obs is None else annotations)
     else:
         prepared = run_with_progress(work, prepare_reference)
-    fitted = prepared.fitted
 
     def compute() -> tuple[Query, Array, MappedQuery]:
-        genes, lack = read_genes(handle, fitted, arguments, work)
-        cells = read_query(handle, fitted, use_rep=use_rep, arguments=arguments, work=work)
-        points = fitted.space.reduce(cells.points).astype(fitted.reference.points.dtype, copy=False)
+        genes, lack = read_genes(handle, prepared, arguments, work)
+        cells = read_query(handle, prepared, use_rep=use_rep, arguments=arguments, work=work)
+        points = prepared.space.reduce(cells.points)
+        points = points.astype(prepared.reference.points.dtype, copy=False)
         if genes is None and has_genes:
             logg.info(f"    the labels come from the embedding alone: {lack}")
         mapped = map_query(
-            fitted.reference,
+            prepared.reference,
             points,
             genes=genes,
             batches=batches,
@@ -194,14 +195,14 @@ def ingest(
         return cells, points, mapped
 
     cells, points, mapped = run_with_progress(work, compute)
-    _log_coverage(cells, mapped, fitted.voted)
-    warn([*cells.cautions, *fitted.cautions, *mapped.cautions])
+    _log_coverage(cells, mapped, prepared.voted)
+    warn([*cells.cautions, *prepared.cautions, *mapped.cautions])
 
-    coordinates = {CORRECTED_KEY: fitted.space.restore(mapped.points, cells.points)}
+    coordinates = {CORRECTED_KEY: prepared.space.restore(mapped.points, cells.points)}
     if prepared.layout is not None:
-        coordinates[UMAP_KEY] = place(prepared.layout, fitted.reference, mapped)
+        coordinates[UMAP_KEY] = place(prepared.layout, prepared.reference, mapped)
     params = {
-        "use_rep": fitted.space.rep,
+        "use_rep": prepared.space.rep,
         "correction": correction or "none",
         "k": k,
         **arguments.as_params(),

@@ -92,13 +92,12 @@ def reference(
 
     start = logg.info("preparing a reference")
     prepared = run_with_progress(work, compute)
-    fitted = prepared.fitted
-    rep = fitted.space.rep
-    warn(fitted.cautions)
-    if fitted.projection is None:
-        logg.warning(f"Queries will need {rep!r}: genes cannot be mapped. {fitted.no_projection}")
+    rep = prepared.space.rep
+    warn(prepared.cautions)
+    if prepared.projection is None:
+        logg.warning(f"Queries will need {rep!r}: genes cannot be mapped. {prepared.no_projection}")
 
     n_kept = len(prepared.columns)
-    logg.info(f"    kept {n_kept:,} of {fitted.n_cells:,} cells in {rep!r}", time=start)
+    logg.info(f"    kept {n_kept:,} of {prepared.n_cells:,} cells in {rep!r}", time=start)
     params = {"key": key, "use_rep": rep, "columns": as_texts(prepared.columns.columns)}
     return to_anndata(prepared, params)

@@ -31,7 +31,7 @@ _INGEST_AGAIN = "Run ffc.tl.ingest(query, reference) again."
 
 def carried_names(prepared: Prepared, key: str, names: list[str] | None) -> list[str]:
     """Check that a prepared reference has `key` and the columns `names`, which default to all."""
-    clusters = prepared.fitted.voted[0]
+    clusters = prepared.voted[0]
     if key not in (clusters, DEFAULT_KEY):
         raise KeyError(
             f"The reference was prepared for the clusters {clusters!r}, so key cannot be {key!r}."
@@ -71,18 +71,17 @@ def add_mapping(
     coordinates: Mapping[str, Array],
 ) -> None:
     """Add all that a mapping stores: the clusters under `key`, and each of the `annotations`."""
-    fitted = prepared.fitted
     known_names = [
-        pd.Categorical(prepared.columns[name]).categories.astype(str) for name in fitted.voted
+        pd.Categorical(prepared.columns[name]).categories.astype(str) for name in prepared.voted
     ]
     new_names = _name_new_clusters(n_groups(mapped.new_clusters), known_names)
 
     record = {
         **record,
-        "n_reference": fitted.n_cells,
-        "reference": fitted.fingerprints[0],
-        "groups": fitted.voted[0],
-        "own_genes": _own_genes(mapped, fitted.gene_names),
+        "n_reference": prepared.n_cells,
+        "reference": prepared.fingerprints[0],
+        "groups": prepared.voted[0],
+        "own_genes": _own_genes(mapped, prepared.gene_names),
     }
     clusters = _named_result(key, mapped.labellings[0], known_names[0], new_names, record)
     own_clusters = pd.Categorical(mapped.own_clusters).rename_categories(str)
@@ -95,11 +94,11 @@ def add_mapping(
     for name in annotations:
         column = prepared.columns[name]
         record = new_record("transfer", {"key": key})
-        if name not in fitted.voted:
+        if name not in prepared.voted:
             changes.set_transferred(name, _averaged(column.to_numpy(), mapped), None, record)
             continue
-        number = fitted.voted.index(name)
-        record["reference"] = fitted.fingerprints[number]
+        number = prepared.voted.index(name)
+        record["reference"] = prepared.fingerprints[number]
         result = _named_result(
             name, mapped.labellings[number], known_names[number], new_names, record
         )

@@ -61,8 +61,8 @@ class Space(NamedTuple):
         return points.mean(axis=1, keepdims=True) * (self.metric == "correlation")
 
 
-class Fitted(NamedTuple):
-    """The models of one reference."""
+class Prepared(NamedTuple):
+    """The models of one reference, and what they carry over to a query."""
 
     reference: Reference
     space: Space
@@ -78,11 +78,6 @@ class Fitted(NamedTuple):
     gene_names: GeneNames | None
     axes_summary: AxesSummary | None
     cautions: list[str]
-
-
-class Prepared(NamedTuple):
-    """The models, with the columns of `obs` and the UMAP of the cells that were kept."""
-
-    fitted: Fitted
+    # The columns of `obs` and the UMAP, of the cells that were kept.
     columns: pd.DataFrame
     layout: Array | None

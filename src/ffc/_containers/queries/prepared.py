@@ -30,8 +30,8 @@ def is_prepared(handle: Handle) -> bool:
 
 def to_anndata(prepared: Prepared, params: Mapping[str, Any]) -> AnnData:
     """Store a prepared reference."""
-    model = write_model(prepared.fitted)
-    obsm = {_POINTS_KEY: prepared.fitted.reference.points}
+    model = write_model(prepared)
+    obsm = {_POINTS_KEY: prepared.reference.points}
     if prepared.layout is not None:
         obsm[UMAP_KEY] = prepared.layout
 
@@ -51,19 +51,19 @@ def from_anndata(handle: Handle, work: Work) -> Prepared:
         }
         if _checksum(record["model"], obsm, columns) != scalar(record["stamp"]):
             raise ValueError("its checksum differs")
-        fitted = read_model(record["model"], obsm[_POINTS_KEY], work)
+        prepared = read_model(record["model"], obsm[_POINTS_KEY], columns, obsm.get(UMAP_KEY), work)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"This prepared reference has been sliced, edited or damaged ({error}). "
             "Edit the whole reference, and run ffc.tl.reference on that again."
         ) from None
     version = int(scalar(record["format_version"]))
-    if version < _FIRST_WITH_MARKERS and fitted.projection is not None:
+    if version < _FIRST_WITH_MARKERS and prepared.projection is not None:
         logg.warning(
             "This reference was prepared by an earlier release, and holds no markers. Preparing it "
             "again with ffc.tl.reference gives better labels, above all for another lab's cells."
         )
-    return Prepared(fitted, columns, obsm.get(UMAP_KEY))
+    return prepared
 
 
 def _checksum(model: Mapping[str, Any], obsm: Mapping[str, Array], columns: pd.DataFrame) -> int:

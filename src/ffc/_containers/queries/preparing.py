@@ -32,7 +32,7 @@ from ..results.provenance import graph_record, used_embedding
 from ..results.reading import read_clusters
 from ..results.records import read_record, tool_of
 from ..scratch import Scratch
-from .model import Fitted, Prepared, Space
+from .model import Prepared, Space
 from .preprocessing import LEAST_GENES, MismatchError
 from .projection import Projection, fit_projection, loadings_key
 from .reference import fingerprint, read_paper_rule, read_umap
@@ -113,7 +113,8 @@ def prepare(
             source = source.take_cells(placed)
         axes_summary = summarize_axes(source, embedding[placed], work)
 
-    fitted = Fitted(
+    layout = read_umap(handle)
+    return Prepared(
         reference=reference,
         space=space,
         voted=list(labellings),
@@ -124,10 +125,6 @@ def prepare(
         gene_names=found.features.names if found and reference.genes else None,
         axes_summary=axes_summary,
         cautions=cautions,
-    )
-    layout = read_umap(handle)
-    return Prepared(
-        fitted,
         columns=_kept_columns(handle, labellings, numbers, kept),
         layout=None if layout is None else layout[kept],
     )

@@ -16,7 +16,7 @@ from ..inputs.matching import are_numbered_apart, match_genes
 from ..inputs.sources import GeneArguments, list_sources
 from .alignment import EXPECTED_CELLS, MANY_BLANK, best_alignment, without_blank_genes
 from .dimensions import matched_dimensions
-from .model import Fitted
+from .model import Prepared
 from .preprocessing import LEAST_GENES, MismatchError
 from .projection import Projection, is_pca
 from .shared_axes import separate_fit_cautions
@@ -31,10 +31,10 @@ class Query(NamedTuple):
 
 
 def read_query(
-    handle: Handle, fitted: Fitted, *, use_rep: str | None, arguments: GeneArguments, work: Work
+    handle: Handle, prepared: Prepared, *, use_rep: str | None, arguments: GeneArguments, work: Work
 ) -> Query:
     """Read the embedding that the query shares with the reference, or carry its genes into that."""
-    space = fitted.space
+    space = prepared.space
     sources = [] if handle.modalities else list_sources(handle.target, arguments)
     if use_rep is not None and stem(use_rep) != stem(space.rep):
         raise MismatchError(
@@ -45,11 +45,11 @@ def read_query(
     is_named = use_rep is not None and space.rep != "X"
     may_be_shared = is_named or not (space.exact or is_pca(space.rep))
     if may_be_shared and (is_named or _has_embedding(handle, space.rep)):
-        must_serve = is_named or fitted.projection is None or not sources
+        must_serve = is_named or prepared.projection is None or not sources
         try:
-            points, cautions = _stored_embedding(handle, fitted)
+            points, cautions = _stored_embedding(handle, prepared)
             fit_cautions = separate_fit_cautions(
-                fitted.axes_summary, sources[0] if sources else None, space.rep, points, work
+                prepared.axes_summary, sources[0] if sources else None, space.rep, points, work
             )
             if must_serve or not fit_cautions:
                 return Query(points, {}, cautions + fit_cautions)
@@ -65,13 +65,15 @@ def read_query(
         raise MismatchError(
             f"The query is a MuData. Name the modality to map with mod=: {list(handle.modalities)}."
         )
-    if fitted.projection is None:
+    if prepared.projection is None:
         raise MismatchError(
-            f"Genes cannot be mapped onto {space.rep!r}. {fitted.no_projection} For a shared "
+            f"Genes cannot be mapped onto {space.rep!r}. {prepared.no_projection} For a shared "
             f"embedding with no loadings (two separate PCAs are not one), pass "
             f"use_rep={space.rep!r}."
         )
-    return _from_genes(handle, fitted.projection, arguments, fitted.reference.points.dtype, work)
+    return _from_genes(
+        handle, prepared.projection, arguments, prepared.reference.points.dtype, work
+    )
 
 
 def _has_embedding(handle: Handle, rep: str) -> bool:
@@ -82,8 +84,8 @@ def _has_embedding(handle: Handle, rep: str) -> bool:
     return True
 
 
-def _stored_embedding(handle: Handle, fitted: Fitted) -> tuple[Array, list[str]]:
-    space = fitted.space
+def _stored_embedding(handle: Handle, prepared: Prepared) -> tuple[Array, list[str]]:
+    space = prepared.space
     try:
         points = as_points(read_embedding(handle, space.rep), f"The query's {space.rep!r}")
     except KeyError:
@@ -99,7 +101,7 @@ def _stored_embedding(handle: Handle, fitted: Fitted) -> tuple[Array, list[str]]
             f"{space.rep!r} has {space.width} dimensions in the reference, "
             f"but {points.shape[1]} in the query."
         )
-    return points.astype(fitted.reference.points.dtype), cautions
+    return points.astype(prepared.reference.points.dtype), cautions
 
 
 def _from_genes(
@@ -128,11 +130,11 @@ def _from_genes(
 
 
 def read_genes(
-    handle: Handle, fitted: Fitted, arguments: GeneArguments, work: Work
+    handle: Handle, prepared: Prepared, arguments: GeneArguments, work: Work
 ) -> tuple[QueryGenes | None, str]:
     """Find the query's genes among the reference's, or say why the embedding alone must do."""
-    stored = fitted.reference.genes
-    if stored is None or fitted.gene_names is None:
+    stored = prepared.reference.genes
+    if stored is None or prepared.gene_names is None:
         return None, "the reference holds no counts or logarithms"
     try:
         found = None if handle.modalities else find_genes(handle, arguments, work)
@@ -141,13 +143,13 @@ def read_genes(
     if found is None or not (found.values.is_expression and found.is_finite):
         return None, "the query holds no finite counts or logarithms"
 
-    if are_numbered_apart(fitted.gene_names, found.features.names):
+    if are_numbered_apart(prepared.gene_names, found.features.names):
         raise MismatchError(
             "The genes of both objects are only numbered, and their counts differ, so the numbers "
             "do not name the same genes. Put the names in var_names, or name their column with "
             "gene_symbols=."
         )
-    columns = match_genes(fitted.gene_names, found.features.names).columns
+    columns = match_genes(prepared.gene_names, found.features.names).columns
     # A marker that no cell has, though the reference has it often, was most likely not measured.
     markers = columns[stored.markers]
     is_seen = found.sample.getnnz(axis=0)[markers] > 0

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ..._core.confidence.discriminant import Discriminant
@@ -20,7 +21,7 @@ from ..._core.runtime.compiling import Array
 from ..._core.runtime.work import Work
 from ..inputs.features import GeneNames
 from ..inputs.graph import scalar
-from .model import Fitted, Space
+from .model import Prepared, Space
 from .preprocessing import Normalisation, Preprocessing
 from .projection import Projection
 from .shared_axes import AxesSummary
@@ -28,29 +29,31 @@ from .shared_axes import AxesSummary
 Stored = Mapping[str, Any]
 
 
-def write_model(fitted: Fitted) -> dict[str, Any]:
-    """Turn a model into nested dicts. The reference's points are left out: they go to `obsm`."""
+def write_model(prepared: Prepared) -> dict[str, Any]:
+    """Turn the models into nested dicts. What each cell has goes to `obs` and `obsm` instead."""
     stored = {
-        "reference": _write_reference(fitted.reference),
-        "space": _write_space(fitted.space),
-        "voted": _write_list(fitted.voted),
-        "fingerprints": _write_list(fitted.fingerprints),
-        "n_cells": fitted.n_cells,
-        "no_projection": fitted.no_projection,
-        "cautions": _write_list(fitted.cautions),
+        "reference": _write_reference(prepared.reference),
+        "space": _write_space(prepared.space),
+        "voted": _write_list(prepared.voted),
+        "fingerprints": _write_list(prepared.fingerprints),
+        "n_cells": prepared.n_cells,
+        "no_projection": prepared.no_projection,
+        "cautions": _write_list(prepared.cautions),
     }
-    if fitted.projection is not None:
-        stored["projection"] = _write_projection(fitted.projection)
-    if fitted.gene_names is not None:
-        stored["gene_names"] = _write_names(fitted.gene_names)
-    if fitted.axes_summary is not None:
-        stored["bearings"] = _write_axes_summary(fitted.axes_summary)
+    if prepared.projection is not None:
+        stored["projection"] = _write_projection(prepared.projection)
+    if prepared.gene_names is not None:
+        stored["gene_names"] = _write_names(prepared.gene_names)
+    if prepared.axes_summary is not None:
+        stored["bearings"] = _write_axes_summary(prepared.axes_summary)
     return stored
 
 
-def read_model(stored: Stored, points: Array, work: Work) -> Fitted:
-    """Rebuild the model that `write_model` stored."""
-    return Fitted(
+def read_model(
+    stored: Stored, points: Array, columns: pd.DataFrame, layout: Array | None, work: Work
+) -> Prepared:
+    """Join the models that `write_model` stored to the cells' own values."""
+    return Prepared(
         reference=_read_reference(stored["reference"], points, work),
         space=_read_space(stored["space"]),
         voted=[str(scalar(name)) for name in _read_list(stored["voted"])],
@@ -61,6 +64,8 @@ def read_model(stored: Stored, points: Array, work: Work) -> Fitted:
         gene_names=_read_names(stored["gene_names"]) if "gene_names" in stored else None,
         axes_summary=_read_axes_summary(stored.get("bearings")),
         cautions=[str(scalar(text)) for text in _read_list(stored["cautions"])],
+        columns=columns,
+        layout=layout,
     )
 
 
