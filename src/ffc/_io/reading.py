@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 from anndata import AnnData
@@ -33,13 +32,6 @@ from .views import one_view_by_content
 _GENOME_FOLDERS = re.compile(r"gene_bc_matrices")
 
 
-class Inputs(NamedTuple):
-    """What was read."""
-
-    data: Data
-    columns: list[str]  # Those that were added to `obs`: the samples, and the sheet's.
-
-
 def read_inputs(
     paths: Sequence[Path],
     *,
@@ -48,8 +40,11 @@ def read_inputs(
     sheet: Path | pd.DataFrame | None = None,
     min_genes: int | None = None,
     say: Callable[[str], object],
-) -> Inputs:
-    """Read and join the samples. Cells under `min_genes` are dropped."""
+) -> tuple[Data, list[str]]:
+    """Read and join the samples. Cells under `min_genes` are dropped.
+
+    Also name the columns that were added to `obs`: the samples, and the sheet's.
+    """
     table = None if sheet is None else read_sheet(sheet)
     given = [path.resolve() for path in paths]
     for path, resolved in zip(paths, given, strict=True):
@@ -82,12 +77,12 @@ def read_inputs(
     if has_samples:
         say(f"{len(labels.categories):,} samples, in obs['sample']: {', '.join(labels.categories)}")
     if table is None:
-        return Inputs(data, [SAMPLE_KEY] if has_samples else [])
+        return data, [SAMPLE_KEY] if has_samples else []
 
     unused = add_sheet(data, table)
     if unused:
         warnings.warn(f"No cells were found for the sheet's samples {unused}.", stacklevel=1)
-    return Inputs(data, [SAMPLE_KEY, *table.columns])
+    return data, [SAMPLE_KEY, *table.columns]
 
 
 def _read_source(

@@ -46,14 +46,6 @@ class Choice(NamedTuple):
     forced: bool = False  # The user named it, though it does not explain the graph.
 
 
-class GraphInput(NamedTuple):
-    """What a new graph is to be built on."""
-
-    name: str
-    points: Array
-    cautions: list[str]
-
-
 def read_points(handle: Handle, name: str, cells: Array | None = None) -> Array:
     """Read `X` or an embedding, anywhere in a MuData. A wide, sparse `X` gives its PCs."""
     rows = slice(None) if cells is None else cells
@@ -76,8 +68,8 @@ def read_points(handle: Handle, name: str, cells: Array | None = None) -> Array:
 
 def for_new_graph(
     handle: Handle, use_rep: str | None, n_pcs: int | None, cells: Array | None
-) -> GraphInput:
-    """Choose and read what a graph is to be built on.
+) -> tuple[str, Array, list[str]]:
+    """Choose what a graph is to be built on, and return its name, its points and any cautions.
 
     That is scanpy's choice, except that `n_pcs` or a PCA of ours wins even over a narrow `X`.
     """
@@ -94,10 +86,10 @@ def for_new_graph(
     name = _as_stored(handle, name)
     points = read_points(handle, name, cells)
     if name == "X":
-        return GraphInput(name, points, _cautions_on_x(handle, points, n_pcs))
+        return name, points, _cautions_on_x(handle, points, n_pcs)
     if n_pcs and n_pcs > points.shape[1]:
         raise ValueError(f"n_pcs is {n_pcs}, but {name!r} has {points.shape[1]} dimensions.")
-    return GraphInput(name, points[:, : n_pcs or None], counts_cautions(points, name))
+    return name, points[:, : n_pcs or None], counts_cautions(points, name)
 
 
 def _has_our_pca(handle: Handle) -> bool:

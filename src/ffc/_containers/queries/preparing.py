@@ -23,12 +23,12 @@ from ..inputs.arrays import (
     principal_axes,
     read_embedding,
 )
-from ..inputs.embedding import Choice, last_used
+from ..inputs.embedding import Choice
 from ..inputs.genes import FoundGenes, find_genes
 from ..inputs.sources import GeneArguments, source_of
 from ..keys import DEFAULT_KEY, as_names, check_key, entry
 from ..results.pca import N_COMPS, PcaKeys, compute_pca, pca_entries
-from ..results.provenance import graph_record, used_embedding
+from ..results.provenance import embedding_behind
 from ..results.reading import read_clusters
 from ..results.records import read_record, tool_of
 from ..scratch import Scratch
@@ -132,7 +132,7 @@ def prepare(
 
 def with_pca(handle: Handle, key: str, arguments: GeneArguments, work: Work) -> Handle:
     """Lend our PCA to a reference that has genes and no embedding. It stays as it is."""
-    choice = last_used(handle, graph_record(handle, key), used_embedding(handle, key))
+    choice = embedding_behind(handle, key)
     if choice is not None or handle.modalities or pca_key(handle.target):
         return handle
     found = find_genes(handle, arguments, work)
@@ -236,7 +236,7 @@ def _storable_labels(column: pd.Series, as_text: pd.Categorical) -> Any:
 def _choose_space(handle: Handle, key: str, use_rep: str | None) -> tuple[Space, Any]:
     """Choose and read the embedding that the reference was clustered on, or one that is named."""
     target = handle.target
-    choice = last_used(handle, graph_record(handle, key), used_embedding(handle, key))
+    choice = embedding_behind(handle, key)
     # Clusters may come from a graph of places on a slide, but no other slide shares those.
     if choice is None or are_positions(choice.name, target.obsm.get(choice.name, np.empty(0))):
         choice = Choice(pca_key(target) or "X")

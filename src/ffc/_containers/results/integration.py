@@ -7,10 +7,9 @@ from typing import Any
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
 from ..inputs.columns import BatchKey, batch_names
-from ..inputs.embedding import last_used
 from ..inputs.graph import scalar
 from ..keys import INTEGRATED_KEY
-from .provenance import graph_record, used_embedding
+from .provenance import embedding_behind, graph_record
 from .records import new_record, read_record, tool_of
 
 # The names that other tools give to their integrated embeddings.
@@ -39,7 +38,7 @@ def latest_integration(handle: Handle) -> tuple[str | None, bool]:
 
 def integrated_batches(handle: Handle, key: str) -> BatchKey:
     """Name the columns over which the embedding behind the labels `key` was integrated."""
-    record = read_record(handle, _embedding_behind(handle, key))
+    record = read_record(handle, _embedding_name(handle, key))
     if tool_of(record) != "integrate":
         return None
     names = batch_names(scalar(record["params"]["batch_key"]))
@@ -50,12 +49,12 @@ def integrated_batches(handle: Handle, key: str) -> BatchKey:
 
 def is_integrated(handle: Handle, key: str) -> bool:
     """Test whether the labels `key` come from integrated samples, by any tool."""
-    name = _embedding_behind(handle, key)
+    name = _embedding_name(handle, key)
     is_ours = tool_of(read_record(handle, name)) == "integrate"
     is_bbknn = graph_record(handle, key).param("bbknn") is not None
     return is_ours or is_bbknn or bool(_INTEGRATED.search(name))
 
 
-def _embedding_behind(handle: Handle, key: str) -> str:
-    choice = last_used(handle, graph_record(handle, key), used_embedding(handle, key))
+def _embedding_name(handle: Handle, key: str) -> str:
+    choice = embedding_behind(handle, key)
     return "" if choice is None else choice.name

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._core.genes.explaining import SHOWN_MARKERS, Explanation
-from ..._core.genes.follows import Cause
+from ..._core.genes.follows import Cause, cause_names
 from ..._core.genes.markers import OWN_GENES
 from ..._core.genes.ranking import MEASURES
 from ..._core.graph.labels import NO_CELLS, NO_LABEL, relabel
@@ -78,7 +78,7 @@ def marker_entries(
         clusters=as_texts(labels.categories),
         nearest=explanation.nearest,
         score=scores,
-        follows=as_texts(_listed(causes) for causes in explanation.follows),
+        follows=as_texts(cause_names(causes) for causes in explanation.follows),
         causes=_cause_table(explanation.follows),
         between=explanation.between,
         checked=as_texts(explanation.checked),
@@ -95,14 +95,10 @@ def marker_entries(
         record["splits"] = {
             "left_markers": as_texts(", ".join(gene_names[s.left_markers]) for s in splits),
             "right_markers": as_texts(", ".join(gene_names[s.right_markers]) for s in splits),
-            "follows": as_texts(_listed(split.follows) for split in splits),
+            "follows": as_texts(cause_names(split.follows) for split in splits),
             "causes": _cause_table([split.follows for split in splits]),
         }
     return Attachment(new_marks(checksum, labels.codes), record)
-
-
-def _listed(causes: Sequence[Cause]) -> str:
-    return ", ".join(dict.fromkeys(cause.name for cause in causes))
 
 
 def _cause_table(follows: Sequence[Sequence[Cause]]) -> dict[str, Array]:
@@ -196,15 +192,8 @@ def _splits_record(handle: Handle, key: str, stored: StoredTree) -> Mapping[str,
     return None
 
 
-class _Current(NamedTuple):
-    """A record, with the code and the name that each of its clusters has now."""
-
-    record: Mapping[str, Any]
-    codes: Array
-    names: Array
-
-
-def _read_current(handle: Handle, key: str) -> _Current:
+def _read_current(handle: Handle, key: str) -> tuple[Mapping[str, Any], Array, Array]:
+    """Return the record, with the code and the name that each of its clusters has now."""
     labels = read_labels(handle, key)
     call = handle.call_on("explain", key)
     record = read_record(handle, entry(key, "markers"))
@@ -228,7 +217,7 @@ def _read_current(handle: Handle, key: str) -> _Current:
         labels.categories[code] if code >= 0 else absent_name(stored_name, labels.categories)
         for code, stored_name in zip(codes, stored_names, strict=True)
     ]
-    return _Current(record, codes, as_texts(names))
+    return record, codes, as_texts(names)
 
 
 def _is_one_to_one(codes: Array) -> bool:

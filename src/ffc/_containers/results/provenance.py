@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._core.graph.embedding import Embedding
 from ..handle import Handle
-from ..inputs.embedding import Choice, candidates
+from ..inputs.embedding import Choice, candidates, last_used
 from ..inputs.graph import (
     FoundGraph,
     GraphArguments,
@@ -41,6 +41,11 @@ def graph_record(handle: Handle, key: str) -> FoundGraph:
         return FoundGraph(None, source={}, neighbors=default)
     record = record_of_matrix(target, name) or default
     return FoundGraph(target.obsp.get(name), source={}, neighbors=record)
+
+
+def embedding_behind(handle: Handle, key: str) -> Choice | None:
+    """Return the embedding that the labels `key` record, or else that of their graph."""
+    return last_used(handle, graph_record(handle, key), used_embedding(handle, key))
 
 
 def used_embedding(handle: Handle, key: str) -> Choice | bool | None:

@@ -3,6 +3,7 @@
 docs/markers.md gives the reasons.
 """
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -37,6 +38,11 @@ class Cause(NamedTuple):
 
     name: str
     kind: Literal["group", "number", "genes"]
+
+
+def cause_names(causes: Sequence[Cause]) -> str:
+    """List the names, each once."""
+    return ", ".join(dict.fromkeys(cause.name for cause in causes))
 
 
 class Column(NamedTuple):

@@ -20,8 +20,8 @@ from ..runtime.work import Work
 from ..splits.tree import Tree
 from .groups import Group
 from .opening import LEAST_PIECE, Opener
-from .placing import place_cells
 from .posterior import final_confidence
+from .reassigning import reassign_cells
 from .tree import nested_tree
 
 # A cluster of this many cells is looked into, and so are its pieces with up to this share of it.
@@ -113,7 +113,7 @@ def refine(
     def move_cells() -> tuple[Array, sp.csr_matrix | None, Array]:
         if may_move.sum() < 2:
             return root.label_by(pieces), None, np.arange(len(pieces))
-        moved, by_genes, tallies = place_cells(
+        moved, by_genes, tallies = reassign_cells(
             genes,
             root.label_by(pieces),
             Sums.of([piece.release_tally() for piece in pieces]),

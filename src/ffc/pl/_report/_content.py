@@ -22,7 +22,7 @@ from ..._containers.results.reading import has_posterior, read_clusters, read_st
 from ..._containers.results.records import read_record
 from ..._containers.results.trees import StoredTree
 from ..._containers.scratch import Scratch
-from ..._core.genes.follows import Cause, cross_table
+from ..._core.genes.follows import Cause, cause_names, cross_table
 from ..._core.graph.labels import sample_cells
 from ..._core.runtime.work import Work
 from ..._version import __version__
@@ -109,7 +109,7 @@ def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
     all_causes, split_causes = read_causes(handle, key, stored)
     causes = {cluster: shown(own) for cluster, own in all_causes.items()}
     summary = get.summary(handle, key)
-    summary["follows"] = [_listed(causes[cluster]) for cluster in summary.index]
+    summary["follows"] = [cause_names(causes[cluster]) for cluster in summary.index]
     if "pep" not in summary:
         notes.append("These labels have no PEP. ffc.tl.validate gives them one.")
 
@@ -126,7 +126,7 @@ def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
     if stored is not None:
         table = get.tree(handle, key)
         rows, splits = _describe_tree(
-            stored, table, lambda split: _listed(shown(split_causes[split]))
+            stored, table, lambda split: cause_names(shown(split_causes[split]))
         )
 
     # In random order, no sample is drawn over another, and the file's order is not given away.
@@ -297,10 +297,6 @@ def _settings(handle: Handle, key: str, *, has_all_columns: bool) -> dict[str, s
         for name, value in settings.items()
         if has_all_columns or name not in _SETTINGS_OF_COLUMNS
     }
-
-
-def _listed(causes: list[Cause]) -> str:
-    return ", ".join(dict.fromkeys(cause.name for cause in causes))
 
 
 def _split_list(text: str) -> list[str]:

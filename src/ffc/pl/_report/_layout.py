@@ -8,9 +8,9 @@ import numpy as np
 from ..._calls import run_with_progress
 from ..._containers.handle import Handle
 from ..._containers.inputs.arrays import pca_key, read_embedding
-from ..._containers.inputs.embedding import Choice, last_used, read_points
+from ..._containers.inputs.embedding import Choice, read_points
 from ..._containers.inputs.graph import GraphArguments, find_graph_of
-from ..._containers.results.provenance import graph_record, used_embedding
+from ..._containers.results.provenance import embedding_behind
 from ..._containers.results.records import posterior_record
 from ..._core.graph.embedding import Embedding
 from ..._core.graph.labels import sample_cells
@@ -74,7 +74,7 @@ def _from_points(name: str, points: Array, clusters: Array) -> Layout:
 
 def _embedding_of(handle: Handle, key: str) -> Embedding | None:
     """Read the embedding that the clusters came from, or else the PCA."""
-    choices = [last_used(handle, graph_record(handle, key), used_embedding(handle, key))]
+    choices = [embedding_behind(handle, key)]
     choices += [Choice(name) for name in [pca_key(handle.target)] if name]
     for choice in filter(None, choices):
         with suppress(KeyError, ValueError):

@@ -4,7 +4,7 @@ from scipy.special import expit
 
 from ffc._core.confidence.discriminant import Discriminant
 from ffc._core.expression.scale import Block
-from ffc._core.refinement.placing import _ByMarkers, _Moves, _score_block
+from ffc._core.refinement.reassigning import _ByMarkers, _Moves, _score_block
 
 
 def test_a_cell_gets_no_credit_for_being_in_its_clusters_mean_and_its_odds_are_tempered():

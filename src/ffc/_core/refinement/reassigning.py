@@ -1,4 +1,4 @@
-"""Let the genes place each cell. A graph's noise misplaces the cells at a boundary."""
+"""Reassign each cell by its genes. A graph's noise misplaces the cells at a boundary."""
 
 from functools import partial
 from typing import NamedTuple
@@ -38,14 +38,6 @@ _FAINT = 1e-3
 _STAGE = "placing cells by their genes"
 
 
-class Placed(NamedTuple):
-    """Each cell's likeliest cluster, and its posterior by the genes alone."""
-
-    labels: Array
-    posterior: sp.csr_matrix
-    tallies: list[Tally]  # Of the clusters as they are now.
-
-
 class _ByMarkers(NamedTuple):
     """Tells the clusters apart."""
 
@@ -75,7 +67,7 @@ class _Moves(NamedTuple):
         return keeps_mix & (self.pools[labels, None] == self.pools) & (self.pools != NO_LABEL)
 
 
-def place_cells(
+def reassign_cells(
     genes: Genes,
     labels: Array,
     sums: Sums,
@@ -84,8 +76,11 @@ def place_cells(
     pools: Array,
     batches: Array,
     work: Work,
-) -> Placed:
-    """Give each cell to its likeliest cluster, by the clusters' sizes and markers."""
+) -> tuple[Array, sp.csr_matrix, list[Tally]]:
+    """Give each cell to its likeliest cluster, by the clusters' sizes and markers.
+
+    Return the new labels, the posterior by the genes alone, and the tallies of the new clusters.
+    """
     by_markers = _fit(genes, labels, sums, contrast, work)
     score = partial(_score_block, by_markers, _Moves.of(pools, labels, batches))
     cells = cells_by_group(labels)
@@ -98,7 +93,7 @@ def place_cells(
         new_labels[cells[positions]] = likeliest
         posteriors.append((cells[positions], posterior))
         add_block(tallies, block_sums)
-    return Placed(new_labels, stack_in_order(posteriors), tallies)
+    return new_labels, stack_in_order(posteriors), tallies
 
 
 def _fit(genes: Genes, labels: Array, sums: Sums, contrast: Contrast, work: Work) -> _ByMarkers:
