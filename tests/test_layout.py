@@ -29,7 +29,7 @@ LAYERS = [
             "queries",
             "results",
             "inputs",
-            "scratch",
+            "stand_in",
             "snapshot",
             "palettes",
             "tables",

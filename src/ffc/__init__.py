@@ -12,5 +12,6 @@ if TYPE_CHECKING:
     from ._read import read
     from .estimator import ForestFire
 else:
-    _MODULES = {name: name for name in __all__} | {"ForestFire": "estimator", "read": "_read"}
-    __getattr__, __dir__ = lazy_names(__name__, _MODULES)
+    __getattr__, __dir__ = lazy_names(
+        __name__, ForestFire="estimator", datasets="datasets", get="get", pl="pl", pp="pp", tl="tl"
+    )

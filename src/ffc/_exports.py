@@ -1,19 +1,21 @@
 """Public names that are imported on first use, so that a run loads only the tools that it calls."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
 
 def lazy_names(
-    package: str, modules: Mapping[str, str]
+    package: str, **elsewhere: str
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """Make a package's `__getattr__` and `__dir__`, given the module of each name.
+    """Make a package's `__getattr__` and `__dir__` for the names in its `__all__`.
 
-    A name whose module has that same name is the module itself.
+    `name` is in the module `_name`, unless it is `elsewhere`. One that is in a module of that same
+    name is the module itself.
     """
     namespace = vars(sys.modules[package])
+    modules = {name: f"_{name}" for name in namespace["__all__"]} | elsewhere
 
     def get(name: str) -> Any:
         if name not in modules:

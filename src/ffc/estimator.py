@@ -16,8 +16,8 @@ from ._core.graph.embedding import Embedding
 from ._core.graph.labels import n_groups, one_hot
 from ._core.graph.loading import check_buffers
 from ._core.graph.search import Index, Neighbors
-from ._core.graph.weights import adaptive_graph, adaptive_weights, gaussian_weights
-from ._core.mapping.classifier import heat_shares
+from ._core.graph.weights import adaptive_graph, adaptive_weights, gaussian_weights, rows_to_one
+from ._core.mapping.classifier import row_argmax
 from ._core.mapping.paper_rule import mean_heat
 from ._core.options import Flavor, Options
 from ._core.pipeline import Clustering
@@ -25,6 +25,9 @@ from ._core.runtime.checks import check_count, check_positive
 from ._core.runtime.compiling import Array
 from ._core.runtime.seeds import Seed, draw_seed
 from ._core.runtime.work import Work
+
+# Summed heat favours large labels, and the paper's mean heat small ones. This power lies between.
+_SIZE_POWER = 0.25
 
 
 class ForestFire(ClusterMixin, BaseEstimator):
@@ -168,9 +171,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
 
         No batch is corrected and no new cluster is formed: :func:`ffc.tl.ingest` does those.
         """
-        heat = self._heat(X)
-        hottest = np.asarray(heat.argmax(axis=1)).ravel()
-        return np.where(heat.getnnz(axis=1) > 0, hottest, -1).astype(np.int64)
+        return row_argmax(self._heat(X)).astype(np.int64)
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         dtype = (np.float64, np.float32)
@@ -213,7 +214,9 @@ class ForestFire(ClusterMixin, BaseEstimator):
 
         if self.flavor == "paper":
             return mean_heat(affinities, self.labels_, self.n_clusters_)
-        return heat_shares(affinities, one_hot(self.labels_, self.n_clusters_))
+        membership = one_hot(self.labels_, self.n_clusters_)
+        sizes = np.asarray(membership.sum(axis=0)).ravel()
+        return rows_to_one(affinities @ membership @ sp.diags((sizes + 1) ** -_SIZE_POWER))
 
 
 def _median_distance(near: Neighbors) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 from .handle import Handle
 
 
-class _Overlay:
+class _Entries:
     """An object's entries, with an `obsm`, a `varm` and a `uns` of their own."""
 
     def __init__(self, target: Any) -> None:
@@ -19,18 +19,18 @@ class _Overlay:
         return getattr(self._target, name)
 
 
-class Scratch(Handle):
+class StandIn(Handle):
     """Stands in for the data in a call of `tree` or `explain`. It copies no matrix."""
 
     def __init__(self, handle: Handle) -> None:
         super().__init__(handle.data, handle.mod)
-        self._overlay = _Overlay(handle.target)
+        self._entries = _Entries(handle.target)
         self._modalities = handle.modalities
 
     @property
     def target(self) -> Any:
-        """The overlay."""
-        return self._overlay
+        """The entries that stand in."""
+        return self._entries
 
     @property
     def modalities(self) -> Mapping[str, Any]:
@@ -41,7 +41,7 @@ class Scratch(Handle):
         """Allow anything, a view of a backed object too."""
 
     def write(self, *, stale: Any = None, **entries: Mapping[str, Any]) -> None:
-        """Set entries of the overlay."""
+        """Set entries here, and none in the object."""
         for slot, values in entries.items():
             if values:
-                getattr(self._overlay, slot).update(values)
+                getattr(self._entries, slot).update(values)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from .._core.runtime.checks import first_few
 from .containers import is_table, is_zarr_store
 from .h5 import holds_counts
 from .tables import holds_expression
@@ -28,10 +29,9 @@ _CONTAINERS = (".h5ad", ".loom", ".zarr")
 # Cell Ranger's folder of work in progress, such as SC_RNA_COUNTER_CS.
 _SCRATCH = re.compile(r"[A-Z_]+_CS")
 _DEPTH = 8
-_LISTED = 5
 
 
-class Source(NamedTuple):
+class MatrixFile(NamedTuple):
     """A file of cells. A Matrix Market file comes with its lists."""
 
     matrix: Path
@@ -41,7 +41,7 @@ class Source(NamedTuple):
     prefixes: Path | None = None
 
 
-def find_sources(path: Path, say: Callable[[str], object]) -> list[Source]:
+def find_matrices(path: Path, say: Callable[[str], object]) -> list[MatrixFile]:
     """List what may be the samples. Some may yet turn out to hold the same cells."""
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file.")
@@ -60,17 +60,16 @@ def find_sources(path: Path, say: Callable[[str], object]) -> list[Source]:
     tables = list(filter(holds_expression, tables))
 
     if not sources:
-        sources = [Source(file) for file in containers or tables]
+        sources = [MatrixFile(file) for file in containers or tables]
     if not sources:
         raise ValueError(
             f"{path} holds no .mtx, .h5, .h5ad, .loom or table of counts, and is no zarr store."
         )
-    unread = [file for file in (*containers, *tables) if Source(file) not in sources]
+    unread = [file for file in (*containers, *tables) if MatrixFile(file) not in sources]
     if unread:
-        names = [file.relative_to(path).as_posix() for file in unread]
-        more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+        names = first_few(file.relative_to(path).as_posix() for file in unread)
         warnings.warn(
-            f"{path} also holds {', '.join(names[:_LISTED])}{more}, of another format. "
+            f"{path} also holds {names}, of another format. "
             "If that is a sample too, name it as a further input.",
             stacklevel=1,
         )
@@ -102,9 +101,9 @@ def _leads_back(folder: Path) -> bool:
     return folder.is_symlink() and folder.parent.resolve().is_relative_to(folder.resolve())
 
 
-def _of_matrices(matrices: list[Path]) -> list[Source]:
+def _of_matrices(matrices: list[Path]) -> list[MatrixFile]:
     """Give each its lists, and keep the whole of those that are parts of one count."""
-    groups: dict[tuple[Path, str], list[Source]] = {}
+    groups: dict[tuple[Path, str], list[MatrixFile]] = {}
     for matrix in matrices:
         try:
             source = _with_lists(matrix)
@@ -128,9 +127,9 @@ def _of_matrices(matrices: list[Path]) -> list[Source]:
     return kept
 
 
-def _with_lists(matrix: Path) -> Source:
+def _with_lists(matrix: Path) -> MatrixFile:
     if not _MATRIX.search(matrix.name):
-        return Source(matrix)
+        return MatrixFile(matrix)
     barcodes = _list_beside(matrix, _BARCODES)
     genes = _list_beside(matrix, _GENES)
     if barcodes is None or genes is None:
@@ -139,7 +138,7 @@ def _with_lists(matrix: Path) -> Source:
         )
         raise ValueError(f"{matrix} has no list of its own {wanted}, beside it.")
     names, prefixes = (_list_beside(matrix, role) for role in (_GENE_NAMES, _PREFIXES))
-    return Source(matrix, barcodes, genes, names, prefixes)
+    return MatrixFile(matrix, barcodes, genes, names, prefixes)
 
 
 def _list_beside(matrix: Path, role: re.Pattern[str]) -> Path | None:

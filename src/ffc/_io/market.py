@@ -13,7 +13,7 @@ from anndata import AnnData
 from scipy.io import mmread
 
 from .cells import new_cells
-from .finding import Source
+from .finding import MatrixFile
 from .lists import read_barcodes, read_genes
 from .opening import GZIP_ERRORS, open_bytes
 
@@ -27,7 +27,7 @@ _LEAST_ENTRY_BYTES = 0.25
 _MOST_LINE_BYTES = 2**20
 
 
-def read_market(source: Source, barcodes: Path, genes: Path) -> AnnData:
+def read_market(source: MatrixFile, barcodes: Path, genes: Path) -> AnnData:
     """Read the matrix of a source that has these lists."""
     obs = read_barcodes(barcodes, source.prefixes)
     var = read_genes(genes, source.gene_names)

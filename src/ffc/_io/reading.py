@@ -18,7 +18,7 @@ from .._core.runtime.work import Work
 from .cells import join_genomes
 from .containers import is_table, read_container, refuse_other_formats
 from .droplets import cells_to_keep
-from .finding import Source, find_sources
+from .finding import MatrixFile, find_matrices
 from .h5 import holds_counts, read_h5
 from .joining import join_samples
 from .loom import is_loom, read_loom
@@ -51,7 +51,7 @@ def read_inputs(
         if given.count(resolved) > 1:
             raise ValueError(f"{path} is given twice.")
     by_file = {
-        source.matrix.resolve(): source for path in paths for source in find_sources(path, say)
+        source.matrix.resolve(): source for path in paths for source in find_matrices(path, say)
     }
     sources = {source.matrix: source for source in by_file.values()}
 
@@ -86,7 +86,7 @@ def read_inputs(
 
 
 def _read_source(
-    source: Source, form: Form, arguments: GeneArguments, say: Callable[[str], object]
+    source: MatrixFile, form: Form, arguments: GeneArguments, say: Callable[[str], object]
 ) -> Data:
     path = source.matrix
     if source.barcodes is not None and source.genes is not None:
@@ -172,12 +172,12 @@ def _joined(
 
 
 def _sample_labels(
-    samples: dict[Path, Data], names: dict[Path, str], sources: dict[Path, Source]
+    samples: dict[Path, Data], names: dict[Path, str], sources: dict[Path, MatrixFile]
 ) -> pd.Categorical:
     """Name each cell's sample: its file, or the library within that."""
     labels = []
     for path, cells in samples.items():
-        source = sources.get(path, Source(path))
+        source = sources.get(path, MatrixFile(path))
         is_from_pipeline = source.barcodes is not None or path.suffix.lower() == ".h5"
         libraries = None
         if is_from_pipeline and SAMPLE_KEY not in cells.obs:

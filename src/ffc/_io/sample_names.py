@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .finding import Source
+from .finding import MatrixFile
 from .sheet import read_sheet
 
 _ENDING = re.compile(r"(\.(h5ad|h5|loom|zarr|mtx|csv|tsv|txt|tab))?(\.gz)?$", re.IGNORECASE)
@@ -35,7 +35,7 @@ def sample_names(paths: list[Path]) -> list[str]:
     return [str(path) for path in paths]
 
 
-def library_names(source: Source, barcodes: pd.Index) -> pd.Categorical | None:
+def library_names(source: MatrixFile, barcodes: pd.Index) -> pd.Categorical | None:
     """Name each cell's library, if a matrix holds several that only its barcodes tell apart."""
     if source.prefixes is not None:
         libraries = pd.Categorical(barcodes.str[:_PREFIX_LENGTH])

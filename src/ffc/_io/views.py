@@ -61,12 +61,12 @@ def one_view_by_layout(
     twins = [name for matrix, name in names.items() if matrix not in best]
     if twins:
         say(f"{root}: not read, as raw counts or another format of the same: {', '.join(twins)}")
-    places = {matrix: _place(names[matrix]) for matrix in best}
+    locations = {matrix: _locate(names[matrix]) for matrix in best}
 
     kept: list[Path] = []
-    for matrix in sorted(best, key=lambda matrix: places[matrix].rank):
-        rank, run = places[matrix]
-        if rank < 0 or not any(_is_of_run(places[other], run) for other in kept):
+    for matrix in sorted(best, key=lambda matrix: locations[matrix].rank):
+        rank, run = locations[matrix]
+        if rank < 0 or not any(_is_of_run(locations[other], run) for other in kept):
             kept.append(matrix)
 
     others = [names[matrix] for matrix in best if matrix not in kept]
@@ -101,28 +101,28 @@ def _filtering(name: str) -> str:
     return ["", *_FILTERING.findall(name)][-1].lower()
 
 
-class _Place(NamedTuple):
+class _Location(NamedTuple):
     """Where a matrix lies in a pipeline's layout."""
 
     rank: int  # Among the other views, or -1 for a main one.
     run: str  # The start of its path, which all views of one run share. For a main one, all of it.
 
 
-def _place(name: str) -> _Place:
+def _locate(name: str) -> _Location:
     for rank, pattern in enumerate(_OTHER_VIEWS):
         if match := re.search(pattern, name):
-            return _Place(rank, name[: match.start()])
-    return _Place(-1, name)
+            return _Location(rank, name[: match.start()])
+    return _Location(-1, name)
 
 
-def _is_of_run(place: _Place, run: str) -> bool:
-    if place.rank >= 0:
-        return place.run == run
+def _is_of_run(location: _Location, run: str) -> bool:
+    if location.rank >= 0:
+        return location.run == run
     # STARsolo puts its multimappers beside the raw matrix alone.
-    return bool(re.match(re.escape(run.removesuffix("raw/")) + _MAIN_VIEW, place.run))
+    return bool(re.match(re.escape(run.removesuffix("raw/")) + _MAIN_VIEW, location.run))
 
 
-class _Cells(NamedTuple):
+class _Droplets(NamedTuple):
     """The droplets of one matrix that hold a cell."""
 
     found: FoundGenes
@@ -130,7 +130,7 @@ class _Cells(NamedTuple):
     n_genes: Array  # Of all rows
 
     @classmethod
-    def of(cls, cells: AnnData, found: FoundGenes) -> "_Cells":
+    def of(cls, cells: AnnData, found: FoundGenes) -> "_Droplets":
         n_genes = count_genes(found, Work())
         rows = np.flatnonzero(n_genes >= max(least_genes_of_a_cell(n_genes), 1))
         names = cells.obs_names[rows].to_series()
@@ -148,7 +148,7 @@ def one_view_by_content(
     samples: Mapping[Path, AnnData], genes: Mapping[Path, FoundGenes]
 ) -> list[Path]:
     """Keep one of the matrices that hold the same cells, and name the others."""
-    cells = {path: _Cells.of(sample, genes[path]) for path, sample in samples.items()}
+    cells = {path: _Droplets.of(sample, genes[path]) for path, sample in samples.items()}
 
     # The smaller goes first: filtered cells before all droplets, and donors before their pool.
     def preference(path: Path) -> tuple[int, int]:
@@ -170,7 +170,7 @@ def one_view_by_content(
     return [path for path in samples if path in kept]
 
 
-def _count_same(first: _Cells, second: _Cells, *paths: Path) -> int:
+def _count_same(first: _Droplets, second: _Droplets, *paths: Path) -> int:
     """Count the shared barcodes if they are the same cells. Plates and slides share them too."""
     shared = first.rows.index.intersection(second.rows.index)
     n_smaller = min(len(first.rows), len(second.rows))

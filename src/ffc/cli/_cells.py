@@ -113,12 +113,9 @@ class Cells:
         is_left_out = left_out(self.whole)
         if args.drop_left_out and is_left_out.any():
             table = table[~is_left_out]
-            data = (
-                data[~data.obs_names.isin(self.whole.target.obs_names[is_left_out])]
-                if self.whole.mod
-                else data[~is_left_out]
-            )
-            data = data.copy()
+            if self.whole.mod:  # A MuData has more rows than its modality, or in another order.
+                is_left_out = data.obs_names.isin(self.whole.target.obs_names[is_left_out])
+            data = data[~is_left_out].copy()
         write(data, table, args.output, overwrite=args.overwrite, original=self._original)
 
         counts = f"{table[args.key].nunique():,} clusters"

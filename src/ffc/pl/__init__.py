@@ -48,8 +48,4 @@ if TYPE_CHECKING:
     from ._trajectory import trajectory
     from ._tree import tree
 else:
-    _MODULES = {name: f"_{name}" for name in __all__} | {
-        "entropy": "_embedding",
-        "pep": "_embedding",
-    }
-    __getattr__, __dir__ = lazy_names(__name__, _MODULES)
+    __getattr__, __dir__ = lazy_names(__name__, entropy="_embedding", pep="_embedding")

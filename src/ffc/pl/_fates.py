@@ -11,6 +11,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import pdist
 
 from .._containers.handle import Data, Handle
+from .._containers.inputs.values import column_values
 from .._containers.keys import as_names
 from .._containers.results.reading import Posterior, read_posterior, read_statistic
 from .._core.graph.labels import evenly_spaced
@@ -88,7 +89,9 @@ def fates(
     cells = np.flatnonzero(np.diff(posterior.matrix.indptr))
     cells = visible(points, np.random.default_rng(0).permutation(cells))
     x, y = points[cells].T
-    values = _color_values(handle, key, color)
+    values = (
+        read_statistic(handle, key, "entropy") if color is None else column_values(handle, color)
+    )
     names = values.categories.to_list() if isinstance(values, pd.Categorical) else []
 
     output = Output(ax, show, return_fig, title, save)
@@ -108,15 +111,6 @@ def fates(
         canvas.ax.figure.colorbar(dots, ax=canvas.ax, shrink=0.6, label=label)
     _draw_polygon(canvas.ax, corners, posterior.clusters)
     return canvas.finish()
-
-
-def _color_values(handle: Handle, key: str, color: str | None) -> Array | pd.Categorical:
-    if color is None:
-        return read_statistic(handle, key, "entropy")
-    column = handle.column(color)
-    if column.dtype.kind in "iuf":
-        return column.to_numpy(np.float64, na_value=np.nan)
-    return handle.labels(color)
 
 
 def _corner_order(posterior: Posterior, order: Sequence[str] | None) -> Array:

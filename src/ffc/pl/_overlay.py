@@ -13,7 +13,7 @@ from .._containers.results.reading import read_labels, read_novel, read_statisti
 from .._containers.results.records import read_record, tool_of
 from .._core.runtime.compiling import Array
 from ._common import GREY, Canvas, Drawn, escape, visible
-from ._scales import Scale
+from ._scales import ColorScale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ class Overlay:
         canvas: Canvas,
         *,
         title: str,
-        scale: Scale,
+        scale: ColorScale,
         names: bool = True,
         size: float | None = None,
     ) -> Drawn:
@@ -155,7 +155,7 @@ def _add_legend(ax: Axes) -> None:
         dot.set(sizes=[25])  # type: ignore[union-attr]
 
 
-def _add_colorbar(ax: Axes, dots: Any, scale: Scale, highest: float) -> None:
+def _add_colorbar(ax: Axes, dots: Any, scale: ColorScale, highest: float) -> None:
     extend = "max" if highest > scale.norm.vmax + 1e-6 else "neither"
     bar = ax.figure.colorbar(dots, ax=ax, fraction=0.04, pad=0.02, extend=extend)
     if scale.threshold is None:

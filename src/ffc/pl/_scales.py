@@ -12,7 +12,7 @@ _CONFIDENT_SHARE = 0.4
 _N_COLORS = 250
 
 
-class Scale(NamedTuple):
+class ColorScale(NamedTuple):
     """How values become colours."""
 
     cmap: Any
@@ -20,16 +20,16 @@ class Scale(NamedTuple):
     threshold: float | None = None
 
 
-def linear_scale(vmin: float, vmax: float, cmap: str | None) -> Scale:
+def linear_scale(vmin: float, vmax: float, cmap: str | None) -> ColorScale:
     """Spread a colour map evenly."""
     from matplotlib.colors import Normalize
 
     if not vmin < vmax:
         raise ValueError(f"vmin must be under vmax, but they are {vmin} and {vmax}.")
-    return Scale(cmap, Normalize(vmin, vmax))
+    return ColorScale(cmap, Normalize(vmin, vmax))
 
 
-def pep_scale(vmin: float, vmax: float, cmap: str | None) -> Scale:
+def pep_scale(vmin: float, vmax: float, cmap: str | None) -> ColorScale:
     """Change hue at the threshold, and give confident cells more of the bar than their range."""
     from matplotlib import colormaps
     from matplotlib.colors import FuncNorm, ListedColormap
@@ -47,4 +47,4 @@ def pep_scale(vmin: float, vmax: float, cmap: str | None) -> Scale:
     n_blues = round(_N_COLORS * _CONFIDENT_SHARE)
     blues = colormaps["Blues"](np.linspace(0.75, 0.35, n_blues))
     reds = colormaps["YlOrRd"](np.linspace(0.25, 1, _N_COLORS - n_blues))
-    return Scale(cmap or ListedColormap([*blues, *reds]), norm, threshold=CONFIDENT)
+    return ColorScale(cmap or ListedColormap([*blues, *reds]), norm, threshold=CONFIDENT)

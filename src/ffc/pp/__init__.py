@@ -11,5 +11,4 @@ if TYPE_CHECKING:
     from ._neighbors import neighbors
     from ._pca import pca
 else:
-    _MODULES = {name: f"_{name}" for name in __all__}
-    __getattr__, __dir__ = lazy_names(__name__, _MODULES)
+    __getattr__, __dir__ = lazy_names(__name__)

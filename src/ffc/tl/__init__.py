@@ -33,5 +33,4 @@ if TYPE_CHECKING:
     from ._tree import tree
     from ._validate import validate
 else:
-    _MODULES = {name: f"_{name}" for name in __all__}
-    __getattr__, __dir__ = lazy_names(__name__, _MODULES)
+    __getattr__, __dir__ = lazy_names(__name__)

@@ -132,6 +132,11 @@ def read_samples(handle: Handle, batch_key: BatchKey) -> pd.Categorical:
     return samples
 
 
+def has_few_values(n_values: int, n_cells: int) -> bool:
+    """Test for a column that names groups of cells, and is no identifier or measurement."""
+    return _CELLS_PER_VALUE * n_values <= n_cells
+
+
 def is_sample(name: str) -> bool:
     """Test for a name that people give to samples and their kind."""
     return bool(_SAMPLE_NAMES.search(str(name)))
@@ -162,13 +167,15 @@ def _read_column(
         if is_named:
             raise TypeError(f"obs[{name!r}] holds neither labels nor numbers.") from None
         return None
-    identifies_cells = len(distinct) > min(len(values) / _CELLS_PER_VALUE, _MOST_VALUES)
+    identifies_cells = len(distinct) > _MOST_VALUES or not has_few_values(
+        len(distinct), len(values)
+    )
 
     if values.dtype.kind in "iuf" and not is_batch:
         numbers = values.to_numpy(np.float64, na_value=np.nan)
         is_whole = not (numbers[np.isfinite(numbers)] % 1).any()
-        has_few_values = len(distinct) <= _FEW_CODES or (is_sample(name) and not identifies_cells)
-        if not (is_whole and has_few_values):
+        names_groups = len(distinct) <= _FEW_CODES or (is_sample(name) and not identifies_cells)
+        if not (is_whole and names_groups):
             if is_whole and not is_named and _numbers_the_cells(numbers, len(distinct)):
                 return None
             return Column.of_numbers(str(name), numbers)

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core.graph.labels import NO_LABEL
+from ..._core.runtime.checks import first_few
 from ..._core.runtime.compiling import Array
 from ..handle import Handle
-
-_LISTED = 5
 
 
 def read_ends(handle: Handle, ends: Any, key: str) -> pd.Categorical:
@@ -61,8 +60,8 @@ def _members(handle: Handle, names: list[str], key: str, *, may_be_cells: bool) 
     if set(names) != set(cells[is_member]):
         unknown = [name for name in unknown if name not in cells] or names
         raise KeyError(
-            f"An end must list either labels or cells' names, but lists {unknown[:_LISTED]}. "
-            f"The labels of {key!r} are {labels}."
+            f"An end must list either labels or cells' names, but lists "
+            f"{first_few(map(repr, unknown))}. The labels of {key!r} are {labels}."
         )
     if is_member.sum() > len(set(names)):
         raise ValueError("The names of some end's cells repeat. Call obs_names_make_unique().")

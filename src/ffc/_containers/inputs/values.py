@@ -21,11 +21,16 @@ def read_values(
             return gene
 
     try:
-        column = handle.column(name)
+        return column_values(handle, name)
     except KeyError:
         raise KeyError(
             f"{name!r} is neither a gene nor a column of {handle.spelling}.obs."
         ) from None
+
+
+def column_values(handle: Handle, name: str) -> Array | pd.Categorical:
+    """Read a column of `obs`, as numbers or as labels."""
+    column = handle.column(name)
     if column.dtype.kind in "iuf":
         return column.to_numpy(np.float64, na_value=np.nan)
     return handle.labels(name)

@@ -31,7 +31,7 @@ from ..results.pca import N_COMPS, PcaKeys, compute_pca, pca_entries
 from ..results.provenance import embedding_behind
 from ..results.reading import read_clusters
 from ..results.records import read_record, tool_of
-from ..scratch import Scratch
+from ..stand_in import StandIn
 from .model import Prepared, Space
 from .preprocessing import LEAST_GENES, MismatchError
 from .projection import Projection, fit_projection, loadings_key
@@ -140,9 +140,9 @@ def with_pca(handle: Handle, key: str, arguments: GeneArguments, work: Work) -> 
         return handle
 
     pca = compute_pca(found, N_COMPS, work)
-    scratch = Scratch(handle)
-    scratch.write(**pca_entries(handle, PcaKeys(), pca, found, arguments))
-    return scratch
+    stand_in = StandIn(handle)
+    stand_in.write(**pca_entries(handle, PcaKeys(), pca, found, arguments))
+    return stand_in
 
 
 def _expression(handle: Handle, arguments: GeneArguments, work: Work) -> FoundGenes | None:

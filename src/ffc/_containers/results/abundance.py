@@ -8,10 +8,9 @@ import pandas as pd
 from ..._core.abundance import p_values, padded_shares
 from ..._core.genes.follows import cross_table
 from ..._core.graph.labels import group_means
+from ..._core.runtime.checks import first_few
 from ..handle import Handle
 from ..inputs.columns import read_samples
-
-_LISTED = 5
 
 
 class Study(NamedTuple):
@@ -74,16 +73,18 @@ def read_study(
     conditions = handle.groups(condition_key)
     if sample_key != condition_key and (conditions.codes < 0).any():
         lacking = samples[conditions.codes < 0].unique().tolist()
-        raise ValueError(f"Cells of {_listed(lacking)} have no value in obs[{condition_key!r}].")
+        raise ValueError(
+            f"Cells of {first_few(map(repr, lacking))} have no value in obs[{condition_key!r}]."
+        )
 
     n_samples = len(samples.categories)
     by_condition = cross_table(samples.codes, n_samples, conditions.codes)
     mixed = samples.categories[np.count_nonzero(by_condition, axis=1) > 1].to_list()
     if mixed:
         raise ValueError(
-            f"Each sample must be in one condition, but {_listed(mixed)} of obs[{sample_key!r}] "
-            f"had several values of obs[{condition_key!r}]. If those are donors, make a column "
-            "that names each donor's sample of each condition."
+            f"Each sample must be in one condition, but {first_few(map(repr, mixed))} of "
+            f"obs[{sample_key!r}] had several values of obs[{condition_key!r}]. If those are "
+            "donors, make a column that names each donor's sample of each condition."
         )
 
     counts = pd.DataFrame(
@@ -105,8 +106,3 @@ def _reference_first(conditions: pd.Categorical, reference: Any, key: str) -> pd
     if first not in names:
         raise KeyError(f"reference={reference!r} is none of the conditions, which are {names}.")
     return conditions.reorder_categories(sorted(names, key=lambda name: name != first))
-
-
-def _listed(samples: list[str]) -> str:
-    more = f" and {len(samples) - _LISTED:,} more" if len(samples) > _LISTED else ""
-    return ", ".join(map(repr, samples[:_LISTED])) + more

@@ -4,7 +4,7 @@ import pandas as pd
 
 from ..._core.genes.follows import Column, cross_table, is_one_batch
 from ..handle import Handle
-from ..inputs.columns import BatchKey, batch_names, is_sample, read_columns
+from ..inputs.columns import BatchKey, batch_names, has_few_values, is_sample, read_columns
 from .integration import is_integrated
 
 # A few such clusters are usual, as of a type that one donor alone has. This share is not.
@@ -43,7 +43,7 @@ def _of_few_values(handle: Handle, names: list[str]) -> list[str]:
     return [
         name
         for name in names
-        if 5 * handle.column(name).astype(str).nunique() <= handle.target.n_obs
+        if has_few_values(handle.column(name).astype(str).nunique(), handle.target.n_obs)
     ]
 
 

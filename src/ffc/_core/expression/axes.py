@@ -16,7 +16,7 @@ _SPARE_VECTORS = 6
 _PRODUCTS = 6
 
 
-class Axes(NamedTuple):
+class PrincipalAxes(NamedTuple):
     """Principal axes, the strongest first."""
 
     components: Array  # Genes x axes, of unit length
@@ -41,7 +41,7 @@ def fit_axes(
     weights: Array,
     covariates: Array | None = None,
     work: Work,
-) -> Axes:
+) -> PrincipalAxes:
     """Find the principal axes of float32 cells x genes, once the covariates are regressed out.
 
     The covariates are cells x columns, and must span a constant. By default that is all they hold.
@@ -61,7 +61,7 @@ def fit_axes(
 
     # The sign of an axis is arbitrary. Its largest loading is made positive.
     largest = components[np.abs(components).argmax(axis=0), np.arange(len(variance))]
-    return Axes(components * np.sign(largest), weights, np.maximum(variance, 0))
+    return PrincipalAxes(components * np.sign(largest), weights, np.maximum(variance, 0))
 
 
 def regress_out(scores: Array, covariates: Array) -> Array:

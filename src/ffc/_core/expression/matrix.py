@@ -74,16 +74,11 @@ class Matrix:
         on no thread. They are smaller if `function` makes `dense_width` values of each cell.
         """
         rows = self._stored_rows(cells)
-        aligned = (rows >= 0, *aligned)
-        rows = np.maximum(rows, 0)
-        blocks = self.storage.blocks(rows, most_rows=_DENSE_BLOCK // max(dense_width, 1) + 1)
+        most_rows = _DENSE_BLOCK // max(dense_width, 1) + 1
+        blocks = self.storage.blocks(np.maximum(rows, 0), most_rows=most_rows)
         call = _Checked(function, self.name, self.columns, finite=True)
 
-        if work.client is not None and isinstance(self.storage, InDask):
-            results = _on_cluster(self.storage, call, rows, aligned, blocks, work)
-        else:
-            results = _on_threads(self.storage.read, call, rows, aligned, blocks, work)
-
+        results = self._call_on_blocks(self.storage.read, call, rows, aligned, blocks, work)
         for number, (positions, result) in enumerate(zip(blocks, results, strict=True), start=1):
             work.report(stage, number / len(blocks))
             yield positions, result
@@ -105,16 +100,26 @@ class Matrix:
     def sample(self, work: Work) -> sp.csr_matrix:
         """Read `sampled_cells` in float64, with any NaN that they hold."""
         rows = self._stored_rows(self.sampled_cells())
-        aligned = (rows >= 0,)
-        rows = np.maximum(rows, 0)
-        blocks = self.storage.peeked_blocks(rows)
+        blocks = self.storage.peeked_blocks(np.maximum(rows, 0))
         call = _Checked(_to_sample, self.name, self.columns, finite=False)
 
-        if work.client is not None and isinstance(self.storage, InDask):
-            results = _on_cluster(self.storage, call, rows, aligned, blocks, work)
-        else:
-            results = _on_threads(self.storage.peek, call, rows, aligned, blocks, work)
+        results = self._call_on_blocks(self.storage.peek, call, rows, (), blocks, work)
         return stack_in_order(list(zip(blocks, results, strict=True)))
+
+    def _call_on_blocks(
+        self,
+        read: Callable[[Array], Rows],
+        call: "_Checked",
+        rows: Array,
+        aligned: tuple[Array, ...],
+        blocks: list[Array],
+        work: Work,
+    ) -> Iterator[Any]:
+        aligned = (rows >= 0, *aligned)
+        rows = np.maximum(rows, 0)
+        if work.client is not None and isinstance(self.storage, InDask):
+            return _on_cluster(self.storage, call, rows, aligned, blocks, work)
+        return _on_threads(read, call, rows, aligned, blocks, work)
 
     def _stored_rows(self, cells: Array) -> Array:
         return cells if self.rows is None else self.rows[cells]

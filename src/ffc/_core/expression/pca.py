@@ -8,15 +8,13 @@ import numpy as np
 from ..graph.labels import compact, evenly_spaced, n_groups, one_hot
 from ..runtime.compiling import Array, kernel
 from ..runtime.work import Work
-from .axes import Axes, fit_axes, half_scaling
+from .axes import PrincipalAxes, fit_axes, half_scaling
 from .genes import Genes
 from .scale import Block
 from .sparse import buffers, multiply, take_columns
-from .variable import variable_genes
+from .variable import LEAST_CELLS, variable_genes
 
 _GENES = 2000
-# A gene must be in this many cells.
-_LEAST_CELLS = 3
 # The genes and axes come from this many cells, spread evenly, and from those that lead in a gene.
 _SAMPLE = 15_000
 
@@ -30,7 +28,7 @@ class Pca(NamedTuple):
 
     points: Array
     genes: Array  # The columns that were used.
-    axes: Axes
+    axes: PrincipalAxes
     total_variance: float  # Of those genes, weighted.
     n_empty: int  # The cells that have no counts.
 
@@ -52,7 +50,7 @@ def fit_pca(genes: Genes, n_comps: int, work: Work, batches: Array | None = None
     n_sampled = values.shape[0]
     chosen = variance = np.arange(0)
     if n_sampled > 1:
-        least_cells = min(_LEAST_CELLS, n_sampled // 2)
+        least_cells = min(LEAST_CELLS, n_sampled // 2)
         chosen, variance = variable_genes(
             values, _GENES, allowed=~genes.ignored, least_cells=least_cells, batches=batches
         )
@@ -104,7 +102,9 @@ def _leaders(block: Block) -> tuple[Array, Array]:
     return highest, rows
 
 
-def _project_all(genes: Genes, chosen: Array, axes: Axes, work: Work) -> tuple[Array, Array]:
+def _project_all(
+    genes: Genes, chosen: Array, axes: PrincipalAxes, work: Work
+) -> tuple[Array, Array]:
     """Return each cell's coordinates, not yet centred, and its depth."""
     n_cells = genes.matrix.n_cells
     points = np.empty((n_cells, len(axes.variance)), np.float32)

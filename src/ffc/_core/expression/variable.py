@@ -13,6 +13,8 @@ from .sparse import buffers
 NOISE = 0.05
 # The median variance of this many genes with a like mean is taken for noise.
 _ALIKE = 50
+# A gene must be in this many cells.
+LEAST_CELLS = 3
 
 
 class VariableGenes(NamedTuple):

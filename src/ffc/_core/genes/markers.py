@@ -13,7 +13,7 @@ from .sums import Moments, Sums
 # Two clusters with a lower score are nearly always one type.
 OWN_GENES = 0.4
 # This many standard errors are taken off a difference, because the best of many genes are picked.
-_ERRORS = 3
+STANDARD_ERRORS = 3
 # A gene counts toward a score only if it changes this many times.
 _FOLD = 2
 # This many genes make a side's score.
@@ -134,7 +134,7 @@ def _effects(first: Moments, second: Moments, noise: float, effects: Effects) ->
         spread = np.sqrt((first_variance + second_variance) / 2 + noise)
         error = np.sqrt(first_variance * first_weight + second_variance * second_weight)
         effects.size[gene] = (first.mean[gene] - second.mean[gene]) / spread
-        effects.margin[gene] = _ERRORS * error / spread
+        effects.margin[gene] = STANDARD_ERRORS * error / spread
 
 
 @kernel
@@ -142,8 +142,8 @@ def _sure_effects(first: Moments, second: Moments, noise: float, logged: bool, s
     """Fill a row of `sure` for each side, at its markers."""
     # The most that the best of so many genes would show, between groups drawn at random.
     by_chance = 2 * np.log(len(first.mean))
-    first_weight = _ERRORS**2 / max(first.size, 1)
-    second_weight = _ERRORS**2 / max(second.size, 1)
+    first_weight = STANDARD_ERRORS**2 / max(first.size, 1)
+    second_weight = STANDARD_ERRORS**2 / max(second.size, 1)
     for gene in range(len(first.mean)):
         # Most genes end here, which takes no root.
         difference = first.mean[gene] - second.mean[gene]

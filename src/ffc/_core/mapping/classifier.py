@@ -32,8 +32,6 @@ _PRIOR_POWERS = (0.5, 1.0, 0.0)
 _PRIOR_WEIGHT = 2.0
 # A cell gets no label where annotated cells have under this much of their usual share of the vote.
 _UNANNOTATED = 0.4
-# Summed heat favours large labels, and the paper's mean heat small ones. This power lies between.
-_SIZE_POWER = 0.25
 # The query's own log odds are divided by this, since its labels are only guesses.
 _OWN_TEMPER = 2.0
 
@@ -141,12 +139,6 @@ def _without_faint(chances: Array) -> sp.csr_matrix:
 def among_annotated(weights: sp.csr_matrix, annotated: Array) -> Array:
     """Mark the cells that land among annotated ones. A reference may be annotated thinly."""
     return weights @ annotated >= _UNANNOTATED * annotated.mean()
-
-
-def heat_shares(affinities: sp.csr_matrix, membership: sp.csr_matrix) -> sp.csr_matrix:
-    """Share each new cell's heat among labels, with a handicap for large ones."""
-    sizes = np.asarray(membership.sum(axis=0)).ravel()
-    return rows_to_one(affinities @ membership @ sp.diags((sizes + 1) ** -_SIZE_POWER))
 
 
 def row_argmax(matrix: sp.csr_matrix) -> Array:

@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 
 from ..confidence.discriminant import Discriminant
 from ..expression.variable import NOISE
+from ..genes.markers import STANDARD_ERRORS
 from ..genes.sums import Sums
 from ..graph.labels import group_means, one_hot
 from ..runtime.compiling import Array
@@ -27,8 +28,6 @@ _SCORED_GENES = 30
 _OWN_GENES = 11.5
 # A gene counts if the cluster has this many times more of it.
 _FOLD = 4
-# This many standard errors are taken off a gene's effect, because the best of many are picked.
-_ERRORS = 3
 # With no other types beside it, a known type and a new one are equally often this like their label.
 _EVEN_LIKENESS = 0.65
 _LIKENESS_SLOPE = 10.0
@@ -120,7 +119,7 @@ def own_effects(sums: Sums, profiles: Array, given: Array) -> Array:
     effects = np.empty(expected.shape)
     for cluster in range(len(given)):
         own = sums.moments(cluster)
-        surplus = own.mean - expected[cluster] - _ERRORS * np.sqrt(own.variance / own.size)
+        surplus = own.mean - expected[cluster] - STANDARD_ERRORS * np.sqrt(own.variance / own.size)
         is_own = np.expm1(own.mean) > _FOLD * np.expm1(expected[cluster])
         effects[cluster] = is_own * surplus / np.sqrt(own.variance + NOISE)
     return np.maximum(effects, 0)

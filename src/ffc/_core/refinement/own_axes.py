@@ -12,15 +12,13 @@ from ..expression.genes import Genes
 from ..expression.matrix import stack_in_order
 from ..expression.scale import Block
 from ..expression.sparse import multiply, take_columns
-from ..expression.variable import variable_genes
+from ..expression.variable import LEAST_CELLS, variable_genes
 from ..graph.labels import compact, evenly_spaced, n_groups, one_hot
 from ..runtime.compiling import Array
 from ..runtime.work import Work
 
 _GENES = 500
 _AXES = 10
-# A gene must be in this many cells.
-_LEAST_CELLS = 3
 # The genes and axes come from this many of a cluster's cells,
 _SAMPLE = 3000
 # and about this many such cells are in memory at a time.
@@ -100,7 +98,7 @@ def _fit(
     values: sp.csr_matrix, allowed: Array, depth: Array, batches: Array, work: Work
 ) -> _OwnAxes:
     chosen, variance = variable_genes(
-        values, _GENES, allowed=allowed, least_cells=_LEAST_CELLS, batches=compact(batches)
+        values, _GENES, allowed=allowed, least_cells=LEAST_CELLS, batches=compact(batches)
     )
     loadings = np.zeros((len(chosen), _AXES), np.float32)
     if len(chosen):

@@ -35,7 +35,7 @@ _TEMPER = 3.0
 _BATCH_ODDS = 3.0
 # A lower posterior is dropped.
 _FAINT = 1e-3
-_STAGE = "placing cells by their genes"
+_STAGE = "assigning cells by their genes"
 
 
 class _ByMarkers(NamedTuple):

@@ -1,9 +1,12 @@
-"""Checks of numeric arguments. Each error names the argument as the user spelt it."""
+"""Checks of arguments, and the wording of errors. Each names what the user spelt."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
+_LISTED = 5
 
 
 def check_positive(name: str, value: Any) -> float:
@@ -29,3 +32,10 @@ def check_count(name: str, value: Any, *, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+def first_few(names: Iterable[str]) -> str:
+    """List some names for a message, and count the rest."""
+    names = list(names)
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more

@@ -55,9 +55,9 @@ class Tree(NamedTuple):
         """Each node's parent, and -1 for the root. A parent comes before its children."""
         return np.append(-1, np.repeat(self.node, 2))
 
-    def totals(self, values: Array, *, copy: bool = True) -> Array:
+    def totals(self, values: Array) -> Array:
         """Add the values of all nodes below to each node's own."""
-        totals = values.copy() if copy else values
+        totals = values.copy()
         for split in reversed(range(self.n_splits)):
             left, right = children_of(split)
             totals[self.node[split]] += totals[left] + totals[right]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._containers.inputs.columns import is_sample
+from ..._containers.inputs.columns import has_few_values, is_sample
 from .fields import IDENTIFIER, MISSING
 from .grid import TextColumn
 from .numbers import as_numbers
@@ -19,11 +19,9 @@ FEW_ROWS = 10
 _AMOUNT = re.compile(r"[-+<>(]?[$€£]? ?\d[\d.,]* ?[%)$€£]?")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 _PADDED = re.compile(r"^0\d", re.MULTILINE)
-# A column that has this many rows for each of its values holds labels.
-_CELLS_PER_LABEL = 5
 
 
-class Column:
+class TypedColumn:
     """A column of text, read as numbers as far as it can be."""
 
     def __init__(self, source: TextColumn, *, place: int, name: str, decimal: str) -> None:
@@ -94,7 +92,7 @@ class Column:
     @property
     def has_few_values(self) -> bool:
         """Whether its values repeat as labels do."""
-        return self.n_distinct * _CELLS_PER_LABEL <= len(self.numbers)
+        return has_few_values(self.n_distinct, len(self.numbers))
 
     @property
     def numbers_groups(self) -> bool:

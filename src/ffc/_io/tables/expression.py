@@ -10,7 +10,7 @@ from anndata import AnnData
 from ..._containers.inputs.features import GENE_ID
 from ..._core.runtime.compiling import Array
 from ..cells import gene_table, new_cells, storable_name
-from .column import Column
+from .column import TypedColumn
 from .fields import IDENTIFIER
 from .grid import Form, Head, TextColumn, read_head
 from .numbers import decimal_mark, needs_decimal_point
@@ -113,7 +113,8 @@ def read_expression(path: Path, form: Form) -> tuple[AnnData, str]:
         var = _genes(column_names, {})
         obs = pd.DataFrame(index=pd.Index(row_names, dtype=object))
         for name, source in described.items():
-            obs[storable_name(name)] = Column(source, place=1, name=name, decimal=decimal).for_obs()
+            column = TypedColumn(source, place=1, name=name, decimal=decimal)
+            obs[storable_name(name)] = column.for_obs()
 
     # HTSeq counts the reads that it gave to no gene in rows such as __no_feature.
     is_gene = ~var.index.str.startswith("__")
@@ -125,7 +126,7 @@ def read_expression(path: Path, form: Form) -> tuple[AnnData, str]:
     return cells, line + (f"; not counts: {', '.join(map(repr, described))}" if described else "")
 
 
-def _first_columns(path: Path, head: Head, form: Form) -> tuple[list[Column], str]:
+def _first_columns(path: Path, head: Head, form: Form) -> tuple[list[TypedColumn], str]:
     """Read the first lines of the columns at both ends, and find the decimal mark."""
     n_columns = len(head.names)
     places = [p for p in range(n_columns) if min(p, n_columns - p) < _JUDGED_COLUMNS]
@@ -142,7 +143,7 @@ def _first_columns(path: Path, head: Head, form: Form) -> tuple[list[Column], st
     if separator == ";" and not (form.decimal or needs_decimal_point(sources[1:])):
         decimal = ","
     columns = [
-        Column(source, place=place, name=source.name, decimal=decimal)
+        TypedColumn(source, place=place, name=source.name, decimal=decimal)
         for place, source in zip(places, sources, strict=True)
     ]
     return columns, decimal
@@ -155,7 +156,7 @@ def _is_named_as_text(place: int, head: Head, form: Form) -> bool:
     return not spellings.isdisjoint([*(form.not_dimensions or ()), form.cell_names])
 
 
-def _describes(column: Column, head: Head, form: Form) -> bool:
+def _describes(column: TypedColumn, head: Head, form: Form) -> bool:
     """Test for a column that names or describes the rows."""
     if _is_named_as_text(column.place, head, form):
         return True

@@ -10,7 +10,7 @@ from ..._containers.inputs.columns import is_sample
 from ..._containers.keys import DEFAULT_KEY
 from ..._core.runtime.compiling import Array
 from ..cells import storable_name
-from .column import FEW_ROWS, Column
+from .column import FEW_ROWS, TypedColumn
 from .fields import IDENTIFIER
 from .grid import Form, Grid
 
@@ -40,7 +40,7 @@ def assign_roles(grid: Grid, form: Form, decimal: str) -> Roles:
     """Give each column one role. The user's word goes before any guess."""
     names = [column.name or f"column {place + 1}" for place, column in enumerate(grid.columns)]
     columns = [
-        Column(grid.columns[place], place=place, name=name, decimal=decimal)
+        TypedColumn(grid.columns[place], place=place, name=name, decimal=decimal)
         for place, name in enumerate(_made_unique(names))
     ]
     wanted = [_find_column(grid, columns, name) for name in form.dimensions or ()]
@@ -125,7 +125,9 @@ def role_cautions(roles: Roles) -> Iterator[str]:
             )
 
 
-def _identifiers(grid: Grid, columns: list[Column], wanted: list[Column]) -> list[Column]:
+def _identifiers(
+    grid: Grid, columns: list[TypedColumn], wanted: list[TypedColumn]
+) -> list[TypedColumn]:
     """List the columns that could name the cells."""
     among_fractions = any(c.has_fractions and not c.is_text for c in columns if c.place > 0)
     identifiers = [
@@ -140,16 +142,16 @@ def _identifiers(grid: Grid, columns: list[Column], wanted: list[Column]) -> lis
     return identifiers
 
 
-def _best_identifier(identifiers: list[Column]) -> Column | None:
+def _best_identifier(identifiers: list[TypedColumn]) -> TypedColumn | None:
     """Prefer a column that is first or unique, and then text to numbers."""
 
-    def faults(column: Column) -> tuple[bool, bool]:
+    def faults(column: TypedColumn) -> tuple[bool, bool]:
         return (column.place > 0 and not column.is_unique, not column.is_text)
 
     return min(identifiers, key=faults, default=None)
 
 
-def _guess_dimensions(columns: list[Column]) -> list[Column]:
+def _guess_dimensions(columns: list[TypedColumn]) -> list[TypedColumn]:
     """Keep the measurements, less the cells' positions in an image."""
     numeric = [column for column in columns if not column.is_text]
     among_fractions = 2 * sum(column.has_fractions for column in numeric) > len(numeric)
@@ -159,14 +161,14 @@ def _guess_dimensions(columns: list[Column]) -> list[Column]:
         return measured
     usual_spread = np.median([c.numbers.std() for c in measured if c not in positions])
 
-    def is_axis(column: Column) -> bool:
+    def is_axis(column: TypedColumn) -> bool:
         """Allow a bare x, which may be any axis, unless it is on another scale."""
         return len(column.name) == 1 and bool(column.numbers.std() < 5 * usual_spread)
 
     return [column for column in measured if column not in positions or is_axis(column)]
 
 
-def _is_code(column: Column, *, among_fractions: bool) -> bool:
+def _is_code(column: TypedColumn, *, among_fractions: bool) -> bool:
     """Test for numbers that stand for samples, images or clusters, or that we wrote."""
     if column.name.startswith(DEFAULT_KEY):
         return True
@@ -178,7 +180,7 @@ def _is_code(column: Column, *, among_fractions: bool) -> bool:
     return among_fractions and column.numbers_groups
 
 
-def _find_column(grid: Grid, columns: list[Column], name: str) -> Column:
+def _find_column(grid: Grid, columns: list[TypedColumn], name: str) -> TypedColumn:
     by_name = [column for column in columns if column.name == name]
     by_number = [column for column in columns if str(column.place + 1) == name]
     if not (by_name or by_number):
@@ -187,7 +189,7 @@ def _find_column(grid: Grid, columns: list[Column], name: str) -> Column:
     return (by_name or by_number)[0]
 
 
-def _check_numbers(grid: Grid, column: Column, decimal: str) -> None:
+def _check_numbers(grid: Grid, column: TypedColumn, decimal: str) -> None:
     faulty = np.flatnonzero(np.isnan(column.numbers))
     if not len(faulty):
         return
@@ -200,7 +202,7 @@ def _check_numbers(grid: Grid, column: Column, decimal: str) -> None:
     )
 
 
-def _cell_names(grid: Grid, column: Column) -> list[str]:
+def _cell_names(grid: Grid, column: TypedColumn) -> list[str]:
     names = column.source.values()
     line_of: dict[str, int] = {}
     for line, name in zip(grid.lines, names, strict=True):

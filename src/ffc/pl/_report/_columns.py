@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..._containers.handle import Handle
-from ..._containers.inputs.columns import BatchKey, batch_names, combined_batches, is_sample
+from ..._containers.inputs.columns import (
+    BatchKey,
+    batch_names,
+    combined_batches,
+    has_few_values,
+    is_sample,
+)
 from ..._containers.keys import as_names
 from ..._containers.results.markers import own_columns
 
@@ -60,7 +66,8 @@ def _read_column(handle: Handle, name: str) -> Any:
 def _is_informative(values: Any) -> bool:
     """Test for a column that varies, and is no identifier."""
     if isinstance(values, pd.Categorical):
-        return 1 < len(values.categories) <= min(_MOST_LABELS, len(values) / 5)
+        n_labels = len(values.categories)
+        return 1 < n_labels <= _MOST_LABELS and has_few_values(n_labels, len(values))
     distinct = np.unique(values[np.isfinite(values)])
     is_identifier = len(distinct) == len(values) and not (distinct % 1).any()
     return len(distinct) > 1 and not is_identifier

@@ -21,7 +21,7 @@ from ..._containers.results.named import cluster_ids
 from ..._containers.results.reading import has_posterior, read_clusters, read_statistic
 from ..._containers.results.records import read_record
 from ..._containers.results.trees import StoredTree
-from ..._containers.scratch import Scratch
+from ..._containers.stand_in import StandIn
 from ..._core.genes.follows import Cause, cause_names, cross_table
 from ..._core.graph.labels import sample_cells
 from ..._core.runtime.work import Work
@@ -64,7 +64,7 @@ class Request(NamedTuple):
 def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
     """Gather all that the page holds."""
     labels = read_clusters(source, key)
-    handle = Scratch(source)
+    handle = StandIn(source)
     work = work_for(request.n_jobs)
     if request.batch_key is None and request.obs is None:
         request = request._replace(batch_key=integrated_batches(handle, key))
