@@ -26,6 +26,7 @@ def main() -> None:
     simulated = {
         "startup": waiting.startup,
         "growth": waiting.growth,
+        "capped": waiting.capped,
         "integration_scale": samples.scale,
         "peers": lambda: speed.peers(args.data),
         "scale": lambda: speed.scale(args.sizes),

@@ -10,6 +10,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from common import KEY, ari, memory, report, seconds
 from pipeline import atlas
@@ -18,6 +19,10 @@ from simulation import draw_counts, type_profiles
 import ffc
 from ffc._core.graph.search import Index
 from ffc._core.runtime.work import new_work
+
+# Each rare type is cut from a common one, and moved this far. A cell is about 2 from its centre.
+_RARE_SIZES = (50, 100, 200, 500, 1000, 2000)
+_RARE_DISTANCE = 3.0
 
 _TO_CLUSTERS = """
 import anndata, ffc
@@ -90,3 +95,37 @@ def _grow(n_cells: int) -> dict[str, float]:
     true = Index(adata.obsm["X_pca"], new_work(None), recall=1).nearest_others(14, rows).indices
     found = adata.obsp["distances"][rows].indices.reshape(true.shape)
     return row | {"recall": (true[:, :, None] == found[:, None]).any(axis=2).mean()}
+
+
+def capped(n_cells: int = 1_000_000) -> None:
+    """Compare the capped search with a full one, among rare types that lie close to common ones."""
+    adata = atlas(n_cells)
+    truth = adata.obs.pop("type").astype(int).to_numpy(copy=True)
+    rng = np.random.default_rng(0)
+    rare_types = truth.max() + 1 + np.arange(len(_RARE_SIZES))
+    for parent, (rare, size) in enumerate(zip(rare_types, _RARE_SIZES, strict=True)):
+        cells = rng.choice(np.flatnonzero(truth == parent), size, replace=False)
+        direction = rng.standard_normal(adata.obsm["X_pca"].shape[1])
+        adata.obsm["X_pca"][cells] += _RARE_DISTANCE * direction / np.linalg.norm(direction)
+        truth[cells] = rare
+
+    rows = {}
+    for name, recall in {"capped": None, "recall=0.97": 0.97}.items():
+        took = seconds(ffc.pp.neighbors, adata, recall=recall)
+        ffc.tl.forest_fire(adata)
+        labels = adata.obs[KEY].cat.codes.to_numpy()
+        table = pd.crosstab(truth, labels).to_numpy()
+        f1 = (2 * table / np.add.outer(table.sum(axis=1), table.sum(axis=0))).max(axis=1)
+        is_wrong = table.argmax(axis=0)[labels] != truth
+        pep = adata.obs[f"{KEY}_pep"].to_numpy()
+        rows[name] = {
+            "neighbors_s": took,
+            "ari": ari(truth, labels),
+            **{
+                f"f1_of_{size}": f1[rare]
+                for rare, size in zip(rare_types, _RARE_SIZES, strict=True)
+            },
+            "wrong_cells": is_wrong.sum(),
+            "pep_sum": pep.sum(),
+        }
+    report("capped", rows)

@@ -29,10 +29,12 @@ def spread(graph: Graph, strictness: float, work: Work) -> Array:
 
     heat = np.zeros(graph.n)
     hottest_edge = np.zeros(graph.n, np.uint32)
-    blocks = row_blocks(graph.indptr, work.n_jobs)
-    work.map(
-        lambda rows: _find_hottest(graph, share, share_power, *rows, heat, hottest_edge), blocks
-    )
+
+    def find_in(rows: tuple[int, int]) -> None:
+        start, stop = rows
+        _find_hottest(graph, share, share_power, start, stop, heat, hottest_edge)
+
+    work.map(find_in, row_blocks(graph.indptr, work.n_jobs))
     hot = np.flatnonzero(heat > threshold)
     hot = hot[np.argsort(-heat[hot], kind="stable")]
 
@@ -58,21 +60,19 @@ def _find_hottest(
     hottest_edge: Array,
 ) -> None:
     """Record the hottest edge of patches `start` to `stop`, and its heat."""
-    last_edge = len(graph.indices) - 1
+    last_edge = np.uint64(len(graph.indices) - 1)
     for patch in range(start, stop):
         best_heat = 0.0
-        best_edge = 0
-        for edge in range(np.int64(graph.indptr[patch]), np.int64(graph.indptr[patch + 1])):
-            upcoming = graph.indices[min(edge + np.int64(AHEAD), last_edge)]
+        for edge in range(graph.indptr[patch], graph.indptr[patch + 1]):
+            upcoming = graph.indices[min(edge + AHEAD, last_edge)]
             prefetch(share, upcoming)
             prefetch(share_power, upcoming)
             other = np.int64(graph.indices[edge])
             edge_heat = graph.weights[edge] / _resistance(share, share_power, patch, other)
             if edge_heat > best_heat:
                 best_heat = edge_heat
-                best_edge = edge
+                hottest_edge[patch] = edge
         heat[patch] = best_heat
-        hottest_edge[patch] = best_edge
 
 
 @kernel
