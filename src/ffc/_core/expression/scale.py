@@ -38,7 +38,9 @@ class Scale:
             return Block(block, depth)
 
         indptr = block.indptr.astype(np.int64)
-        data = np.maximum(block.data, 0, out=block.data)
+        data = block.data
+        if data.min(initial=0) < 0:  # Looking is quicker than writing.
+            np.maximum(data, 0, out=data)
         if self.values.log_unit != LINEAR:
             data *= np.float32(self.values.log_unit)
             _apply_log(data, undo=True)
@@ -86,7 +88,9 @@ def _as_float_csr(stored: Rows) -> sp.csr_matrix:
 
 
 def _apply_log(data: Array, *, undo: bool) -> None:
-    _log_in_place(data, data.view(np.uint32), undo, np.zeros((_REMEMBERED, 2), np.float32))
+    keys = np.zeros(_REMEMBERED, np.uint32)
+    answers = np.zeros(_REMEMBERED, np.float32)
+    _log_in_place(data, data.view(np.uint32), undo, keys, answers)
 
 
 @kernel
@@ -103,16 +107,18 @@ def _compress(dense: Array, indptr: Array, indices: Array, data: Array) -> None:
 
 
 @kernel
-def _log_in_place(data: Array, bits: Array, undo: bool, recent: Array) -> None:
-    """Apply log1p, or undo it. `recent` is a hash table of values and their answers."""
-    for entry, value in enumerate(data):
-        hashed = np.uint32(bits[entry] * np.uint32(2654435761))  # Knuth's multiplicative hash
+def _log_in_place(data: Array, bits: Array, undo: bool, keys: Array, answers: Array) -> None:
+    """Apply log1p, or undo it. `keys` and `answers` are a hash table of recent values' `bits`."""
+    for entry in range(len(data)):
+        key = bits[entry]
+        hashed = np.uint32(key * np.uint32(2654435761))  # Knuth's multiplicative hash
         slot = hashed >> np.uint32(24)
-        if recent[slot, 0] != value:
-            recent[slot, 0] = value
+        if keys[slot] != key:
+            keys[slot] = key
+            value = data[entry]
             # The cap keeps a wrongly declared logarithm finite.
-            recent[slot, 1] = np.expm1(min(value, np.float32(60))) if undo else np.log1p(value)
-        data[entry] = recent[slot, 1]
+            answers[slot] = np.expm1(min(value, np.float32(60))) if undo else np.log1p(value)
+        data[entry] = answers[slot]
 
 
 @kernel

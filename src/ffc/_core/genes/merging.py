@@ -86,7 +86,7 @@ def _lowest_pair(
     distances = near.distances[firsts, seconds]
     while True:
         work.check()
-        at_least = np.nan_to_num(scores[firsts, seconds])
+        at_least = np.fmax(scores[firsts, seconds], 0)  # 0 where it is NaN
         best = np.where(at_least == at_least.min(), distances, np.inf).argmin()
         first = int(firsts[best])
         second = int(seconds[best])

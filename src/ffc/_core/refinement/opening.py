@@ -1,6 +1,5 @@
 """Cluster groups on their own axes, and keep the pieces that have genes of their own."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +69,11 @@ class Opener(NamedTuple):
             starts.append(starts[-1] + n_groups(proposal.pieces))
         tallies = sum_genes(self.genes, all_pieces, self.work, starts[-1])
 
-        # These steps are so small that threads would only wait for each other.
-        for proposal, (start, stop) in zip(proposals, pairwise(starts), strict=True):
-            self._keep_distinct(proposal, tallies[start:stop])
+        def keep_distinct(number: int) -> None:
+            start, stop = starts[number : number + 2]
+            self._keep_distinct(proposals[number], tallies[start:stop])
+
+        self.work.map(keep_distinct, range(len(proposals)))
 
     def _propose(self, group: Group, points: Array) -> _Proposal:
         quiet = self.work.quietly()
