@@ -185,3 +185,16 @@ assert (Index(points, Work()).nearest(points, 5).indices == expected).all()
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     for node in ("wide", "narrow"):
         assert subprocess.run([sys.executable, "-c", script, node], env=environment).returncode == 0
+
+
+@pytest.mark.parametrize("sizes", [(300, 4), (10, 200, 30), (50, 50)])
+def test_mutual_pairs_are_those_of_all_distances(sizes):
+    rng = np.random.default_rng(0)
+    groups = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    points = rng.normal(size=(len(groups), 5))
+    is_other = groups[:, None] != groups
+    ranks = np.where(is_other, cdist(points, points), np.inf).argsort(axis=1).argsort(axis=1)
+    is_chosen = (ranks < 6) & is_other
+
+    pairs = Index(points, Work(2)).mutual_pairs(groups, 6)
+    np.testing.assert_array_equal(pairs.toarray(), is_chosen & is_chosen.T)

@@ -68,8 +68,7 @@ def correct(
     for step in range(_SHIFTS + n_rounds):
         work.report("correcting the batch effect", step / (_SHIFTS + n_rounds))
         # Pairing each two samples apart would force cells together where one of them lacks a type.
-        found = Index(moved, work).nearest_in_other_groups(sample_of, k)
-        pairs = found.multiply(found.T).tocsr()
+        pairs = Index(moved, work).mutual_pairs(sample_of, k)
         pairs.data *= is_paired[pairs.indices] & np.repeat(is_paired, np.diff(pairs.indptr))
 
         # Partners meet halfway, unless one of them stands still.

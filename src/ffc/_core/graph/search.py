@@ -187,21 +187,30 @@ class Index:
         shape = (len(indices), indices.shape[1] - 1)
         return Neighbors(distances[is_other].reshape(shape), indices[is_other].reshape(shape))
 
-    def nearest_in_other_groups(self, groups: Array, k: int) -> sp.csr_matrix:
-        """Link each indexed point to its `k` nearest outside its own group, by exact search."""
+    def mutual_pairs(self, groups: Array, k: int) -> sp.csr_matrix:
+        """Link the points that are among each other's `k` nearest outside their own groups."""
         panels = self._pack(self.points, groups)
         search = self._new_search(self.points, [])
-        found = np.empty((len(groups), k), np.int32)
+        found = np.full((len(groups), k), -1, np.int32)
         all_groups = np.arange(n_groups(groups), dtype=np.int32)
 
         def answer(rows: Array) -> None:
             others = np.tile(np.delete(all_groups, groups[rows[0]]), (len(rows), 1))
             found[rows] = scan(search.standardised(rows), panels, k, others).indices
 
-        self._work.map(answer, split_by_group(groups))
-        rows, places = np.nonzero(found >= 0)
-        ones = np.ones(len(rows), np.float32)
-        return sp.csr_matrix((ones, (rows, found[rows, places])), shape=(len(groups),) * 2)
+        def halves(rows: Array) -> list[Array]:
+            return [half for half in np.array_split(rows, 2) if len(half)]
+
+        # In the largest group, only a point that another has chosen can be in a pair.
+        *smaller, largest = sorted(split_by_group(groups), key=len)
+        self._work.map(answer, [half for rows in smaller for half in halves(rows)])
+        self._work.map(answer, halves(largest[np.isin(largest, found)]))
+
+        is_found = found >= 0
+        indptr = np.append(0, np.cumsum(is_found.sum(axis=1)))
+        ones = np.ones(indptr[-1], np.float32)
+        chosen = sp.csr_matrix((ones, found[is_found], indptr), shape=(len(groups),) * 2)
+        return chosen.multiply(chosen.T).tocsr().sorted_indices()
 
     def _new_search(self, queries: Array, levels: list[_Level]) -> _Search:
         return _Search(queries, self._centre, self._scale, levels)
