@@ -60,16 +60,22 @@ def read_inputs(
         if any(is_mudata(sample) for sample in samples.values()):
             raise ValueError("An h5mu cannot be joined with other inputs.")
         samples = _with_genomes_joined(samples)
-    if len(samples) > 1:
+
+    # A single sample needs no counts, unless it is filtered.
+    genes = {}
+    if len(samples) > 1 or min_genes is not None:
         genes = {path: _genes_of(path, sample, arguments) for path, sample in samples.items()}
+    if len(samples) > 1:
         samples = {path: samples[path] for path in one_view_by_content(samples, genes)}
-        del genes
+        genes = {path: genes[path] for path in samples}
     if min_genes is not None:
-        for path in samples:
-            samples[path] = _without_empty(path, samples[path], arguments, min_genes, say)
+        for path, sample in samples.items():
+            samples[path] = _without_empty(path, sample, genes[path], min_genes, say)
+            if samples[path] is not sample:
+                genes[path] = _genes_of(path, samples[path], arguments)
 
     names = dict(zip(samples, sample_names(list(samples)), strict=True))
-    data = _joined(samples, names, arguments, say)
+    data = _joined(samples, names, genes, say)
     labels = _sample_labels(samples, names, sources)
     has_samples = len(labels.categories) > 1
     if has_samples or (table is not None and SAMPLE_KEY not in data.obs):
@@ -138,9 +144,8 @@ def _genes_of(path: Path, sample: Data, arguments: GeneArguments) -> FoundGenes:
 
 
 def _without_empty(
-    path: Path, sample: Data, arguments: GeneArguments, least: int, say: Callable[[str], object]
+    path: Path, sample: Data, found: FoundGenes, least: int, say: Callable[[str], object]
 ) -> Data:
-    found = _genes_of(path, sample, arguments)
     try:
         kept, finding = cells_to_keep(found, least, Work())
     except ValueError as error:
@@ -154,14 +159,14 @@ def _without_empty(
 def _joined(
     samples: dict[Path, Data],
     names: dict[Path, str],
-    arguments: GeneArguments,
+    genes: dict[Path, FoundGenes],
     say: Callable[[str], object],
 ) -> Data:
     if len(samples) == 1:
         return next(iter(samples.values()))
     joined = join_samples(
         {names[path]: sample for path, sample in samples.items()},
-        {names[path]: _genes_of(path, sample, arguments) for path, sample in samples.items()},
+        {names[path]: genes[path] for path in samples},
     )
     if SHARED_GENES_KEY in joined.var:
         n_partial = (~joined.var[SHARED_GENES_KEY]).sum()

@@ -118,8 +118,16 @@ class Matrix:
         aligned = (rows >= 0, *aligned)
         rows = np.maximum(rows, 0)
         if work.client is not None and isinstance(self.storage, InDask):
-            return _on_cluster(self.storage, call, rows, aligned, blocks, work)
-        return _on_threads(read, call, rows, aligned, blocks, work)
+            yield from _on_cluster(self.storage, call, rows, aligned, blocks, work)
+            return
+
+        def compute(positions: Array) -> Any:
+            return call(read(rows[positions]), *(values[positions] for values in aligned))
+
+        # Only so many results wait in memory at a time.
+        n_at_once = 2 * work.n_jobs
+        for start in range(0, len(blocks), n_at_once):
+            yield from work.map(compute, blocks[start : start + n_at_once])
 
     def _stored_rows(self, cells: Array) -> Array:
         return cells if self.rows is None else self.rows[cells]
@@ -142,23 +150,6 @@ def stack_in_order(blocks: list[tuple[Array, Any]]) -> Any:
     if (np.diff(positions) > 0).all():
         return stacked
     return stacked[np.argsort(positions)]
-
-
-def _on_threads(
-    read: Callable[[Array], Rows],
-    call: Callable[..., _T],
-    rows: Array,
-    aligned: tuple[Array, ...],
-    blocks: list[Array],
-    work: Work,
-) -> Iterator[_T]:
-    def compute(positions: Array) -> _T:
-        return call(read(rows[positions]), *(values[positions] for values in aligned))
-
-    # Only so many results wait in memory at a time.
-    n_at_once = 2 * work.n_jobs
-    for start in range(0, len(blocks), n_at_once):
-        yield from work.map(compute, blocks[start : start + n_at_once])
 
 
 def _on_cluster(
