@@ -63,6 +63,7 @@ def test_which_features_are_genes():
         features([name.capitalize() for name in SYMBOLS]),
         features([f"mm10___{name}" for name in SYMBOLS]),
         features([name.replace("-", ".") for name in SYMBOLS]),
+        features([name.replace("-", "\N{EN DASH}") for name in SYMBOLS]),
         features([f"{name}.12" for name in IDS]),
         features([f"gene:{name}" for name in IDS]),
         features(list("abcdef"), gene_ids=IDS),
