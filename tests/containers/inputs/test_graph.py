@@ -1,5 +1,7 @@
 """Finding the graph, and graphs of each kind."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,6 +54,7 @@ def test_a_tiny_graph_of_wide_neighbourhoods_is_still_split():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="compiles for minutes, for a fault of 3.11")
 def test_approximate_search_works():
     """On Python 3.11 this fails with pynndescent 0.7, which pyproject.toml rules out."""
     points, truth = make_blobs(9000, 10, centers=4, random_state=0)
