@@ -139,11 +139,12 @@ def _keys(names: GeneNames) -> pd.DataFrame:
         is_own = identifier not in (name, symbol) and not identifier.isdecimal()
         # A repeated symbol may have been given a suffix since.
         is_own = is_own and name.rpartition("-")[0] != identifier
+        species = ensembl[0].rstrip(digits) if ensembl else None  # Such as ENSG or ENSMUSG
         has_symbol = not ENSEMBL.fullmatch(symbol.partition(".")[0])
         rows.append(
             {
                 "identifier": ensembl[0] if ensembl else identifier if is_own else None,
-                "species": ensembl[0].rstrip(digits) if ensembl else None,
+                "species": species,
                 "symbol": symbol if has_symbol else None,
                 "loose": loosely if has_symbol else None,
             }

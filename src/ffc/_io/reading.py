@@ -83,7 +83,8 @@ def read_inputs(
     if has_samples:
         say(f"{len(labels.categories):,} samples, in obs['sample']: {', '.join(labels.categories)}")
     if table is None:
-        return data, [SAMPLE_KEY] if has_samples else []
+        added_columns = [SAMPLE_KEY] if has_samples else []
+        return data, added_columns
 
     unused = add_sheet(data, table)
     if unused:

@@ -89,9 +89,11 @@ def fates(
     cells = np.flatnonzero(np.diff(posterior.matrix.indptr))
     cells = visible(points, np.random.default_rng(0).permutation(cells))
     x, y = points[cells].T
-    values = (
-        read_statistic(handle, key, "entropy") if color is None else column_values(handle, color)
-    )
+    values: Array | pd.Categorical
+    if color is None:
+        values = read_statistic(handle, key, "entropy")
+    else:
+        values = column_values(handle, color)
     names = values.categories.to_list() if isinstance(values, pd.Categorical) else []
 
     output = Output(ax, show, return_fig, title, save)

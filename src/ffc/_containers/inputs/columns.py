@@ -167,9 +167,8 @@ def _read_column(
         if is_named:
             raise TypeError(f"obs[{name!r}] holds neither labels nor numbers.") from None
         return None
-    identifies_cells = len(distinct) > _MOST_VALUES or not has_few_values(
-        len(distinct), len(values)
-    )
+    repeats_values = has_few_values(len(distinct), len(values))
+    identifies_cells = not repeats_values or len(distinct) > _MOST_VALUES
 
     if values.dtype.kind in "iuf" and not is_batch:
         numbers = values.to_numpy(np.float64, na_value=np.nan)

@@ -110,4 +110,5 @@ def _find_rest_loosely(wanted: Array, offered: Array, columns: Array) -> Array:
 def _loosely(names: Array) -> pd.Index:
     """Reduce spellings to one, and an Ensembl identifier to what it is without its version."""
     plain = without_prefixes(names).str.upper()
-    return with_hyphens(plain.str.replace(rf"^.*?({ENSEMBL.pattern}).*$", r"\1", regex=True))
+    bare = plain.str.replace(rf"^.*?({ENSEMBL.pattern}).*$", r"\1", regex=True)
+    return with_hyphens(bare)

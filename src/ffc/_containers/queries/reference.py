@@ -64,6 +64,7 @@ def read_paper_rule(handle: Handle, key: str) -> tuple[PaperRule | None, list[st
 
     graph = graph_record(handle, key)
     recorded = graph.param("n_neighbors")
+    # scanpy's `n_neighbors` counts the cell itself.
     n_neighbors = max(int(recorded), 2) if is_whole(recorded) else N_NEIGHBORS + 1
     scale = 1.0
     if graph.matrix is not None:

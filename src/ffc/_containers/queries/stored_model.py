@@ -30,7 +30,7 @@ Stored = Mapping[str, Any]
 
 
 def write_model(prepared: Prepared) -> dict[str, Any]:
-    """Turn the models into nested dicts. What each cell has goes to `obs` and `obsm` instead."""
+    """Turn the models into nested dicts. The points, columns and layout are stored apart."""
     stored = {
         "reference": _write_reference(prepared.reference),
         "space": _write_space(prepared.space),
@@ -52,7 +52,7 @@ def write_model(prepared: Prepared) -> dict[str, Any]:
 def read_model(
     stored: Stored, points: Array, columns: pd.DataFrame, layout: Array | None, work: Work
 ) -> Prepared:
-    """Join the models that `write_model` stored to the cells' own values."""
+    """Join the models that `write_model` stored to what was stored apart."""
     return Prepared(
         reference=_read_reference(stored["reference"], points, work),
         space=_read_space(stored["space"]),

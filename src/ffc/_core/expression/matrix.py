@@ -115,6 +115,7 @@ class Matrix:
         blocks: list[Array],
         work: Work,
     ) -> Iterator[Any]:
+        """Yield each block's result. For a row of -1, row 0 is read, and `call` makes it zero."""
         aligned = (rows >= 0, *aligned)
         rows = np.maximum(rows, 0)
         if work.client is not None and isinstance(self.storage, InDask):

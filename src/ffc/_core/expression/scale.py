@@ -88,6 +88,7 @@ def _as_float_csr(stored: Rows) -> sp.csr_matrix:
 
 
 def _apply_log(data: Array, *, undo: bool) -> None:
+    # The table starts out right, since 0 gives 0 either way.
     keys = np.zeros(_REMEMBERED, np.uint32)
     answers = np.zeros(_REMEMBERED, np.float32)
     _log_in_place(data, data.view(np.uint32), undo, keys, answers)

@@ -199,18 +199,22 @@ class Index:
             found[rows] = scan(search.standardised(rows), panels, k, others).indices
 
         def halves(rows: Array) -> list[Array]:
+            """Make two tasks of a group, so that one group alone still uses two threads."""
             return [half for half in np.array_split(rows, 2) if len(half)]
 
         # In the largest group, only a point that another has chosen can be in a pair.
         *smaller, largest = sorted(split_by_group(groups), key=len)
         self._work.map(answer, [half for rows in smaller for half in halves(rows)])
-        self._work.map(answer, halves(largest[np.isin(largest, found)]))
+        was_chosen = np.isin(largest, found)
+        self._work.map(answer, halves(largest[was_chosen]))
 
         is_found = found >= 0
         indptr = np.append(0, np.cumsum(is_found.sum(axis=1)))
         ones = np.ones(indptr[-1], np.float32)
         chosen = sp.csr_matrix((ones, found[is_found], indptr), shape=(len(groups),) * 2)
-        return chosen.multiply(chosen.T).tocsr().sorted_indices()
+        pairs = chosen.multiply(chosen.T).tocsr()
+        pairs.sort_indices()  # Sums over a point's partners then keep one order.
+        return pairs
 
     def _new_search(self, queries: Array, levels: list[_Level]) -> _Search:
         return _Search(queries, self._centre, self._scale, levels)

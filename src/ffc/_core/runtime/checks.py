@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+# More names would bury the rest of a message.
 _LISTED = 5
 
 
