@@ -112,6 +112,12 @@ def ari(truth: Any, labels: Any) -> float:
     return adjusted_rand_score(truth[truth >= 0], labels[truth >= 0])
 
 
+def best_f1(table: np.ndarray) -> np.ndarray:
+    """Give each type the F1 of its best cluster, from the cells of types x clusters."""
+    sizes = np.add.outer(table.sum(axis=1), table.sum(axis=0))
+    return (2 * table / sizes).max(axis=1)
+
+
 def purity(truth: Any, labels: Any) -> float:
     """Compute the share of cells that have their cluster's majority type."""
     return pd.crosstab(np.asarray(labels), np.asarray(truth)).max(axis=1).sum() / len(truth)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from common import ari, fire, labelled, leiden, neighbors, report, with_mean
+from common import ari, best_f1, fire, labelled, leiden, neighbors, report, with_mean
 from sklearn.neighbors import kneighbors_graph
 
 RESOLUTIONS = (0.1, 0.2, 0.3, 0.5, 1.0)
@@ -81,10 +81,7 @@ def _scores(truth: np.ndarray, runs: list[np.ndarray]) -> dict[str, float]:
     known = truth >= 0
     tables = [pd.crosstab(truth[known], run[known]) for run in runs]
     sizes = tables[0].sum(axis=1)
-    f1 = sum(
-        (2 * table / np.add.outer(sizes.to_numpy(), table.sum().to_numpy())).max(axis=1)
-        for table in tables
-    )
+    f1 = sum(best_f1(table.to_numpy()) for table in tables)
     return {
         "ari": np.mean([ari(truth, run) for run in runs]),
         "named_f1": np.mean([named_f1(table.to_numpy()) for table in tables]),

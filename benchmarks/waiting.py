@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from common import KEY, ari, memory, report, seconds
+from common import KEY, ari, best_f1, memory, report, seconds
 from pipeline import atlas
 from simulation import draw_counts, type_profiles
 
@@ -115,17 +115,15 @@ def capped(n_cells: int = 1_000_000) -> None:
         ffc.tl.forest_fire(adata)
         labels = adata.obs[KEY].cat.codes.to_numpy()
         table = pd.crosstab(truth, labels).to_numpy()
-        f1 = (2 * table / np.add.outer(table.sum(axis=1), table.sum(axis=0))).max(axis=1)
+        f1 = best_f1(table)[rare_types]
         is_wrong = table.argmax(axis=0)[labels] != truth
         pep = adata.obs[f"{KEY}_pep"].to_numpy()
         rows[name] = {
             "neighbors_s": took,
             "ari": ari(truth, labels),
-            **{
-                f"f1_of_{size}": f1[rare]
-                for rare, size in zip(rare_types, _RARE_SIZES, strict=True)
-            },
             "wrong_cells": is_wrong.sum(),
             "pep_sum": pep.sum(),
         }
+        for size, score in zip(_RARE_SIZES, f1, strict=True):
+            rows[name][f"f1_of_{size}"] = score
     report("capped", rows)
