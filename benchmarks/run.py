@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import abundance
 import confidence
 import fates
 import genes
@@ -27,6 +28,7 @@ def main() -> None:
         "startup": waiting.startup,
         "growth": waiting.growth,
         "capped": waiting.capped,
+        "abundance": abundance.run,
         "integration_scale": samples.scale,
         "peers": lambda: speed.peers(args.data),
         "scale": lambda: speed.scale(args.sizes),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -332,13 +334,15 @@ def abundance(
     key: str = DEFAULT_KEY,
     *,
     reference: str | None = None,
+    covariates: str | Sequence[str] | None = None,
     mod: str | None = None,
 ) -> pd.DataFrame:
     """Say which labels are more or less common in one condition than in another.
 
-    Samples are the replicates, and never cells. The test is a t-test on the logits of the shares,
-    as in propeller (Phipson et al. 2022), or an F-test for three conditions or more. It knows no
-    pairs and no covariates. **Shares sum to 1, so one label's rise lowers all others.**
+    Samples are the replicates, and never cells. The test is an F-test in a weighted linear model
+    of the logits of the shares. It borrows the variance between samples from the other labels, so
+    two or three samples in each condition can suffice. **Shares sum to 1, so one label's rise
+    lowers all others.**
 
     Parameters
     ----------
@@ -350,6 +354,10 @@ def abundance(
         Any column of labels. Cells without a label are not counted.
     reference
         The condition with which the others are compared. By default the first category.
+    covariates
+        One column of `obs` or several, each with one label or number for a sample, such as the
+        donor, the sex or the age. A donor's column makes the design paired. Numbers stand for a
+        trend, unless each occurs in several conditions, as those of numbered donors do.
     mod
         The modality of a MuData that holds the labels.
 
@@ -363,9 +371,12 @@ def abundance(
         `log2_ratio`
             The other condition's share over the reference's. A share of 0 counts as half a cell.
             Of several conditions it is the largest ratio, and each has a `log2_ratio_{name}`.
+            With covariates, it is the ratio between conditions that are alike in those.
         `pvalue`, `padj`
             The latter is corrected by Benjamini and Hochberg's rule. If a condition has one sample,
-            both are NaN, with a warning.
+            or the covariates leave no degree of freedom, both are NaN, with a warning.
+        `n_samples`
+            The number of samples that have the label at all.
 
     Examples
     --------
@@ -374,9 +385,11 @@ def abundance(
     >>> adata.obs["sample"] = list("abcd") * 75
     >>> adata.obs["condition"] = ["control", "treated"] * 150
     >>> ffc.get.abundance(adata, "sample", "condition", "label").columns.to_list()
-    ['control', 'treated', 'log2_ratio', 'pvalue', 'padj']
+    ['control', 'treated', 'log2_ratio', 'pvalue', 'padj', 'n_samples']
     """
     handle, key = Handle.of_key(data, key, mod)
-    study = read_study(handle, sample_key, condition_key, key, reference)
+    study = read_study(
+        handle, sample_key, condition_key, key, reference=reference, covariates=covariates
+    )
     warn(study.cautions)
     return study.table()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import KEY, assert_same, lab, page_content, snapshot, stored_as
+from helpers import KEY, assert_same, blobs, lab, page_content, snapshot, stored_as
 from mudata import MuData
 from sklearn.metrics import adjusted_rand_score
 
@@ -77,15 +77,66 @@ def test_types_mix_and_one_of_a_single_sample_stays_apart(method):
     assert agreement(adata) > 0.97
 
 
-def test_a_higher_strength_mixes_more(integrated):
-    def mixing(strength):
-        adata = ffc.pp.integrate(integrated, "run", strength=strength, copy=True)
-        ffc.pp.neighbors(adata)
-        first, second = adata.obsp["distances"].nonzero()
-        runs = adata.obs["run"].to_numpy()
-        return np.mean(runs[first] != runs[second])
+def test_the_mixing_is_recorded_and_too_little_gets_a_warning(integrated):
+    record = integrated.uns["X_pca_mnn"]
+    assert record["mixing_before"] < 0.1
+    assert record["mixing_after"] > 0.7
+    assert record["n_merged"] == 0
 
-    assert mixing(0) + 0.05 < mixing(1)
+    with pytest.warns(UserWarning, match="still hardly mix.*higher strength"):
+        shifted = ffc.pp.integrate(integrated, "run", strength=0, copy=True)
+    assert shifted.uns["X_pca_mnn"]["mixing_after"] < 0.25
+
+
+def nested(lab_effect, condition_effect, n_replicates):
+    """Two labs with two conditions each. The condition acts on the smallest type alone."""
+    adata = blobs([900, 700, 500, 300], graph=False)
+    truth = adata.obs["truth"].cat.codes.to_numpy()
+    lab, condition, replicate = (
+        np.random.default_rng(1).integers([2, 2, n_replicates], size=(adata.n_obs, 3)).T
+    )
+    adata.obsm["X_pca"][:, 10] += lab_effect * lab
+    adata.obsm["X_pca"][:, 11] += condition_effect * condition * np.where(truth == 3, 1, 0.0)
+    adata.obs[["lab", "condition"]] = np.column_stack([lab, condition])
+    adata.obs["sample"] = [f"{a}{b}{c}" for a, b, c in zip(lab, condition, replicate, strict=True)]
+    return adata
+
+
+def gap(adata, column, axis, kind):
+    of_kind = (adata.obs["truth"] == kind).to_numpy()
+    places = pd.Series(adata.obsm["X_pca_mnn"][of_kind, axis])
+    return np.ptp(places.groupby(adata.obs[column].to_numpy()[of_kind]).mean())
+
+
+@pytest.mark.parametrize("n_replicates", [1, 2, 5])
+def test_labs_meet_however_they_are_divided(n_replicates):
+    adata = nested(6, 0, n_replicates)
+    ffc.pp.integrate(adata, "sample")
+    assert gap(adata, "lab", 10, "0") < 0.6
+
+
+def test_labs_meet_after_their_conditions_have():
+    adata = nested(6, 0, 2)
+    adata.obsm["X_pca"][:, 12] += 3.5 * adata.obs["condition"].to_numpy()
+    ffc.pp.integrate(adata, "sample")
+    assert gap(adata, "lab", 10, "0") < 0.6
+    assert gap(adata, "condition", 12, "0") < 0.6
+
+
+@pytest.mark.parametrize("n_replicates", [1, 2])
+def test_a_state_of_one_type_comes_all_the_way(n_replicates):
+    adata = nested(0, 7, n_replicates)
+    ffc.pp.integrate(adata, "sample")
+    assert gap(adata, "condition", 11, "3") < 1
+
+
+def test_merging_each_samples_own_type_gets_a_warning():
+    adata = blobs([400, 200, 200], 14, graph=False)
+    truth = adata.obs["truth"].cat.codes.to_numpy()
+    adata.obs["sample"] = np.where(truth == 0, np.arange(800) % 2, truth - 1)
+    with pytest.warns(UserWarning, match="were merged with.*use_rep='X_pca'"):
+        ffc.pp.integrate(adata, "sample", strength=3)
+    assert 300 < adata.uns["X_pca_mnn"]["n_merged"] <= 800
 
 
 def test_the_order_of_samples_does_not_matter_and_three_cells_are_one(integrated):
@@ -116,6 +167,60 @@ def test_a_new_pca_ends_the_default(integrated, make_pca, tmp_path):
     assert adata.uns["neighbors"]["params"]["built_on"] == "X_pca"
 
 
+@pytest.fixture
+def said(monkeypatch):
+    lines = []
+    monkeypatch.setattr("scanpy.logging.warning", lines.append)
+    return lines
+
+
+def built_on(adata):
+    ffc.pp.neighbors(adata)
+    return adata.uns["neighbors"]["params"]["built_on"]
+
+
+def test_an_integration_survives_concat(integrated, said):
+    assert built_on(anndata.concat([integrated[400:], integrated[:400]])) == "X_pca_mnn"
+    assert "batch_key" in said[0]
+
+
+@pytest.mark.parametrize("uns_merge", [None, "first"])
+def test_parts_that_were_integrated_apart_are_not_taken_as_one(integrated, said, uns_merge):
+    parts = [ffc.pp.integrate(integrated[start::2], "run", copy=True) for start in (0, 1)]
+    assert built_on(anndata.concat(parts, uns_merge=uns_merge)) == "X_pca"
+    assert "not integrated together" in said[0]
+
+
+def test_an_embedding_that_was_replaced_by_hand_ends_the_default(integrated, said):
+    adata = integrated.copy()
+    adata.obsm["X_pca"] = adata.obsm["X_pca"][:, 1:]
+    assert built_on(adata) == "X_pca"
+    assert "'X_pca' is not what it was made from" in said[0]
+
+
+def test_a_graph_without_the_integration_is_not_clustered_in_silence(integrated):
+    adata = ffc.pp.integrate(integrated, "run", strength=2, copy=True)
+    with pytest.warns(UserWarning, match="graph is older"):
+        ffc.tl.forest_fire(adata, n_trials=0)
+
+    ffc.pp.neighbors(adata, use_rep="X_pca")
+    ffc.tl.forest_fire(adata, n_trials=0)
+
+    for name in ("use_rep", "built_on"):  # As scanpy leaves its default graph
+        del adata.uns["neighbors"]["params"][name]
+    with pytest.warns(UserWarning, match="without the integrated embedding"):
+        ffc.tl.forest_fire(adata, n_trials=0)
+
+
+def test_only_our_own_result_is_replaced(integrated):
+    adata = ffc.pp.integrate(integrated, "run", copy=True)
+    assert "X_pca_mnn_original" not in adata.obsm
+
+    own = adata.obsm["X_pca_mnn"] = np.ones((adata.n_obs, 3))
+    ffc.pp.integrate(adata, "run")
+    assert_same(adata.obsm["X_pca_mnn_original"], own)
+
+
 def test_refine_and_the_page_know_the_samples(integrated, tmp_path):
     adata = ffc.tl.refine(integrated, copy=True)
     assert adata.uns[f"{KEY}_refined"]["params"]["batch_key"] == "run"
@@ -128,9 +233,7 @@ def test_refine_and_the_page_know_the_samples(integrated, tmp_path):
     assert [cluster["mix"] for cluster in content["clusters"]] == mixes.to_numpy().tolist()
 
 
-def test_nothing_asks_to_integrate_what_is_integrated(integrated, tmp_path, monkeypatch):
-    said = []
-    monkeypatch.setattr("scanpy.logging.warning", said.append)
+def test_nothing_asks_to_integrate_what_is_integrated(integrated, tmp_path, said):
     adata = integrated.copy()
     adata.obs["mine"] = adata.obs["run"]
     ffc.pl.report(adata, tmp_path / "page.html", "mine")
@@ -188,7 +291,7 @@ def test_bad_arguments_change_nothing(integrated, options, message):
     assert_same(snapshot(adata), before)
 
 
-@pytest.mark.filterwarnings("ignore:The samples in")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("shape", [(40, 5), (5, 5)])
 @pytest.mark.parametrize("transposes", [False, True])
 def test_harmony_may_answer_either_way_round(shape, transposes, monkeypatch):

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._calls import warn
 from .._containers.handle import Data, Handle
 from .._containers.keys import DEFAULT_KEY
-from .._containers.results.abundance import read_study
+from .._containers.results.abundance import Study, read_study
+from .._core.runtime.compiling import Array
 from ._common import Canvas, Drawn, Output, Save, colors, escape
 
 if TYPE_CHECKING:
@@ -28,6 +31,7 @@ def abundance(
     key: str = DEFAULT_KEY,
     *,
     reference: str | None = None,
+    covariates: str | Sequence[str] | None = None,
     mod: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -37,17 +41,21 @@ def abundance(
 ) -> Drawn:
     """Draw a dot for each sample's share of each label, and a bar at each condition's mean.
 
-    The right margin gives the adjusted p-values. The axis is logarithmic above 1%.
+    The right margin gives the adjusted p-values. The axis is logarithmic above 1%. If a
+    covariate pairs the samples, lines join those of each donor.
 
     Parameters
     ----------
-    data, sample_key, condition_key, key, reference, mod
+    data, sample_key, condition_key, key, reference, covariates, mod
         As in :func:`ffc.get.abundance`.
     ax, show, return_fig, title, save
         As in :func:`pep`.
     """
     handle, key = Handle.of_key(data, key, mod)
-    study = read_study(handle, sample_key, condition_key, key, reference)
+    study = read_study(
+        handle, sample_key, condition_key, key, reference=reference, covariates=covariates
+    )
+    warn(study.cautions)
     table = study.table()
     names = study.conditions.categories
     palette = colors(handle, condition_key)[
@@ -59,13 +67,15 @@ def abundance(
     ax = canvas.ax
     rows = np.arange(len(table))
     height = _BAND / len(names)
+    offsets = height * (np.arange(len(names)) + 0.5) - _BAND / 2
     dots = []
     for number, (name, color) in enumerate(zip(names, palette, strict=True)):
         shares = study.shares[study.conditions == name].to_numpy()
-        middle = rows + height * (number + 0.5) - _BAND / 2
+        middle = rows + offsets[number]
         places = np.tile(middle, len(shares))
         dots.append(ax.scatter(shares.ravel(), places, 18, [color], alpha=0.7, linewidths=0))
         ax.vlines(table[name], middle - height / 2, middle + height / 2, colors=[color])
+    _join_donors(ax, study, offsets)
     for row in rows[1::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0, linewidth=0)
 
@@ -83,8 +93,22 @@ def abundance(
         ncols=min(len(names), 4),
         frameon=False,
     )
-    if not study.unreplicated:
+    if study.why_untested is None:
         margin = ax.secondary_yaxis("right")
         margin.set_ticks(rows, [f"{padj:.2g}" for padj in table["padj"]])
         margin.set_ylabel("Adjusted p-value")
     return canvas.finish()
+
+
+def _join_donors(ax: Axes, study: Study, offsets: Array) -> None:
+    """In each label's row, draw a line through each donor's samples."""
+    donors = study.donors
+    if donors is None:
+        return
+    shares = study.shares.to_numpy()
+    conditions = study.conditions.codes
+    for donor in donors.categories:
+        samples = np.flatnonzero(donors == donor)
+        samples = samples[np.argsort(conditions[samples])]
+        places = offsets[conditions[samples], None] + np.arange(shares.shape[1])
+        ax.plot(shares[samples], places, color="0.6", linewidth=0.6, zorder=0.5)

@@ -14,16 +14,14 @@ from .._containers.inputs.columns import BatchKey, batch_names, read_samples, st
 from .._containers.inputs.embedding import for_new_graph
 from .._containers.inputs.left_out import kept_cells
 from .._containers.keys import check_key
-from .._containers.results.integration import integration_entries
+from .._containers.results.integration import integration_cautions, write_integration
 from .._containers.results.ownership import check_own_record
 from .._core.correction.harmony import require_harmony, run_harmony
-from .._core.correction.mnn import correct, share_few_types
-from .._core.graph.labels import compact, expand, n_groups
+from .._core.correction.samples import Outcome, integrate_samples, outcome_of
+from .._core.graph.labels import n_groups
 from .._core.runtime.compiling import Array
 from .._core.runtime.seeds import Seed, choose_rng, draw_seed
 
-# MNN's rounds, at a strength of 1.
-_ROUNDS = 4
 _MOST_STRENGTH = 10
 
 
@@ -44,8 +42,12 @@ def integrate(
     """Move the samples onto each other in an embedding, so that each type is one cloud.
 
     :func:`neighbors` then takes the result by default. The genes stay as they are, and `refine`,
-    `explain` and the page take `batch_key` from here. Samples must share types: if they seem not
-    to, as after sorting, there is a warning.
+    `explain` and the page take `batch_key` from here. Labs, conditions and replicates may nest in
+    any way: name the samples, and MNN finds which of them mix already.
+
+    The log says how well the samples mixed before and after. There is a warning if some still do
+    not, and one if cells were merged that lay further apart than types do, as sorted samples or
+    each patient's own tumour would be.
 
     Parameters
     ----------
@@ -58,8 +60,9 @@ def integrate(
         et al. 2019) needs harmonypy, which is under the GPL and is not installed with ffc.
     strength
         From 0 to 10. Higher mixes the samples more, and merges more close types. Lower keeps
-        those, and leaves more clusters of one sample. MNN takes 4 rounds for each unit, and at 0
-        only shifts whole samples. Harmony's `theta` is twice this.
+        those, and leaves more clusters of one sample. For each unit, MNN moves all cells in 2
+        rounds, and those that are still on their way in up to 10 more. At 0 it only shifts whole
+        samples. Harmony's `theta` is twice this.
     use_rep
         The embedding to correct.
     key_added
@@ -72,8 +75,9 @@ def integrate(
     Returns
     -------
     AnnData, MuData or None
-        The copy, if one was asked for. `obsm[key_added]` holds the corrected embedding,
-        `uns[key_added]` its `params`, and `uns["forest_fire_integrated"]` its name.
+        The copy, if one was asked for. `obsm[key_added]` holds the corrected embedding, and
+        `uns["forest_fire_integrated"]` its name. `uns[key_added]` holds its `params`, and the
+        `mixing_before` and `mixing_after` of the samples that mix worst, from 0 to 1.
 
     Examples
     --------
@@ -103,7 +107,8 @@ def integrate(
 
     cells = kept_cells(handle)
     rows = slice(None) if cells is None else cells
-    samples = compact(read_samples(handle, batch_key).codes[rows])
+    named_samples = read_samples(handle, batch_key)[rows].remove_unused_categories()
+    samples = named_samples.codes.astype(np.uint32)
     if n_groups(samples) < 2:
         raise ValueError(
             f"All cells have one value of {batch_key!r}: there is nothing to integrate."
@@ -114,9 +119,9 @@ def integrate(
 
     seed = storable_seed(rng)
 
-    def compute() -> Array:
+    def correct() -> Array:
         if method == "mnn":
-            return correct(points, samples, n_rounds=round(_ROUNDS * strength), work=work).points
+            return integrate_samples(points, samples, strength, work)
         columns = pd.DataFrame({name: handle.labels(name)[rows] for name in batch_names(batch_key)})
         return run_harmony(
             points,
@@ -126,18 +131,14 @@ def integrate(
             n_threads=work.n_jobs,
         )
 
-    start = logg.info(f"integrating {n_groups(samples):,} samples")
-    corrected = run_with_progress(work, compute)
-    if share_few_types(points, corrected, samples):
-        cautions.append(
-            f"The samples in {batch_key!r} seem to share almost no types, as after sorting: they "
-            "differ more than the cells within them do. Integration then puts different types on "
-            f"top of each other. If that is so, build the graph with use_rep={rep!r}."
-        )
-    warn(cautions)
+    def compute() -> tuple[Array, Outcome]:
+        corrected = correct()
+        return corrected, outcome_of(points, corrected, samples, work)
 
-    if cells is not None:
-        corrected = expand(corrected, cells, handle.target.n_obs, np.nan)
+    start = logg.info(f"integrating {n_groups(samples):,} samples")
+    corrected, outcome = run_with_progress(work, compute)
+    warn(cautions + integration_cautions(outcome, named_samples.categories, rep))
+
     params = {
         "batch_key": storable_batch_key(batch_key),
         "method": method,
@@ -146,6 +147,10 @@ def integrate(
         "rng": seed,
     }
     handle = handle.copy() if copy else handle
-    handle.write(**integration_entries(handle, key, corrected, params))
-    logg.info(f"    corrected {rep!r}, into obsm[{key!r}]", time=start)
+    write_integration(handle, key, points, corrected, cells=cells, params=params, outcome=outcome)
+    logg.info(
+        f"    corrected {rep!r}, into obsm[{key!r}]. Mixing went from "
+        f"{outcome.mixing_before:.2f} to {outcome.mixing_after:.2f}, where 1 is one cloud",
+        time=start,
+    )
     return handle.data if copy else None

@@ -13,7 +13,7 @@ from .._containers.handle import Data, Handle
 from .._containers.inputs.embedding import for_new_graph, graph_entries
 from .._containers.inputs.left_out import kept_cells
 from .._containers.keys import check_key
-from .._containers.results.integration import latest_integration
+from .._containers.results.integration import default_integration
 from .._containers.results.neighbors import check_graph_key, write_graph
 from .._core.graph.labels import expand_graph
 from .._core.graph.search import Index, unit_rows
@@ -58,8 +58,8 @@ def neighbors(
     n_pcs
         Use this many leading dimensions. 0 means `X`.
     use_rep
-        A key of `obsm`, or `"X"`. By default the result of :func:`integrate`, unless the PCA was
-        made again since. Otherwise the PCA; or, as in scanpy, an `X` of 50 variables or fewer,
+        A key of `obsm`, or `"X"`. By default the result of :func:`integrate`, unless it is out of
+        date. Otherwise the PCA; or, as in scanpy, an `X` of 50 variables or fewer,
         unless `n_pcs` is given.
     metric
         `"euclidean"` or `"cosine"`.
@@ -114,7 +114,9 @@ def neighbors(
 
     start = logg.info("computing neighbors")
     if use_rep is None and n_pcs != 0:
-        use_rep = _integrated_embedding(handle)
+        use_rep, notes = default_integration(handle)
+        for note in notes:
+            logg.warning(note)
     rep, points, cautions = for_new_graph(handle, use_rep, n_pcs, cells)
     if n_neighbors > n_cells:
         cautions.append(
@@ -170,19 +172,6 @@ def neighbors(
     write_graph(handle, key, connectivities=connectivities, distances=distances, params=params)
     logg.info(f"    built the graph on {points.shape[1]} dimensions of {rep!r}", time=start)
     return handle.data if copy else None
-
-
-def _integrated_embedding(handle: Handle) -> str | None:
-    key, is_stale = latest_integration(handle)
-    if is_stale:
-        logg.warning(
-            f"The PCA was made again after {key!r}, so the samples are not integrated. "
-            "Run ffc.pp.integrate again if they should be."
-        )
-        return None
-    if key is not None:
-        logg.info(f"    taking the integrated embedding {key!r}")
-    return key
 
 
 def _check_angles(points: Array, rep: str) -> None:

@@ -15,6 +15,7 @@ from .._containers.inputs.graph import GraphArguments, find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.inputs.left_out import kept_cells
 from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
+from .._containers.results.integration import graph_integration_cautions
 from .._containers.results.ownership import check_replaceable
 from .._containers.results.reading import validate_call
 from .._containers.results.records import new_record
@@ -166,6 +167,7 @@ def forest_fire(
     pipeline, clustering = run_with_progress(work, compute)
     embedding = pipeline.embedding
     cautions = graph_cautions(handle, graph) + clustering_cautions(pipeline, clustering)
+    cautions += graph_integration_cautions(handle, graph)
     if embedding is not None:
         cautions += counts_cautions(embedding.points, embedding.name)
     warn(cautions)

@@ -17,6 +17,7 @@ from .._containers.inputs.graph import GraphArguments, find_graph
 from .._containers.inputs.graph_checks import graph_cautions
 from .._containers.inputs.left_out import kept_cells
 from .._containers.keys import SWEEP_KEY, check_key
+from .._containers.results.integration import graph_integration_cautions
 from .._containers.results.sweeps import check_sweep_key
 from .._core import sweep as core
 from .._core.flavors import new_pipeline
@@ -124,7 +125,7 @@ def sweep(
         return core.sweep(pipeline, temperatures, divisors, points)
 
     table = pd.DataFrame(run_with_progress(work, compute))
-    warn(graph_cautions(handle, graph))
+    warn(graph_cautions(handle, graph) + graph_integration_cautions(handle, graph))
     if key_added is not None:
         handle.write(uns={key_added: table.copy()})
     logg.info(f"    tried {len(table)} temperatures", time=start)

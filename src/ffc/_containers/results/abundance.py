@@ -1,101 +1,156 @@
 """Count the labels in each sample, and compare their shares between conditions."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._core.abundance import p_values, padded_shares
+from ..._core.abundance import Design, mean_shares, p_values
 from ..._core.genes.follows import cross_table
 from ..._core.graph.labels import group_means
 from ..._core.runtime.checks import first_few
+from ..._core.runtime.compiling import Array
 from ..handle import Handle
-from ..inputs.columns import read_samples
+from ..inputs.columns import is_sample, read_samples
+from ..keys import as_names
+
+_SPLIT_DONORS = "If those are donors, make a column that names each sample of each donor."
 
 
-class Study(NamedTuple):
+@dataclass
+class Study:
     """The samples that have labelled cells."""
 
     counts: pd.DataFrame  # Samples x labels
     conditions: pd.Categorical  # Of each sample. The reference is the first category.
+    covariates: dict[str, pd.Categorical | Array]  # Each sample's label or number
 
     @property
     def shares(self) -> pd.DataFrame:
         """Each label's share of each sample."""
         return self.counts.div(self.counts.sum(axis=1), axis=0)
 
+    def design(self, names: Sequence[str] | None = None) -> Design:
+        """Make the design of some covariates, or of all."""
+        names = list(self.covariates) if names is None else names
+        return Design(self.conditions.codes, [_as_columns(self.covariates[name]) for name in names])
+
     @property
-    def unreplicated(self) -> list[str]:
-        """The conditions that have one sample."""
-        return self.conditions.categories[np.bincount(self.conditions.codes) < 2].to_list()
+    def donors(self) -> pd.Categorical | None:
+        """The first covariate that pairs the samples."""
+        for values in self.covariates.values():
+            if isinstance(values, pd.Categorical):
+                table = cross_table(values.codes, len(values.categories), self.conditions.codes)
+                if table.max() == 1:
+                    return values
+        return None
+
+    @property
+    def why_untested(self) -> str | None:
+        """Say why there are no p-values, if there are none."""
+        alone = self.conditions.categories[np.bincount(self.conditions.codes) < 2]
+        if len(alone):
+            return (
+                f"There is one sample of {', '.join(map(repr, alone))}, so there are no "
+                "p-values. Samples are the replicates, and each condition needs at least two."
+            )
+        if self.design().freedom < 1:
+            return (
+                f"The conditions and the covariates {list(self.covariates)} use up all "
+                f"{len(self.counts)} samples. That leaves no degree of freedom, so there are no "
+                "p-values. Take fewer covariates."
+            )
+        return None
 
     @property
     def cautions(self) -> list[str]:
-        """Say why there are no p-values."""
-        if not self.unreplicated:
-            return []
-        return [
-            f"There is one sample of {', '.join(map(repr, self.unreplicated))}, so there are no "
-            "p-values. Samples are the replicates, and each condition needs at least two."
+        """Say why there are no p-values, and which numbers may have been meant as labels."""
+        cautions = [
+            f"obs[{name!r}] holds numbers, so the test allows for a trend along them. "
+            "If they name donors or batches, make the column categorical."
+            for name, values in self.covariates.items()
+            if is_sample(name) and _repeats_whole_numbers(values)
         ]
+        reason = self.why_untested
+        return cautions if reason is None else [*cautions, reason]
 
     def table(self) -> pd.DataFrame:
         """Make the table of `get.abundance`."""
         from scipy.stats import false_discovery_control  # Slow to import
 
         counts = self.counts.to_numpy()
-        codes = self.conditions.codes
+        design = self.design()
         names = self.conditions.categories
-        means = group_means(self.shares.to_numpy(), codes)
+        means = group_means(self.shares.to_numpy(), design.conditions)
         table = pd.DataFrame(means.T, index=self.counts.columns, columns=names.to_list())
 
-        # Only a share of 0 is padded, so that its ratio is finite.
-        padded = group_means(padded_shares(counts, codes), codes)
-        logs = np.log2(np.where(means > 0, means, padded))
+        # A label that a condition lacks gets half a cell, so that its ratio is finite.
+        half_a_cell = 0.5 / group_means(counts.sum(axis=1), design.conditions).min()
+        adjusted = mean_shares(counts, design)
+        is_present = (means > 0) & (adjusted > 0)
+        stand_in = np.minimum(half_a_cell, means.max(axis=0))
+        logs = np.log2(np.where(is_present, adjusted, stand_in))
         ratios = logs[1:] - logs[0]
         table["log2_ratio"] = ratios[np.abs(ratios).argmax(axis=0), np.arange(len(table))]
         if len(names) > 2:
             table[[f"log2_ratio_{name}" for name in names[1:]]] = ratios.T
 
         table["pvalue"] = table["padj"] = np.nan
-        if not self.unreplicated:
-            table["pvalue"] = p_values(counts, codes)
+        if self.why_untested is None:
+            table["pvalue"] = p_values(counts, design)
             table["padj"] = false_discovery_control(table["pvalue"])
+        table["n_samples"] = np.count_nonzero(counts, axis=0)
         return table
 
 
 def read_study(
-    handle: Handle, sample_key: str, condition_key: str, key: str, reference: Any
+    handle: Handle,
+    sample_key: str,
+    condition_key: str,
+    key: str,
+    *,
+    reference: Any,
+    covariates: str | Sequence[str] | None,
 ) -> Study:
     """Count the cells. Those without a label count for nothing."""
     labels = handle.groups(key)
     samples = read_samples(handle, sample_key)
-    conditions = handle.groups(condition_key)
-    if sample_key != condition_key and (conditions.codes < 0).any():
-        lacking = samples[conditions.codes < 0].unique().tolist()
-        raise ValueError(
-            f"Cells of {first_few(map(repr, lacking))} have no value in obs[{condition_key!r}]."
-        )
-
-    n_samples = len(samples.categories)
-    by_condition = cross_table(samples.codes, n_samples, conditions.codes)
-    mixed = samples.categories[np.count_nonzero(by_condition, axis=1) > 1].to_list()
-    if mixed:
-        raise ValueError(
-            f"Each sample must be in one condition, but {first_few(map(repr, mixed))} of "
-            f"obs[{sample_key!r}] had several values of obs[{condition_key!r}]. If those are "
-            "donors, make a column that names each donor's sample of each condition."
-        )
-
     counts = pd.DataFrame(
         cross_table(labels.codes, len(labels.categories), samples.codes).T,
         index=samples.categories.rename(sample_key),
         columns=labels.categories.rename(key),
     )
     has_cells = counts.any(axis=1).to_numpy()
-    of_sample = pd.Categorical.from_codes(by_condition.argmax(axis=1), conditions.categories)
-    of_sample = of_sample[has_cells].remove_unused_categories()
-    return Study(counts[has_cells], _reference_first(of_sample, reference, condition_key))
+    first_cells = np.unique(samples.codes, return_index=True)[1]
+
+    def of_each_sample(name: str, values: pd.Categorical, rule: str, advice: str) -> pd.Categorical:
+        lacking = samples[values.codes < 0].unique()
+        if len(lacking):
+            raise ValueError(
+                f"Cells of {first_few(map(repr, lacking))} have no value in obs[{name!r}]."
+            )
+        mixed = samples[values.codes != values.codes[first_cells][samples.codes]].unique()
+        if len(mixed):
+            raise ValueError(
+                f"Each sample must {rule}, but {first_few(map(repr, mixed))} of "
+                f"obs[{sample_key!r}] had several values of obs[{name!r}]. {advice}"
+            )
+        return values[first_cells[has_cells]].remove_unused_categories()
+
+    conditions = handle.groups(condition_key)
+    conditions = of_each_sample(condition_key, conditions, "be in one condition", _SPLIT_DONORS)
+    study = Study(counts[has_cells], _reference_first(conditions, reference, condition_key), {})
+
+    for name in as_names(covariates):
+        column = handle.column(name)
+        rule = "have one value of a covariate"
+        values = of_each_sample(name, pd.Categorical(column), rule, "Leave that one out.")
+        is_number = column.dtype.kind in "iuf" and not _numbers_donors(values, conditions)
+        study.covariates[name] = _finite_numbers(name, values) if is_number else values
+    _refuse_confounding(study, condition_key)
+    return study
 
 
 def _reference_first(conditions: pd.Categorical, reference: Any, key: str) -> pd.Categorical:
@@ -106,3 +161,45 @@ def _reference_first(conditions: pd.Categorical, reference: Any, key: str) -> pd
     if first not in names:
         raise KeyError(f"reference={reference!r} is none of the conditions, which are {names}.")
     return conditions.reorder_categories(sorted(names, key=lambda name: name != first))
+
+
+def _numbers_donors(values: pd.Categorical, conditions: pd.Categorical) -> bool:
+    """Test for numbers that each occur in several conditions. As labels, they lose no trend."""
+    table = cross_table(values.codes, len(values.categories), conditions.codes)
+    return bool((np.count_nonzero(table, axis=1) > 1).all())
+
+
+def _finite_numbers(name: str, values: pd.Categorical) -> Array:
+    numbers = np.asarray(values, np.float64)
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"The covariate obs[{name!r}] has infinite values.")
+    return numbers
+
+
+def _repeats_whole_numbers(values: pd.Categorical | Array) -> bool:
+    if isinstance(values, pd.Categorical):
+        return False
+    return 2 < len(np.unique(values)) < len(values) and not (values % 1).any()
+
+
+def _as_columns(values: pd.Categorical | Array) -> Array:
+    """Give labels a column each. Numbers are scaled, so that their unit does not matter."""
+    if isinstance(values, pd.Categorical):
+        return np.eye(len(values.categories))[values.codes]
+    return (values - values[0])[:, None] / (np.ptp(values) or 1)
+
+
+def _refuse_confounding(study: Study, condition_key: str) -> None:
+    """Refuse covariates whose effect cannot be told from that of the condition."""
+    names = [name for name in study.covariates if study.design([name]).is_confounded]
+    # So many that they fit anything are no mistake of this kind, and only leave no freedom.
+    design = study.design()
+    if not names and design.is_confounded and design.freedom >= 1:
+        names = list(study.covariates)
+    if names:
+        columns = " and ".join(f"obs[{name!r}]" for name in names)
+        raise ValueError(
+            f"A sample's condition in obs[{condition_key!r}] can be told from {columns}, so their "
+            "effects cannot be parted. Leave out a covariate that differs only as the condition "
+            "does. Donors are a covariate only if they gave samples in several conditions."
+        )

@@ -131,6 +131,14 @@ class Changes:
         self._put("obsm", name, attachment.marks, replace=bool(read_record(self._handle, name)))
         self._new["uns"][name] = attachment.record
 
+    def set_embedding(
+        self, key: str, points: Array, marks: Array, uns: Mapping[str, Any], *, replace: bool
+    ) -> None:
+        """Store an integrated embedding, with its marks and its records."""
+        self._put("obsm", key, points, replace=replace)
+        self._new["obsm"][entry(key, "origin")] = marks
+        self._new["uns"].update(uns)
+
     def set_colors(self, key: str, colors: list[str]) -> None:
         """Keep these colours for new labels."""
         self._new["uns"][entry(key, "colors")] = colors

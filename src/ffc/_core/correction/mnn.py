@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..graph.labels import compact, evenly_spaced, group_means, split_by_group
+from ..graph.labels import evenly_spaced, split_by_group
 from ..graph.search import Index
 from ..graph.weights import rows_to_one
 from ..runtime.compiling import Array
@@ -27,9 +27,8 @@ _SMOOTHING_STEPS = 6
 _OWN_NEIGHBORS = 10
 # The sample's mean move counts for this many pairs, so a type without partners moves with the rest.
 _SHRINKAGE = 0.5
-# Samples of mixed types, even from two studies, move by less than this share of the variance
-# between their types. Sorted ones have little such variance, and mostly move by more.
-_MOST_MOVED = 0.5
+# A cell has settled once a round adds less than this to the mixing around it.
+_LEAST_GAIN = 0.01
 
 
 class Correction(NamedTuple):
@@ -44,6 +43,7 @@ def correct(
     samples: Array,
     *,
     n_rounds: int,
+    n_more: int = 0,
     k: int = MNN_NEIGHBORS,
     has_reference: bool = False,
     may_pair: Array | None = None,
@@ -51,12 +51,15 @@ def correct(
 ) -> Correction:
     """Shift two or more samples onto each other, and then move each cell in `n_rounds` rounds.
 
+    Up to `n_more` rounds follow, in which a pair pulls only while the samples still gain in mixing
+    around both of its cells. So a type that lay far apart comes all the way. One that a single
+    sample has stays, since its partners have settled among their own type.
+
     If there is a reference, it is sample 0 and stands still. Cells outside the mask `may_pair` only
     move as those around them do.
     """
     cells_of = split_by_group(samples)
-    quota = _quota(np.bincount(samples))
-    fitted = np.concatenate([evenly_spaced(cells, quota) for cells in cells_of])
+    fitted = fitted_cells(samples)
     start = points[fitted]
     sample_of = samples[fitted]
     rows_of = split_by_group(sample_of)
@@ -65,15 +68,27 @@ def correct(
     walks = {sample: _own_walk(start[rows_of[sample]], work) for sample in moving if n_rounds}
 
     moved = start.copy()
-    for step in range(_SHIFTS + n_rounds):
-        work.report("correcting the batch effect", step / (_SHIFTS + n_rounds))
+    mixing = np.full(len(fitted), -np.inf)
+    is_unsettled = np.ones(len(fitted), bool)
+    n_steps = _SHIFTS + n_rounds + n_more
+    for step in range(n_steps):
+        work.report("correcting the batch effect", step / n_steps)
+        index = Index(moved, work)
+        if n_more and step >= _SHIFTS + n_rounds - 1:
+            mixing_before = mixing
+            mixing = _mixing_around(index, sample_of, walks)
+            is_unsettled &= mixing > mixing_before + _LEAST_GAIN
+
         # Pairing each two samples apart would force cells together where one of them lacks a type.
-        pairs = Index(moved, work).mutual_pairs(sample_of, k)
-        pairs.data *= is_paired[pairs.indices] & np.repeat(is_paired, np.diff(pairs.indptr))
+        pairs = _between(index.mutual_pairs(sample_of, k), is_paired)
+        n_partners = np.asarray(pairs.sum(axis=1))
+        pulling = _between(pairs, is_unsettled)
+        n_pulling = np.asarray(pulling.sum(axis=1))
+        if not n_pulling.any():
+            break
 
         # Partners meet halfway, unless one of them stands still.
-        n_partners = np.asarray(pairs.sum(axis=1))
-        differences = (pairs @ moved - n_partners * moved) / (1 if has_reference else 2)
+        differences = (pulling @ moved - n_pulling * moved) / (1 if has_reference else 2)
         for sample in moving:
             rows = rows_of[sample]
             walk = walks[sample] if step >= _SHIFTS else None
@@ -95,17 +110,27 @@ def correct(
     return Correction(corrected, n_pairs=int(n_partners.sum()) // 2)
 
 
-def share_few_types(points: Array, corrected: Array, samples: Array) -> bool:
-    """Compare how far the cells moved with how far those of one sample differ, beyond noise."""
-    cells = evenly_spaced(np.arange(len(points)), 2 * _FITTED_CELLS)
-    points, corrected, samples = points[cells], corrected[cells], compact(samples[cells])
+def fitted_cells(samples: Array) -> Array:
+    """Choose the cells that stand for all, evenly from each sample."""
+    quota = _quota(np.bincount(samples))
+    return np.concatenate([evenly_spaced(cells, quota) for cells in split_by_group(samples)])
 
-    within = points - group_means(points, samples)[samples]
-    variances = np.linalg.eigvalsh(within.T @ within / len(within))
-    # In few dimensions, every one may hold types.
-    noise = np.median(variances) if len(variances) > 10 else 0
-    structure = np.maximum(variances - noise, 0).sum()
-    return bool((corrected - points).var(axis=0).sum() > _MOST_MOVED * structure)
+
+def _between(pairs: sp.csr_matrix, is_kept: Array) -> sp.csr_matrix:
+    """Keep the pairs of which both cells are in a mask."""
+    pairs = pairs.copy()
+    pairs.data *= is_kept[pairs.indices] & np.repeat(is_kept, np.diff(pairs.indptr))
+    return pairs
+
+
+def _mixing_around(index: Index, samples: Array, walks: dict[int, sp.csr_matrix]) -> Array:
+    """Give the share of neighbours from other samples around each cell, over that among all."""
+    near = index.nearest_others(MNN_NEIGHBORS).indices
+    mixing = (samples[near] != samples[:, None]).mean(axis=1)
+    for sample, walk in walks.items():
+        is_own = samples == sample
+        mixing[is_own] = _smoothed(walk, mixing[is_own]) / (1 - is_own.mean())
+    return mixing
 
 
 def _own_walk(points: Array, work: Work) -> sp.csr_matrix:
