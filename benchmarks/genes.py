@@ -11,11 +11,10 @@ from quality import named_f1
 from sklearn.metrics import roc_auc_score
 
 import ffc
-from ffc._containers.handle import Handle
-from ffc._containers.inputs.genes import find_genes
-from ffc._containers.inputs.sources import GeneArguments
-from ffc._core.refinement.own_axes import own_points
-from ffc._core.runtime.work import Work
+from ffc._data.genes import GeneArguments, find_genes
+from ffc._data.handle import Handle
+from ffc._genes.opening import own_points
+from ffc._runtime.threads import Work
 
 REFINED = f"{KEY}_refined"
 

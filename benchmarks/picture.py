@@ -5,10 +5,10 @@ import numpy as np
 from common import KEY, RESULTS, embedded
 
 import ffc
-from ffc._core.clustering.kindling import kindle
-from ffc._core.graph.loading import load_graph
-from ffc._core.runtime.work import Work
-from ffc._core.splits.separation import Whitened
+from ffc._fire.evidence import Whitened
+from ffc._fire.warming import kindle
+from ffc._graph.graph import load_graph
+from ffc._runtime.threads import Work
 
 
 def run() -> None:

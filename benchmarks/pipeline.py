@@ -6,8 +6,8 @@ from anndata import AnnData
 from common import embedded, leiden, matrix_bytes, peak_bytes, report, seconds
 
 import ffc
-from ffc._core.graph.search import Index
-from ffc._core.runtime.work import new_work
+from ffc._graph.search import Index
+from ffc._runtime.threads import new_work
 
 
 def atlas(n_cells: int, seed: int = 0) -> AnnData:

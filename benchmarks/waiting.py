@@ -17,8 +17,8 @@ from pipeline import atlas
 from simulation import draw_counts, type_profiles
 
 import ffc
-from ffc._core.graph.search import Index
-from ffc._core.runtime.work import new_work
+from ffc._graph.search import Index
+from ffc._runtime.threads import new_work
 
 # Each rare type is cut from a common one, and moved this far. A cell is about 2 from its centre.
 _RARE_SIZES = (50, 100, 200, 500, 1000, 2000)

@@ -14,9 +14,9 @@ from anndata import AnnData, read_h5ad
 from scipy.spatial import KDTree
 
 import ffc
-from ffc._core.graph.search import Index
-from ffc._core.graph.weights import adaptive_graph
-from ffc._core.runtime.work import Work
+from ffc._graph.search import Index
+from ffc._graph.weights import adaptive_graph
+from ffc._runtime.threads import Work
 
 KEY = "forest_fire"
 

@@ -11,8 +11,8 @@ import scanpy as sc
 from matplotlib.colors import to_hex
 
 import ffc
-from ffc._containers.palettes import PALETTES
-from ffc._core.expression.values import Declared
+from ffc._data.naming import PALETTES
+from ffc._genes.values import Declared
 from ffc.cli._parser import parse
 
 
@@ -34,7 +34,7 @@ def test_counts_reach_a_page_without_scanpy_or_umap(tmp_path):
     loaded = loaded_by(
         f"import os, ffc.cli; os.chdir({str(tmp_path)!r}); assert ffc.cli.main({words}) == 0"
     )
-    assert not loaded & {"scanpy", "umap", "pynndescent", "sklearn", "ffc.tl._ingest"}
+    assert not loaded & {"scanpy", "umap", "pynndescent", "sklearn", "ffc.tl._mapping"}
 
 
 @pytest.mark.parametrize("package", [ffc, ffc.pp, ffc.tl, ffc.pl], ids=lambda p: p.__name__)

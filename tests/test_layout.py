@@ -9,78 +9,23 @@ import pytest
 
 import ffc
 
+ARRAYS_ONLY = ["_genes", "_fire", "_graph"]
 LAYERS = [
-    *(
-        "__main__",
-        "cli",
-        "estimator",
-        "_read",
-        "pl",
-        "pp",
-        "tl",
-        "get",
-        "datasets",
-        "_calls",
-        "_io",
-    ),
-    *(
-        f"_containers.{name}"
-        for name in (
-            "queries",
-            "results",
-            "inputs",
-            "stand_in",
-            "snapshot",
-            "palettes",
-            "tables",
-            "handle",
-            "keys",
-        )
-    ),
-    *(
-        "_core.abundance",
-        "_core.sweep",
-        "_core.refinement",
-        "_core.cautions",
-        "_core.flavors",
-        "_core.pipeline",
-        "_core.options",
-    ),
-    *(
-        f"_core.{name}"
-        for name in (
-            "fates",
-            "mapping",
-            "correction",
-            "genes",
-            "expression",
-            "confidence",
-            "splits",
-            "clustering",
-            "graph",
-            "runtime",
-        )
-    ),
-    "_scanpy",
-    "_exports",
-    "_version",
+    *("__main__", "cli", "estimator", "pl", "pp", "tl", "get", "datasets"),
+    *("_io", "_mapping", "_data", *ARRAYS_ONLY, "_runtime", "_exports", "_version"),
 ]
 ROOT = Path(ffc.__file__).parent
-FILES = [path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path.name != "__init__.py"]
-
-
-def depth(module):
-    return next(
-        place for place, layer in enumerate(LAYERS) if f"{module}.".startswith(f"ffc.{layer}.")
-    )
+FILES = [path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py"]
 
 
 @pytest.mark.parametrize("path", FILES, ids=str)
 def test_imports(path):
-    module = ".".join(["ffc", *path.with_suffix("").parts])
+    layer = path.with_suffix("").parts[0]
+    package = ".".join(["ffc", *path.parent.parts])
     for node in ast.walk(ast.parse((ROOT / path).read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.level:
-            source = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
-            assert all(depth(f"{source}.{alias.name}") >= depth(module) for alias in node.names)
-        elif isinstance(node, ast.Import | ast.ImportFrom) and "_core" in module:
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            imported = {f"{source}.{alias.name}".split(".")[1] for alias in node.names}
+            assert imported <= set(LAYERS[LAYERS.index(layer) :])
+        elif isinstance(node, ast.Import | ast.ImportFrom) and layer in ARRAYS_ONLY:
             assert not re.search("anndata|scanpy|matplotlib|mudata", ast.unparse(node))

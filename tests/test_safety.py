@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import ffc
-from ffc._core.runtime.compiling import kernel
+from ffc._runtime.kernel import kernel
 
 
 def python(*arguments, **environment):

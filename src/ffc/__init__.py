@@ -9,9 +9,16 @@ __all__ = ["ForestFire", "datasets", "get", "pl", "pp", "read", "tl"]
 
 if TYPE_CHECKING:
     from . import datasets, get, pl, pp, tl
-    from ._read import read
+    from ._io.read import read
     from .estimator import ForestFire
 else:
     __getattr__, __dir__ = lazy_names(
-        __name__, ForestFire="estimator", datasets="datasets", get="get", pl="pl", pp="pp", tl="tl"
+        __name__,
+        ForestFire="estimator",
+        read="_io.read",
+        datasets="datasets",
+        get="get",
+        pl="pl",
+        pp="pp",
+        tl="tl",
     )

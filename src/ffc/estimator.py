@@ -9,22 +9,19 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from ._calls import run_with_progress, warn, work_for
-from ._core.cautions import clustering_cautions
-from ._core.flavors import new_pipeline
-from ._core.graph.embedding import Embedding
-from ._core.graph.labels import n_groups, one_hot
-from ._core.graph.loading import check_buffers
-from ._core.graph.search import Index, Neighbors
-from ._core.graph.weights import adaptive_graph, adaptive_weights, gaussian_weights, rows_to_one
-from ._core.mapping.classifier import row_argmax
-from ._core.mapping.paper_rule import mean_heat
-from ._core.options import Flavor, Options
-from ._core.pipeline import Clustering
-from ._core.runtime.checks import check_count, check_positive
-from ._core.runtime.compiling import Array
-from ._core.runtime.seeds import Seed, draw_seed
-from ._core.runtime.work import Work
+from ._data.call import run_with_progress, warn, work_for
+from ._fire.cautions import clustering_cautions
+from ._fire.pipeline import Clustering, Flavor, Options, new_pipeline
+from ._graph.embedding import Embedding
+from ._graph.graph import check_buffers
+from ._graph.labels import n_groups, one_hot
+from ._graph.search import Index, Neighbors
+from ._graph.weights import adaptive_graph, adaptive_weights, gaussian_weights, rows_to_one
+from ._mapping.classify import row_argmax
+from ._mapping.paper import mean_heat
+from ._runtime.arguments import Seed, check_count, check_positive, draw_seed
+from ._runtime.kernel import Array
+from ._runtime.threads import Work
 
 # Summed heat favours large labels, and the paper's mean heat small ones. This power lies between.
 _SIZE_POWER = 0.25

@@ -7,30 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from . import _scanpy as logg
-from ._calls import warn
-from ._containers.handle import Data, Handle
-from ._containers.keys import DEFAULT_KEY, entry
-from ._containers.results.abundance import read_study
-from ._containers.results.markers import (
-    has_markers,
-    read_findings,
-    read_markers,
-    read_split_findings,
-)
-from ._containers.results.reading import StaleError, has_posterior, read_posterior
-from ._containers.results.summaries import (
-    confidence_table,
-    evidence_table,
-    new_type_table,
-    size_table,
-)
-from ._containers.results.trees import read_tree, tree_source
-from ._core.confidence.statistics import CONFIDENT, candidate_sets
-from ._core.genes.ranking import MOST_MARKERS
-from ._core.graph.labels import NO_LABEL, relabel
-from ._core.runtime.checks import check_count, check_positive
-from ._core.splits.evidence import EVIDENCE, leak
+from ._data.abundance import read_study
+from ._data.call import warn
+from ._data.findings import has_markers, read_findings, read_markers, read_split_findings
+from ._data.handle import Data, Handle
+from ._data.keys import DEFAULT_KEY, entry
+from ._data.results import StaleError, has_posterior, read_posterior
+from ._data.summary import confidence_table, evidence_table, new_type_table, size_table
+from ._data.trees import read_tree, tree_source
+from ._fire.confidence import CONFIDENT, candidate_sets
+from ._fire.evidence import EVIDENCE, leak
+from ._genes.contrast import MOST_MARKERS
+from ._graph.labels import NO_LABEL, relabel
+from ._runtime import messages as logg
+from ._runtime.arguments import check_count, check_positive
 
 __all__ = ["abundance", "candidates", "markers", "posterior", "summary", "tree"]
 

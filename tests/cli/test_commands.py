@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import ffc
 from ffc import read
-from ffc._io.csv_output import write_csv
+from ffc._io.write import write_csv
 from ffc.cli import main
 
 

@@ -24,7 +24,7 @@ from pipelines import (
 from sklearn.metrics import adjusted_rand_score
 
 import ffc
-from ffc._io.sample_names import sample_names
+from ffc._io.sheets import sample_names
 from ffc.cli import main
 
 pytestmark = pytest.mark.filterwarnings("always::UserWarning")

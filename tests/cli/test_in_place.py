@@ -104,7 +104,7 @@ def test_a_failed_write_leaves_a_store_as_it_was(adata, tmp_path, monkeypatch):
     def fail(*_):
         raise OSError("disk full")
 
-    monkeypatch.setattr("ffc._io.replacing._swap_folders", lambda *_, **__: fail())
+    monkeypatch.setattr("ffc._io.write._swap_folders", lambda *_, **__: fail())
     assert main(["cluster", "a.zarr", "-o", "a.zarr", "-f", "--n-clusters", "5"]) == 1
     assert files_below(tmp_path) == before
 

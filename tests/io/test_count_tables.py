@@ -102,7 +102,7 @@ def test_faults_are_named(old, new, cause, tmp_path):
 
 
 def test_too_many_columns_are_refused_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("ffc._io.tables.expression.MOST_GENE_COLUMNS", 75)
+    monkeypatch.setattr("ffc._io.tables.MOST_GENE_COLUMNS", 75)
     with pytest.raises(ValueError, match="limit is 75"):
         read(tmp_path, BY_GENE.to_csv())
 

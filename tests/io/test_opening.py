@@ -2,7 +2,7 @@ import gzip
 
 import pytest
 
-from ffc._io.opening import read_text
+from ffc._io.text import read_text
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

@@ -156,7 +156,7 @@ def test_alevin_fry_gives_each_gene_once(n_kinds):
 
 
 def test_loom(monkeypatch):
-    monkeypatch.setattr("ffc._io.loom._BLOCK_VALUES", 50_000)
+    monkeypatch.setattr("ffc._io.stores._BLOCK_VALUES", 50_000)
     with h5py.File("a.loom", "w") as file:
         file["matrix"] = A.X.T.toarray()
         file["row_attrs/Gene"] = np.array(A.var_names, "S")

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ffc._io.tables import Form, read_table
+from ffc._io.grid import Form
+from ffc._io.tables import read_table
 
 NAMES, POINTS = ["007", "NA", "é 1"], [[1.5, -2, 3e-5], [0.25, 4.5, 1], [-1, 0.5, 2]]
 PLAIN = '"","PC_1","PC_2","PC_3"\n"007",1.5,-2,3e-05\n"NA",0.25,4.5,1\n"é 1",-1,0.5,2\n'
@@ -204,7 +205,7 @@ def test_faults_are_named(cause, tmp_path):
 
 
 def test_the_limit_on_size_counts_unpacked_text(tmp_path, monkeypatch):
-    monkeypatch.setattr("ffc._io.tables.text.MOST_BYTES", 1000)
+    monkeypatch.setattr("ffc._io.text.MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="limit"):
         read(tmp_path, gzip.compress(b"a,1.5,2.5\n" * 1000))
 

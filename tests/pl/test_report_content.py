@@ -9,9 +9,9 @@ from helpers import KEY, blobs, page_content, typed_counts, unpacked
 from scipy.spatial import KDTree
 
 import ffc
-from ffc._core.genes.follows import Cause
-from ffc.pl._report._checks import list_checks
-from ffc.pl._report._packing import pack_places
+from ffc._genes.follows import Cause
+from ffc.pl._report._findings import list_checks
+from ffc.pl._report._genes import pack_places
 
 
 @pytest.fixture(scope="module")

@@ -50,7 +50,7 @@ def test_any_container(container):
 def test_a_wide_sparse_x_is_never_dense(monkeypatch):
     adata = ffc.datasets.groups(600, 400, proportions=(1, 1), de_prob=0.5, de_loc=1)
     sc.pp.log1p(adata)
-    monkeypatch.setattr("ffc._core.expression.matrix._DENSE_BLOCK", 50_000)
+    monkeypatch.setattr("ffc._genes.matrix._DENSE_BLOCK", 50_000)
     toarray = sp.csr_matrix.toarray
     monkeypatch.setattr(
         sp.csr_matrix,

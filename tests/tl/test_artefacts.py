@@ -10,8 +10,7 @@ from helpers import KEY, blurred, cells, typed_counts
 from mudata import MuData
 
 import ffc
-from ffc._containers.inputs.features import Features
-from ffc._containers.inputs.gene_sets import find_gene_sets
+from ffc._data.names import Features, find_gene_sets
 
 REFINED = f"{KEY}_refined"
 STRESS = ["Fos", "Fosb", "Jun", "Junb", "Jund", "Atf3", "Egr1", "Ier2", "Dusp1", "Zfp36"]
@@ -258,6 +257,6 @@ def test_a_few_cells_that_only_the_whole_graph_sets_apart_are_kept(monkeypatch):
     def noise(genes, clusters, *_):
         return [np.random.default_rng(0).normal(size=(len(cells), 10)) for cells in clusters]
 
-    monkeypatch.setattr("ffc._core.refinement.opening.own_points", noise)
+    monkeypatch.setattr("ffc._genes.opening.own_points", noise)
     ffc.tl.refine(adata)
     assert sorted(adata.obs[f"{KEY}_refined"].value_counts()) == [8, 200, 300]

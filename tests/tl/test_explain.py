@@ -41,7 +41,7 @@ def test_the_measures_are_those_of_the_cells():
 @pytest.mark.parametrize("form", FORMS)
 def test_any_form_gives_the_same_markers(form, tmp_path, monkeypatch):
     expected = ffc.get.markers(explained(COUNTS.copy()), "truth")
-    monkeypatch.setattr("ffc._core.expression.storage._BLOCK", 9000)
+    monkeypatch.setattr("ffc._genes.matrix._BLOCK", 9000)
     pd.testing.assert_frame_equal(
         ffc.get.markers(explained(stored_as(COUNTS, form, tmp_path)), "truth"), expected
     )

@@ -38,7 +38,7 @@ def fated():
 @pytest.mark.parametrize("n_regions", [1, 7, 1500])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_posterior_is_the_exact_chance_with_equal_shares(seed, n_regions, monkeypatch):
-    monkeypatch.setattr("ffc._core.fates.absorption._REGIONS", n_regions)
+    monkeypatch.setattr("ffc._fire.fates._REGIONS", n_regions)
     graph = random_graph(seed)
     adata = with_graph(graph)
     adata.obs["stage"] = ["a"] * 9 + ["b"] * 2 + ["c"] + [None] * 48
@@ -65,7 +65,7 @@ def test_entropy_falls_with_time_and_branches_lead_to_their_ends(fated):
 
 
 def test_regions_carry_the_solver_along_a_long_path(monkeypatch):
-    monkeypatch.setattr("ffc._core.fates.absorption._MOST_STEPS", 100)
+    monkeypatch.setattr("ffc._fire.fates._MOST_STEPS", 100)
     adata = with_graph(sp.diags([1.0, 1.0], [-1, 1], shape=(6001, 6001), format="csr"))
     adata.obs["stage"] = ["a", *[None] * 5999, "b"]
     ffc.tl.fates(adata, ["a", "b"], "stage")

@@ -43,7 +43,7 @@ def test_another_protocol_and_other_shares_change_no_label(prepared, seed):
 def test_the_querys_own_structure_mends_labels(prepared, monkeypatch):
     query = lab([200, 200, 100, 100], seed=3, efficiency=1.0, depth=0.3)
     with_own = is_right(ffc.tl.ingest(query, prepared, copy=True)).mean()
-    monkeypatch.setattr("ffc._core.mapping.labelling.with_own_structure", lambda given, _: given)
+    monkeypatch.setattr("ffc._mapping.query.with_own_structure", lambda given, _: given)
     assert with_own > is_right(ffc.tl.ingest(query, prepared, copy=True)).mean()
 
 

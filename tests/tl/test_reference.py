@@ -54,7 +54,7 @@ def test_a_prepared_reference_gives_the_same_and_is_only_read(atlas, store, tmp_
     getattr(ffc.tl.reference(atlas, obs=names), f"write_{store}")(tmp_path / f"a.{store}")
     prepared = getattr(anndata, f"read_{store}")(tmp_path / f"a.{store}")
     assert (prepared.X, prepared.obs_names[0]) == (None, "0")
-    monkeypatch.setattr("ffc.tl._ingest.prepare", lambda *_, **__: pytest.fail("fitted again"))
+    monkeypatch.setattr("ffc.tl._mapping.prepare", lambda *_, **__: pytest.fail("fitted again"))
     assert_same(
         snapshot(query := ffc.tl.ingest(cells((*SIZES, 60)), prepared, copy=True)),
         snapshot(expected),
@@ -97,7 +97,7 @@ def test_what_it_was_not_prepared_for_is_refused(atlas, options, cause):
 
 
 def test_a_large_reference_keeps_its_rare_types(monkeypatch):
-    monkeypatch.setattr("ffc._containers.queries.preparing.KEPT", 300)
+    monkeypatch.setattr("ffc._mapping.prepare.KEPT", 300)
     prepared = ffc.tl.reference(blobs([3000, 2000, 30], graph=False), obs="truth")
     assert prepared.n_obs < 400
     assert prepared.obs["truth"].value_counts()["2"] == 30
@@ -185,7 +185,7 @@ def test_the_command_line(atlas, tmp_path, monkeypatch):
 
 
 def test_the_kept_cells_keep_their_own_places_and_numbers(monkeypatch):
-    monkeypatch.setattr("ffc._containers.queries.preparing.KEPT", 100)
+    monkeypatch.setattr("ffc._mapping.prepare.KEPT", 100)
     atlas = blobs([500, 400], graph=False)
     atlas.obsm["X_umap"] = atlas.obsm["X_pca"][:, :2].copy()
     atlas.obs["third"] = atlas.obsm["X_pca"][:, 2]

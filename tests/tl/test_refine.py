@@ -76,7 +76,7 @@ def test_split_and_strictness(mixed):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_any_form_and_any_threads_give_the_same_bits(mixed, refined, form, tmp_path, monkeypatch):
-    monkeypatch.setattr("ffc._core.expression.storage._BLOCK", 30_000)
+    monkeypatch.setattr("ffc._genes.matrix._BLOCK", 30_000)
     adata = stored_as(mixed, form, tmp_path)
     ffc.tl.refine(adata, n_jobs=3)
     for column in (REFINED, f"{REFINED}_pep"):
@@ -87,7 +87,7 @@ def test_a_dask_matrix_is_read_on_the_cluster(mixed, refined, monkeypatch):
     distributed = pytest.importorskip("distributed")
     adata = stored_as(mixed, "dask", None)
     monkeypatch.setattr(
-        "ffc._core.expression.storage.InDask.read",
+        "ffc._genes.matrix.InDask.read",
         lambda *_: pytest.fail("read on the calling machine"),
     )
     local = {
@@ -167,14 +167,14 @@ def test_refusals_change_nothing(mixed, change, options, cause):
 
 @pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_leaves_the_object_as_it_was(mixed, monkeypatch):
-    released, grow = threading.Event(), ffc._core.refinement.refining.nested_tree
+    released, grow = threading.Event(), ffc._genes.refine.nested_tree
 
     def interrupt(*arguments):
         _thread.interrupt_main()
         released.wait(60)
         return grow(*arguments)
 
-    monkeypatch.setattr("ffc._core.refinement.refining.nested_tree", interrupt)
+    monkeypatch.setattr("ffc._genes.refine.nested_tree", interrupt)
     adata = mixed.copy()
     with pytest.raises(KeyboardInterrupt):
         ffc.tl.refine(adata)

@@ -3,15 +3,15 @@
 import argparse
 
 from .. import pl, tl
-from .._containers.handle import Handle
-from .._containers.keys import DEFAULT_KEY, entry
-from .._containers.results.named import cluster_ids
-from .._containers.results.reading import read_clusters, result_table
-from .._containers.results.records import is_record
-from .._io.cluster_names import NameRow, read_names
-from .._io.containers import is_table, read_container
+from .._data.handle import Handle
+from .._data.keys import DEFAULT_KEY, entry
+from .._data.naming import cluster_ids
+from .._data.records import is_record
+from .._data.results import read_clusters, result_table
 from .._io.in_place import Original
-from .._io.writing import check_output, check_page, check_spared, replacing_if_free, write
+from .._io.sheets import NameRow, read_names
+from .._io.stores import is_table, read_container
+from .._io.write import check_output, check_page, check_spared, replacing_if_free, write
 
 
 def annotate(args: argparse.Namespace) -> None:

@@ -6,22 +6,27 @@ import argparse
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import get
-from .._calls import run_with_progress, work_for
-from .._containers.handle import Handle
-from .._containers.inputs.genes import FoundGenes, find_genes, no_genes
-from .._containers.inputs.left_out import left_out
-from .._containers.keys import LEFT_OUT_KEY, SAMPLE_KEY, entry
-from .._containers.results.expanding import KeptCells
-from .._containers.results.reading import result_table
-from .._io.droplets import cells_to_keep
+from .._data.call import run_with_progress, work_for
+from .._data.cells import KeptCells, left_out
+from .._data.genes import FoundGenes, GeneArguments, find_genes, no_genes
+from .._data.handle import Handle
+from .._data.keys import LEFT_OUT_KEY, SAMPLE_KEY, entry
+from .._data.results import result_table
+from .._io.cells import cells_to_keep
+from .._io.grid import Form
 from .._io.in_place import Original
-from .._io.reading import read_inputs
-from .._io.writing import check_output, check_spared, write
-from ._options import gene_arguments, table_form
+from .._io.read import read_inputs
+from .._io.stores import is_table
+from .._io.write import check_output, check_spared, write
+
+GENE_OPTIONS = ("layer", "values", "gene_symbols")
+# Those of the commands that find clusters or markers.
+MARKER_OPTIONS = (*GENE_OPTIONS, "ignore")
 
 
 class Cells:
@@ -122,3 +127,22 @@ class Cells:
         if refined_key is not None:
             counts += f", refined to {table[refined_key].nunique():,}"
         print(f"{self.kept.target.n_obs:,} cells in {counts}, written to {args.output}")
+
+
+def pick(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Gather some options as keywords."""
+    return {name: getattr(args, name) for name in names}
+
+
+def gene_arguments(args: argparse.Namespace) -> GeneArguments:
+    """Gather the options on where the genes are."""
+    return GeneArguments(**pick(args, *GENE_OPTIONS))
+
+
+def table_form(args: argparse.Namespace, *paths: Path) -> Form:
+    """Gather the options for tables, which are refused if none of `paths` is one."""
+    given = [name for name in Form._fields if getattr(args, name) and name != "encoding"]
+    if given and not any(is_table(path) or path.is_dir() for path in paths):
+        flag = "--" + given[0].replace("_", "-")
+        raise ValueError(f"{flag} says how to read a table, but {paths[0]} is not a table.")
+    return Form(**pick(args, *Form._fields))

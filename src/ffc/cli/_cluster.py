@@ -6,23 +6,21 @@ import argparse
 from typing import Any
 
 from .. import pl, pp, tl
-from .._calls import warn
-from .._containers.handle import Handle
-from .._containers.inputs.arrays import pca_key
-from .._containers.inputs.columns import read_samples
-from .._containers.inputs.graph import GraphArguments, NoGraphError, find_graph
-from .._containers.inputs.left_out import left_out
-from .._containers.keys import entry
-from .._containers.results.batches import batch_cautions
-from .._containers.results.neighbors import spare_graph_key
-from .._containers.results.records import read_record
-from .._core.correction.harmony import require_harmony
-from .._core.options import Options
-from .._core.runtime.checks import check_count
-from .._io.writing import check_page, replacing_if_free
+from .._data.call import warn
+from .._data.cells import left_out
+from .._data.columns import read_samples
+from .._data.embedding import pca_key
+from .._data.findings import batch_cautions
+from .._data.graph import GraphArguments, NoGraphError, find_graph, spare_graph_key
+from .._data.handle import Handle
+from .._data.keys import entry
+from .._data.records import read_record
+from .._fire.pipeline import Options
+from .._graph.integrate import require_harmony
+from .._io.write import check_page, replacing_if_free
+from .._runtime.arguments import check_count
 from ..pl._report._genes import find_asked_genes
-from ._cells import Cells
-from ._options import MARKER_OPTIONS, pick
+from ._cells import MARKER_OPTIONS, Cells, pick
 
 _CLUSTERING_OPTIONS = ("flavor", "fire_temp", "resolution", "n_clusters", "n_trials", "min_size")
 

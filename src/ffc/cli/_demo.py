@@ -6,7 +6,7 @@ from pathlib import Path
 from anndata import AnnData
 
 from .. import get, pl, pp, tl
-from .._io.writing import check_free, replacing_if_free
+from .._io.write import check_free, replacing_if_free
 from ..datasets._blood import real_counts
 
 _REFINED = "forest_fire_refined"

@@ -3,13 +3,12 @@
 import argparse
 
 from .. import tl
-from .._containers.handle import is_mudata
-from .._containers.queries.prepared import is_prepared
-from .._containers.queries.reference import open_pair
-from .._io.reading import read_inputs
-from .._io.writing import check_free, check_spared, write
-from ._cells import Cells
-from ._options import GENE_OPTIONS, gene_arguments, pick, table_form
+from .._data.handle import is_mudata
+from .._io.read import read_inputs
+from .._io.write import check_free, check_spared, write
+from .._mapping.reference import open_pair
+from .._mapping.store import is_prepared
+from ._cells import GENE_OPTIONS, Cells, gene_arguments, pick, table_form
 
 
 def ingest(args: argparse.Namespace) -> None:

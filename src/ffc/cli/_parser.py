@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._containers.keys import DEFAULT_KEY
+from .._data.keys import DEFAULT_KEY
 from .._version import __version__
 
 # An option that takes several values, and may be repeated.

@@ -9,9 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from .._core.runtime.checks import check_count
-from .._core.runtime.compiling import Array
-from .._core.runtime.seeds import Seed, draw_seed
+from .._runtime.arguments import Seed, check_count, draw_seed
+from .._runtime.kernel import Array
 
 # Each type's share of the cells, and the authors' label of the real cells that it is drawn from.
 _TYPES = {

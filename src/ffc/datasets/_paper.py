@@ -9,9 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from .._core.runtime.checks import check_count, check_positive
-from .._core.runtime.compiling import Array
-from .._core.runtime.seeds import Seed, draw_seed
+from .._runtime.arguments import Seed, check_count, check_positive, draw_seed
+from .._runtime.kernel import Array
 
 
 def ring(n_cells: int = 500, *, n_clusters: int = 8, sigma: float = 0.15, rng: Seed = 0) -> AnnData:

@@ -37,15 +37,21 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ._abundance import abundance
-    from ._embedding import entropy, pep
-    from ._fates import fates
-    from ._heat_trace import heat_trace
-    from ._mapping import mapping
-    from ._posterior import posterior
+    from ._embedding import entropy, pep, posterior
+    from ._fates import fates, trajectory
+    from ._labellings import mapping, sankey
     from ._report import report
-    from ._sankey import sankey
-    from ._sweep import sweep
-    from ._trajectory import trajectory
+    from ._temperature import heat_trace, sweep
     from ._tree import tree
 else:
-    __getattr__, __dir__ = lazy_names(__name__, entropy="_embedding", pep="_embedding")
+    __getattr__, __dir__ = lazy_names(
+        __name__,
+        entropy="_embedding",
+        heat_trace="_temperature",
+        mapping="_labellings",
+        pep="_embedding",
+        posterior="_embedding",
+        sankey="_labellings",
+        sweep="_temperature",
+        trajectory="_fates",
+    )

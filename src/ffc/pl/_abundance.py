@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._calls import warn
-from .._containers.handle import Data, Handle
-from .._containers.keys import DEFAULT_KEY
-from .._containers.results.abundance import Study, read_study
-from .._core.runtime.compiling import Array
+from .._data.abundance import Study, read_study
+from .._data.call import warn
+from .._data.handle import Data, Handle
+from .._data.keys import DEFAULT_KEY
+from .._runtime.kernel import Array
 from ._common import Canvas, Drawn, Output, Save, colors, escape
 
 if TYPE_CHECKING:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from .._containers.handle import Handle
-from .._containers.inputs.arrays import in_memory
-from .._containers.palettes import PALETTES
-from .._core.runtime.compiling import Array
-from .._scanpy import setting
+from .._data.embedding import in_memory
+from .._data.handle import Handle
+from .._data.naming import PALETTES
+from .._fire.confidence import CONFIDENT
+from .._runtime.kernel import Array
+from .._runtime.messages import setting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +30,10 @@ _MOST_POINTS = 100_000
 _GRID = 600
 _LEGEND_ROWS = 20
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
+
+# The share of the colour bar under the threshold.
+_CONFIDENT_SHARE = 0.4
+_N_COLORS = 250
 
 
 class Output(NamedTuple):
@@ -167,3 +173,41 @@ def visible(points: Array, order: Array) -> Array:
     last_in_square = np.full(_GRID**2, -1)
     last_in_square[column * _GRID + row] = np.arange(len(order))
     return order[np.sort(last_in_square[last_in_square >= 0])]
+
+
+class ColorScale(NamedTuple):
+    """How values become colours."""
+
+    cmap: Any
+    norm: Any
+    threshold: float | None = None
+
+
+def linear_scale(vmin: float, vmax: float, cmap: str | None) -> ColorScale:
+    """Spread a colour map evenly."""
+    from matplotlib.colors import Normalize
+
+    if not vmin < vmax:
+        raise ValueError(f"vmin must be under vmax, but they are {vmin} and {vmax}.")
+    return ColorScale(cmap, Normalize(vmin, vmax))
+
+
+def pep_scale(vmin: float, vmax: float, cmap: str | None) -> ColorScale:
+    """Change hue at the threshold, and give confident cells more of the bar than their range."""
+    from matplotlib import colormaps
+    from matplotlib.colors import FuncNorm, ListedColormap
+
+    if not vmin < CONFIDENT < vmax:
+        return linear_scale(vmin, vmax, cmap)
+
+    # The outer points carry the scale past its ends, so that it can be inverted there too.
+    values = [vmin - 1, vmin, CONFIDENT, vmax, vmax + 1]
+    positions = [-1, 0, _CONFIDENT_SHARE, 1, 2]
+    forward = partial(np.interp, xp=values, fp=positions)
+    inverse = partial(np.interp, xp=positions, fp=values)
+    norm = FuncNorm((forward, inverse), vmin, vmax)
+
+    n_blues = round(_N_COLORS * _CONFIDENT_SHARE)
+    blues = colormaps["Blues"](np.linspace(0.75, 0.35, n_blues))
+    reds = colormaps["YlOrRd"](np.linspace(0.25, 1, _N_COLORS - n_blues))
+    return ColorScale(cmap or ListedColormap([*blues, *reds]), norm, threshold=CONFIDENT)

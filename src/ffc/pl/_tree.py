@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._containers.handle import Data, Handle
-from .._containers.inputs.values import read_values
-from .._containers.keys import DEFAULT_KEY, as_names
-from .._containers.results.markers import read_split_findings
-from .._containers.results.trees import StoredTree, read_tree
-from .._core.runtime.checks import check_count
-from .._core.splits.evidence import GAP, GRADIENT, NONE, UNJUDGED
+from .._data.columns import read_values
+from .._data.findings import read_split_findings
+from .._data.handle import Data, Handle
+from .._data.keys import DEFAULT_KEY, as_names
+from .._data.trees import StoredTree, read_tree
+from .._fire.evidence import GAP, GRADIENT, NONE, UNJUDGED
+from .._runtime.arguments import check_count
 from ._common import Canvas, Drawn, Output, Save, colors, escape
-from ._tree_dots import Dots, draw_panel
-from ._tree_layout import TreeLayout, cluster_nodes
+from ._tree_nodes import Dots, TreeLayout, cluster_nodes, draw_panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,20 +7,19 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, storable_seed, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.columns import BatchKey, batch_names, read_samples, storable_batch_key
-from .._containers.inputs.embedding import for_new_graph
-from .._containers.inputs.left_out import kept_cells
-from .._containers.keys import check_key
-from .._containers.results.integration import integration_cautions, write_integration
-from .._containers.results.ownership import check_own_record
-from .._core.correction.harmony import require_harmony, run_harmony
-from .._core.correction.samples import Outcome, integrate_samples, outcome_of
-from .._core.graph.labels import n_groups
-from .._core.runtime.compiling import Array
-from .._core.runtime.seeds import Seed, choose_rng, draw_seed
+from .._data.call import run_with_progress, storable_seed, warn, work_for
+from .._data.cells import kept_cells
+from .._data.columns import BatchKey, batch_names, read_samples, storable_batch_key
+from .._data.handle import Data, Handle
+from .._data.inputs import for_new_graph
+from .._data.integration import integration_cautions, write_integration
+from .._data.keys import check_key
+from .._data.records import check_own_record
+from .._graph.integrate import Outcome, integrate_samples, outcome_of, require_harmony, run_harmony
+from .._graph.labels import n_groups
+from .._runtime import messages as logg
+from .._runtime.arguments import Seed, choose_rng, draw_seed
+from .._runtime.kernel import Array
 
 _MOST_STRENGTH = 10
 

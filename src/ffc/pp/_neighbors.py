@@ -7,20 +7,19 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, storable_seed, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.embedding import for_new_graph, graph_entries
-from .._containers.inputs.left_out import kept_cells
-from .._containers.keys import check_key
-from .._containers.results.integration import default_integration
-from .._containers.results.neighbors import check_graph_key, write_graph
-from .._core.graph.labels import expand_graph
-from .._core.graph.search import Index, unit_rows
-from .._core.graph.weights import adaptive_graph
-from .._core.runtime.checks import check_count, check_positive
-from .._core.runtime.compiling import Array
-from .._core.runtime.seeds import Seed, choose_rng
+from .._data.call import run_with_progress, storable_seed, warn, work_for
+from .._data.cells import kept_cells
+from .._data.graph import check_graph_key, write_graph
+from .._data.handle import Data, Handle
+from .._data.inputs import for_new_graph, graph_entries
+from .._data.integration import default_integration
+from .._data.keys import check_key
+from .._graph.labels import expand_graph
+from .._graph.search import Index, unit_rows
+from .._graph.weights import adaptive_graph
+from .._runtime import messages as logg
+from .._runtime.arguments import Seed, check_count, check_positive, choose_rng
+from .._runtime.kernel import Array
 
 # A lower recall is logged as a warning.
 _GOOD_RECALL = 0.9

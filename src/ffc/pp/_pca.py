@@ -6,20 +6,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.columns import BatchKey, batch_names, read_samples
-from .._containers.inputs.gene_sets import Ignore
-from .._containers.inputs.genes import find_genes, no_genes
-from .._containers.inputs.left_out import kept_cells
-from .._containers.inputs.sources import GeneArguments
-from .._containers.keys import check_key
-from .._containers.results.pca import N_COMPS, PcaKeys, check_pca_keys, compute_pca, pca_entries
-from .._core.expression.values import Declared
-from .._core.graph.labels import expand
-from .._core.runtime.checks import check_count
-from .._core.runtime.seeds import Seed, choose_rng
+from .._data.call import run_with_progress, warn, work_for
+from .._data.cells import kept_cells
+from .._data.columns import BatchKey, batch_names, read_samples
+from .._data.genes import GeneArguments, find_genes, no_genes
+from .._data.handle import Data, Handle
+from .._data.keys import check_key
+from .._data.names import Ignore
+from .._data.pca import N_COMPS, PcaKeys, check_pca_keys, compute_pca, pca_entries
+from .._genes.values import Declared
+from .._graph.labels import expand
+from .._runtime import messages as logg
+from .._runtime.arguments import Seed, check_count, choose_rng
 
 
 def pca(

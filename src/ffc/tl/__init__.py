@@ -21,16 +21,15 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ._annotate import annotate
-    from ._cut import cut
     from ._explain import explain
-    from ._extend import extend
     from ._fates import fates
     from ._forest_fire import forest_fire
-    from ._ingest import ingest
-    from ._reference import reference
+    from ._mapping import extend, ingest, reference
     from ._refine import refine
     from ._sweep import sweep
-    from ._tree import tree
+    from ._tree import cut, tree
     from ._validate import validate
 else:
-    __getattr__, __dir__ = lazy_names(__name__)
+    __getattr__, __dir__ = lazy_names(
+        __name__, cut="_tree", extend="_mapping", ingest="_mapping", reference="_mapping"
+    )

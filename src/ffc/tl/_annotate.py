@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _scanpy as logg
-from .._calls import warn
-from .._containers.handle import Data, Handle
-from .._containers.keys import DEFAULT_KEY, check_key, entry
-from .._containers.results.named import Edited, kept_colors, naming_entries, with_hand_edits
-from .._containers.results.ownership import check_replaceable
-from .._containers.results.provenance import graph_params, used_embedding
-from .._containers.results.reading import (
+from .._data.call import warn
+from .._data.handle import Data, Handle
+from .._data.keys import DEFAULT_KEY, check_key, entry
+from .._data.naming import Edited, kept_colors, naming_entries, with_hand_edits
+from .._data.provenance import graph_params, used_embedding
+from .._data.records import check_replaceable, new_record, posterior_record, read_record
+from .._data.results import (
     Posterior,
     absent_name,
     carried_columns,
@@ -24,12 +23,12 @@ from .._containers.results.reading import (
     read_labels,
     read_posterior,
 )
-from .._containers.results.records import new_record, posterior_record, read_record
-from .._containers.results.trees import tree_link
-from .._containers.results.writing import Changes, Result
-from .._core.confidence.statistics import Confidence, summarize
-from .._core.graph.labels import NO_LABEL, one_hot, relabel
-from .._core.runtime.compiling import Array
+from .._data.trees import tree_link
+from .._data.writing import Changes, Result
+from .._fire.confidence import Confidence, summarize
+from .._graph.labels import NO_LABEL, one_hot, relabel
+from .._runtime import messages as logg
+from .._runtime.kernel import Array
 from ._explain import markers_of_types
 
 

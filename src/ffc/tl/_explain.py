@@ -9,29 +9,26 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.arrays import pca_key
-from .._containers.inputs.columns import BatchKey, read_columns, storable_batch_key
-from .._containers.inputs.embedding import Choice, read_points
-from .._containers.inputs.gene_sets import Ignore
-from .._containers.inputs.genes import find_genes, no_genes
-from .._containers.inputs.graph import scalar
-from .._containers.inputs.sources import GeneArguments
-from .._containers.keys import DEFAULT_KEY, as_names, check_key, entry
-from .._containers.results.batches import batch_cautions
-from .._containers.results.integration import integrated_batches
-from .._containers.results.markers import marker_entries, own_columns
-from .._containers.results.ownership import check_own_record
-from .._containers.results.provenance import used_embedding
-from .._containers.results.reading import StaleError, read_clusters
-from .._containers.results.records import as_texts, read_record
-from .._containers.results.trees import StoredTree, read_tree, tree_source
-from .._containers.results.writing import Attachment, Changes
-from .._core.expression.values import Declared
-from .._core.genes import explaining
-from .._core.runtime.compiling import Array
+from .._data.call import run_with_progress, warn, work_for
+from .._data.columns import BatchKey, read_columns, storable_batch_key
+from .._data.embedding import pca_key
+from .._data.findings import batch_cautions, marker_entries, own_columns
+from .._data.genes import GeneArguments, find_genes, no_genes
+from .._data.graph import scalar
+from .._data.handle import Data, Handle
+from .._data.inputs import Choice, read_points
+from .._data.integration import integrated_batches
+from .._data.keys import DEFAULT_KEY, as_names, check_key, entry
+from .._data.names import Ignore
+from .._data.provenance import used_embedding
+from .._data.records import as_texts, check_own_record, read_record
+from .._data.results import StaleError, read_clusters
+from .._data.trees import StoredTree, read_tree, tree_source
+from .._data.writing import Attachment, Changes
+from .._genes import explain as explaining
+from .._genes.values import Declared
+from .._runtime import messages as logg
+from .._runtime.kernel import Array
 
 
 def explain(

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.ends import read_ends
-from .._containers.inputs.graph import GraphArguments, find_graph_of
-from .._containers.inputs.graph_checks import graph_cautions
-from .._containers.keys import DEFAULT_KEY, check_key
-from .._containers.results.ownership import check_replaceable
-from .._containers.results.records import as_texts, new_record, posterior_record
-from .._containers.results.writing import Changes, Result
-from .._core.fates.posterior import Fates, find_fates
-from .._core.graph.loading import load_graph
+from .._data.call import run_with_progress, warn, work_for
+from .._data.columns import read_ends
+from .._data.graph import GraphArguments, find_graph_of, graph_cautions
+from .._data.handle import Data, Handle
+from .._data.keys import DEFAULT_KEY, check_key
+from .._data.records import as_texts, check_replaceable, new_record, posterior_record
+from .._data.writing import Changes, Result
+from .._fire.fates import Fates, find_fates
+from .._graph.graph import load_graph
+from .._runtime import messages as logg
 
 # The posterior is dense, and takes about 20 bytes for each cell and end while it is made.
 _MOST_ENTRIES = 500_000_000

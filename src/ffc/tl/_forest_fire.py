@@ -5,29 +5,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, storable_seed, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.embedding import candidates, choice_of, counts_cautions, describe
-from .._containers.inputs.graph import GraphArguments, find_graph
-from .._containers.inputs.graph_checks import graph_cautions
-from .._containers.inputs.left_out import kept_cells
-from .._containers.keys import DEFAULT_KEY, check_key, restricted_key
-from .._containers.results.integration import graph_integration_cautions
-from .._containers.results.ownership import check_replaceable
-from .._containers.results.reading import validate_call
-from .._containers.results.records import new_record
-from .._containers.results.writing import Changes, Result
-from .._core.cautions import clustering_cautions
-from .._core.expression.values import PANEL
-from .._core.flavors import new_pipeline
-from .._core.graph.labels import n_groups
-from .._core.options import Flavor, Options
-from .._core.pipeline import Clustering, Pipeline
-from .._core.runtime.seeds import Seed, choose_rng, draw_seed
-from ._restrict import Restriction
+from .._data.call import run_with_progress, storable_seed, warn, work_for
+from .._data.cells import kept_cells
+from .._data.graph import GraphArguments, find_graph, graph_cautions
+from .._data.handle import Data, Handle
+from .._data.inputs import candidates, choice_of, counts_cautions, describe
+from .._data.integration import graph_integration_cautions
+from .._data.keys import DEFAULT_KEY, check_key, restricted_key
+from .._data.records import check_replaceable, new_record
+from .._data.results import validate_call
+from .._data.writing import Changes, Result
+from .._fire.cautions import clustering_cautions
+from .._fire.pipeline import Clustering, Flavor, Options, Pipeline, new_pipeline
+from .._genes.values import PANEL
+from .._graph.labels import n_groups, relabel
+from .._runtime import messages as logg
+from .._runtime.arguments import Seed, choose_rng, draw_seed
 
 
 def forest_fire(
@@ -223,3 +219,53 @@ def forest_fire(
             "that the PCA blurred"
         )
     return handle.data if copy else None
+
+
+class Restriction:
+    """The cells that carry some labels of one column."""
+
+    def __init__(self, handle: Handle, restrict_to: tuple[str, Sequence[str]]) -> None:
+        if not isinstance(restrict_to, tuple | list) or len(restrict_to) != 2:
+            raise TypeError(
+                f"restrict_to must be a pair (obs key, list of categories), not {restrict_to!r}."
+            )
+        self.key, chosen = restrict_to
+        self.categories = list(dict.fromkeys(str(name) for name in np.atleast_1d(chosen)))
+        self._labels = handle.labels(self.key)
+
+        present = self._labels.categories.to_list()
+        if not self.categories or not set(self.categories) <= set(present):
+            raise ValueError(
+                f"restrict_to names {self.categories}, but the cells of {self.key!r} have "
+                f"{present}."
+            )
+        self.cells = np.flatnonzero(self._labels.isin(self.categories))
+
+    def expand(self, result: Clustering, new_names: list[str]) -> tuple[Clustering, list[str]]:
+        """Extend a result to all cells, and return it with the names of all labels.
+
+        New clusters are named as scanpy names them, and stand where the old ones did.
+        """
+        old_names = self._labels.categories
+        first = old_names.get_indexer(self.categories).min()
+        prefix = "-".join(self.categories)
+        names = [
+            *old_names[:first],
+            *(f"{prefix},{name}" for name in new_names),
+            *(name for name in old_names[first:] if name not in self.categories),
+        ]
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"{self.key!r} already has labels that begin with '{prefix},'. Rename them first."
+            )
+
+        n_cells = len(self._labels)
+        labels = relabel(self._labels.codes, pd.Index(names).get_indexer(old_names))
+        labels[self.cells] = result.burnt.labels + first
+        burnt = result.expand(self.cells, n_cells).burnt._replace(labels=labels)
+        confidence = result.confidence
+        if confidence is not None:
+            confidence = confidence.expand(
+                self.cells, n_cells, first_label=first, n_labels=len(names)
+            )
+        return result._replace(burnt=burnt, confidence=confidence), names

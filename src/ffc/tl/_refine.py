@@ -9,34 +9,28 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, storable_seed, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.columns import BatchKey, read_batches, read_columns, storable_batch_key
-from .._containers.inputs.embedding import choice_of
-from .._containers.inputs.gene_sets import Ignore
-from .._containers.inputs.genes import FoundGenes, find_genes, no_genes
-from .._containers.inputs.graph import GraphArguments, is_joint_graph
-from .._containers.inputs.graph_checks import graph_cautions
-from .._containers.inputs.sources import GeneArguments
-from .._containers.keys import DEFAULT_KEY, check_key, entry
-from .._containers.results.batches import batch_cautions
-from .._containers.results.integration import integrated_batches
-from .._containers.results.markers import marker_entries, own_columns
-from .._containers.results.ownership import check_own_record, check_replaceable
-from .._containers.results.provenance import inputs_behind
-from .._containers.results.reading import chosen_clusters, read_clusters
-from .._containers.results.records import new_record
-from .._containers.results.trees import tree_entries
-from .._containers.results.writing import Changes, Result
-from .._core.cautions import pipeline_cautions
-from .._core.expression.values import Declared
-from .._core.flavors import WarmingPipeline
-from .._core.genes.explaining import Explanation, explain
-from .._core.options import Options
-from .._core.refinement import refining
-from .._core.runtime.checks import check_positive
-from .._core.runtime.seeds import Seed, choose_rng, draw_seed
+from .._data.call import run_with_progress, storable_seed, warn, work_for
+from .._data.columns import BatchKey, read_batches, read_columns, storable_batch_key
+from .._data.findings import batch_cautions, marker_entries, own_columns
+from .._data.genes import FoundGenes, GeneArguments, find_genes, no_genes
+from .._data.graph import GraphArguments, graph_cautions, is_joint_graph
+from .._data.handle import Data, Handle
+from .._data.inputs import choice_of
+from .._data.integration import integrated_batches
+from .._data.keys import DEFAULT_KEY, check_key, entry
+from .._data.names import Ignore
+from .._data.provenance import inputs_behind
+from .._data.records import check_own_record, check_replaceable, new_record
+from .._data.results import chosen_clusters, read_clusters
+from .._data.trees import tree_entries
+from .._data.writing import Changes, Result
+from .._fire.cautions import pipeline_cautions
+from .._fire.pipeline import Options, WarmingPipeline
+from .._genes import refine as refining
+from .._genes.explain import Explanation, explain
+from .._genes.values import Declared
+from .._runtime import messages as logg
+from .._runtime.arguments import Seed, check_positive, choose_rng, draw_seed
 
 
 def refine(

@@ -8,24 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.arrays import pca_key
-from .._containers.inputs.embedding import candidates, read_points
-from .._containers.inputs.graph import GraphArguments, find_graph
-from .._containers.inputs.graph_checks import graph_cautions
-from .._containers.inputs.left_out import kept_cells
-from .._containers.keys import SWEEP_KEY, check_key
-from .._containers.results.integration import graph_integration_cautions
-from .._containers.results.sweeps import check_sweep_key
-from .._core import sweep as core
-from .._core.flavors import new_pipeline
-from .._core.graph.embedding import choose_embedding
-from .._core.options import Flavor, Options
-from .._core.runtime.checks import check_positive
-from .._core.runtime.compiling import Array
-from .._core.runtime.seeds import Seed, choose_rng, draw_seed
+from .._data.call import run_with_progress, warn, work_for
+from .._data.cells import kept_cells
+from .._data.embedding import pca_key
+from .._data.graph import GraphArguments, find_graph, graph_cautions
+from .._data.handle import Data, Handle
+from .._data.inputs import candidates, read_points
+from .._data.integration import graph_integration_cautions
+from .._data.keys import SWEEP_KEY, check_key
+from .._data.results import check_sweep_key
+from .._fire import sweep as core
+from .._fire.pipeline import Flavor, Options, new_pipeline
+from .._graph.embedding import choose_embedding
+from .._runtime import messages as logg
+from .._runtime.arguments import Seed, check_positive, choose_rng, draw_seed
+from .._runtime.kernel import Array
 
 
 def sweep(

@@ -4,24 +4,20 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from .. import _scanpy as logg
-from .._calls import run_with_progress, storable_seed, warn, work_for
-from .._containers.handle import Data, Handle
-from .._containers.inputs.embedding import candidates, choice_of
-from .._containers.inputs.graph import GraphArguments, find_graph
-from .._containers.inputs.graph_checks import graph_cautions
-from .._containers.inputs.left_out import kept_cells
-from .._containers.keys import check_key, entry
-from .._containers.results.ownership import check_own_record
-from .._containers.results.provenance import choice_in, graph_params
-from .._containers.results.records import new_record, read_record
-from .._containers.results.writing import Changes, Result
-from .._core.cautions import pipeline_cautions, trial_cautions
-from .._core.confidence.statistics import Confidence
-from .._core.flavors import new_pipeline
-from .._core.options import Flavor, Options
-from .._core.pipeline import Pipeline
-from .._core.runtime.seeds import Seed, choose_rng, draw_seed
+from .._data.call import run_with_progress, storable_seed, warn, work_for
+from .._data.cells import kept_cells
+from .._data.graph import GraphArguments, find_graph, graph_cautions
+from .._data.handle import Data, Handle
+from .._data.inputs import candidates, choice_of
+from .._data.keys import check_key, entry
+from .._data.provenance import choice_in, graph_params
+from .._data.records import check_own_record, new_record, read_record
+from .._data.writing import Changes, Result
+from .._fire.cautions import pipeline_cautions, trial_cautions
+from .._fire.confidence import Confidence
+from .._fire.pipeline import Flavor, Options, Pipeline, new_pipeline
+from .._runtime import messages as logg
+from .._runtime.arguments import Seed, choose_rng, draw_seed
 
 
 def validate(

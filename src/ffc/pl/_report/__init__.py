@@ -11,13 +11,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from ..._containers.handle import Data, Handle
-from ..._containers.inputs.columns import BatchKey
-from ..._containers.inputs.gene_sets import Ignore
-from ..._containers.inputs.sources import GeneArguments
-from ..._containers.keys import DEFAULT_KEY
-from ..._core.expression.values import Declared
-from ..._io.replacing import replacing
+from ..._data.columns import BatchKey
+from ..._data.genes import GeneArguments
+from ..._data.handle import Data, Handle
+from ..._data.keys import DEFAULT_KEY
+from ..._data.names import Ignore
+from ..._genes.values import Declared
+from ..._io.write import replacing
 from ._content import Request, content
 
 # These become one module, in which `page.js` starts the rest.

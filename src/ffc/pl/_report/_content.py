@@ -1,46 +1,62 @@
 """What the page says of the clusters and their tree. Counts are of all cells."""
 
-from collections.abc import Callable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence, Sized
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ... import get
-from ..._calls import run_with_progress, work_for
-from ..._containers.handle import Handle
-from ..._containers.inputs.antibodies import find_antibodies
-from ..._containers.inputs.columns import BatchKey, batch_names
-from ..._containers.inputs.genes import FoundGenes, find_genes
-from ..._containers.inputs.graph import scalar
-from ..._containers.inputs.sources import GeneArguments
-from ..._containers.keys import as_names, entry
-from ..._containers.results.integration import integrated_batches, is_integrated
-from ..._containers.results.markers import read_causes
-from ..._containers.results.named import cluster_ids
-from ..._containers.results.reading import has_posterior, read_clusters, read_statistic
-from ..._containers.results.records import read_record
-from ..._containers.results.trees import StoredTree
-from ..._containers.stand_in import StandIn
-from ..._core.genes.follows import Cause, cause_names, cross_table
-from ..._core.graph.labels import sample_cells
-from ..._core.runtime.work import Work
+from ..._data.call import run_with_progress, work_for
+from ..._data.columns import BatchKey, batch_names, combined_batches, has_few_values, is_sample
+from ..._data.findings import own_columns, read_causes
+from ..._data.genes import FoundGenes, GeneArguments, find_antibodies, find_genes
+from ..._data.graph import scalar
+from ..._data.handle import Handle
+from ..._data.integration import integrated_batches, is_integrated
+from ..._data.keys import as_names, entry
+from ..._data.naming import cluster_ids
+from ..._data.records import read_record
+from ..._data.results import has_posterior, read_clusters, read_statistic
+from ..._data.trees import StoredTree
+from ..._genes.follows import Cause, cause_names
+from ..._graph.labels import cross_table, sample_cells
+from ..._mapping.prepare import StandIn
+from ..._runtime.threads import Work
 from ..._version import __version__
 from .._common import colors
-from .._tree_layout import TreeLayout, cluster_nodes
-from ._checks import list_checks
-from ._columns import sample_column, shown_columns
-from ._findings import explain_as_needed, read_or_grow_tree
-from ._genes import NO_GENES, find_asked_genes, pack_genes
+from .._tree_nodes import TreeLayout, cluster_nodes
+from ._findings import explain_as_needed, list_checks, read_or_grow_tree
+from ._genes import (
+    NO_GENES,
+    find_asked_genes,
+    pack,
+    pack_genes,
+    pack_labels,
+    pack_numbers,
+    pack_places,
+)
 from ._layout import Layout, lay_out
-from ._limits import check_limits
-from ._packing import pack, pack_labels, pack_numbers, pack_places
 
 _MARKERS_PER_CLUSTER = 8
 # The table of genes by cluster comes from this many cells, beside those that small clusters add.
 _SUMMED = 30_000
 # The settings that can hold the names or the values of columns.
 _SETTINGS_OF_COLUMNS = ("key", "batch_key", "restrict_to", "groupby", "split")
+
+# Limits on the columns that are not asked for by name.
+_MOST_COLUMNS = 20
+_MOST_LABELS = 250
+
+# Nobody names more clusters one by one, and a browser is slow with more rows.
+_MOST_CLUSTERS = 2000
+# Each gene or column adds up to 40 kB.
+_MOST_NAMED = 1000
+# The page counts each sample in each cluster.
+_MOST_COUNTS = 5_000_000
 
 
 class Request(NamedTuple):
@@ -307,3 +323,72 @@ def _for_json(value: Any) -> Any:
     if pd.isna(value):
         return None
     return value.item() if isinstance(value, np.generic) else value
+
+
+def shown_columns(
+    handle: Handle, key: str, *, obs: str | Sequence[str] | None, batch_key: BatchKey
+) -> dict[str, Any]:
+    """Read the columns, as labels or numbers. Samples come first."""
+    columns: dict[str, Any] = {}
+    if batch_names(batch_key):
+        columns[", ".join(batch_names(batch_key))] = combined_batches(handle, batch_key)
+
+    if obs is not None:
+        for name in as_names(obs):
+            if name not in columns:
+                columns[name] = _read_column(handle, name)
+        return columns
+
+    names = {str(name) for name in handle.target.obs} - own_columns(handle, key) - set(columns)
+    for name in sorted(names, key=lambda name: (not is_sample(name), name)):
+        if len(columns) >= _MOST_COLUMNS:
+            break
+        with suppress(TypeError, ValueError):  # Neither labels nor numbers
+            values = _read_column(handle, name)
+            if _is_informative(values):
+                columns[name] = values
+    return columns
+
+
+def sample_column(columns: dict[str, Any]) -> str | None:
+    """Name the first column of labels that is named like a sample."""
+    for name, values in columns.items():
+        if isinstance(values, pd.Categorical) and is_sample(name):
+            return name
+    return None
+
+
+def _read_column(handle: Handle, name: str) -> Any:
+    values = handle.column(name)
+    if values.dtype.kind == "f" or (values.dtype.kind in "iu" and not is_sample(name)):
+        return values.to_numpy(np.float64, na_value=np.nan)
+    return handle.labels(name)
+
+
+def _is_informative(values: Any) -> bool:
+    """Test for a column that varies, and is no identifier."""
+    if isinstance(values, pd.Categorical):
+        n_labels = len(values.categories)
+        return 1 < n_labels <= _MOST_LABELS and has_few_values(n_labels, len(values))
+    distinct = np.unique(values[np.isfinite(values)])
+    is_identifier = len(distinct) == len(values) and not (distinct % 1).any()
+    return len(distinct) > 1 and not is_identifier
+
+
+def check_limits(*, n_clusters: int, n_samples: int, genes: Sized, columns: Sized) -> None:
+    """Refuse a page that no browser would show well."""
+    if n_clusters > _MOST_CLUSTERS:
+        raise ValueError(
+            f"There are {n_clusters:,} clusters, and a page holds up to {_MOST_CLUSTERS:,}. "
+            "Make a page for each part of the cells."
+        )
+    for argument, names in (("genes", genes), ("obs", columns)):
+        if len(names) > _MOST_NAMED:
+            raise ValueError(
+                f"{argument} names {len(names):,}, and a page holds up to {_MOST_NAMED:,}."
+            )
+    if n_clusters * n_samples > _MOST_COUNTS:
+        raise ValueError(
+            f"{n_clusters:,} clusters times {n_samples:,} samples is past the page's limit of "
+            f"{_MOST_COUNTS:,}. Name a coarser column with batch_key=."
+        )

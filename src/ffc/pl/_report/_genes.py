@@ -1,5 +1,9 @@
 """The genes that the page holds: some with a value for each drawn cell, and more by cluster."""
 
+from __future__ import annotations
+
+import zlib
+from base64 import b64encode
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,17 +11,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..._containers.handle import Handle
-from ..._containers.inputs.antibodies import Antibodies, find_antibodies
-from ..._containers.inputs.features import Features
-from ..._containers.inputs.genes import FoundGenes
-from ..._core.genes.markers import top_genes
-from ..._core.genes.summing import sum_genes
-from ..._core.genes.sums import Sums
-from ..._core.graph.labels import one_hot
-from ..._core.runtime.compiling import Array
-from ..._core.runtime.work import Work
-from ._packing import pack, pack_numbers
+from ..._data.genes import Antibodies, FoundGenes, find_antibodies
+from ..._data.handle import Handle
+from ..._data.names import Features
+from ..._genes.contrast import top_genes
+from ..._genes.sums import Sums, sum_genes
+from ..._graph.labels import one_hot
+from ..._runtime.kernel import Array
+from ..._runtime.threads import Work
 
 # Genes get a value for each cell, best first, until so many bytes are used. Antibodies have theirs.
 _CELL_BYTES = 5_000_000
@@ -29,6 +30,11 @@ _TABLE_ENTRIES = 750_000
 _ANTIBODY = "{} (antibody)"
 
 NO_GENES: dict[str, Any] = {"genes": [], "table": None}
+
+# A number is one byte, and this one stands for no value.
+_ABSENT = 255
+# A coordinate is two bytes.
+_LAST_PIXEL = 65535
 
 
 def find_asked_genes(handle: Handle, found: FoundGenes | None, names: Sequence[str]) -> list[str]:
@@ -152,3 +158,42 @@ def _pack_table(sums: Sums) -> dict[str, Any]:
         "spreads": as_bytes(spreads / ranges),
         "expressed": as_bytes(np.array([cluster.expressed for cluster in moments])),
     }
+
+
+def pack(values: Array) -> str:
+    """Compress an array, and spell it in text."""
+    return b64encode(zlib.compress(values.tobytes())).decode()
+
+
+def pack_places(points: Array) -> str:
+    """Scale points to a square. A few far outliers are put on its edge."""
+    if not len(points):
+        return pack(points)
+    low, high = np.quantile(points, [0.0005, 0.9995], axis=0)
+    scaled = np.clip((points - low) / np.where(high > low, high - low, 1), 0, 1)
+    return pack((scaled * _LAST_PIXEL).astype("<u2"))
+
+
+def pack_labels(name: str, labels: pd.Categorical) -> dict[str, Any]:
+    """Pack codes, with their names."""
+    codes = pack(labels.codes.astype("<i4"))
+    return {"name": name, "labels": labels.categories.to_list(), "values": codes}
+
+
+def pack_numbers(
+    name: str, values: Array, bounds: tuple[float, float] | None = None
+) -> dict[str, Any]:
+    """Round numbers to a byte each, between the ends of their colour scale."""
+    is_known = np.isfinite(values)
+    low, high = bounds or _scale_bounds(values[is_known])
+    shares = np.clip((np.where(is_known, values, 0) - low) / (high - low), 0, 1)
+    steps = np.where(is_known, np.round(shares * (_ABSENT - 1)), _ABSENT)
+    return {"name": name, "bounds": (low, high), "values": pack(steps.astype(np.uint8))}
+
+
+def _scale_bounds(values: Array) -> tuple[float, float]:
+    """End the scale short of the outliers. The many zeros of a rare gene do not count."""
+    low = float(values.min()) if len(values) else 0.0
+    above = values[values > low]
+    high = float(np.quantile(above, 0.99)) if len(above) else low + 1
+    return low, high

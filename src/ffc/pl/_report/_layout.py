@@ -5,23 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._calls import run_with_progress
-from ..._containers.handle import Handle
-from ..._containers.inputs.arrays import pca_key, read_embedding
-from ..._containers.inputs.embedding import Choice, read_points
-from ..._containers.inputs.graph import GraphArguments, find_graph_of
-from ..._containers.results.provenance import embedding_behind
-from ..._containers.results.records import posterior_record
-from ..._core.graph.embedding import Embedding
-from ..._core.graph.labels import sample_cells
-from ..._core.graph.layout import place_among, umap_layout
-from ..._core.graph.loading import load_graph
-from ..._core.graph.parts import as_matrix
-from ..._core.graph.search import Index
-from ..._core.graph.spectral import spectral_coordinates
-from ..._core.graph.weights import N_NEIGHBORS, adaptive_graph, vote_weights
-from ..._core.runtime.compiling import Array
-from ..._core.runtime.work import Work
+from ..._data.call import run_with_progress
+from ..._data.embedding import pca_key, read_embedding
+from ..._data.graph import GraphArguments, find_graph_of
+from ..._data.handle import Handle
+from ..._data.inputs import Choice, read_points
+from ..._data.provenance import embedding_behind
+from ..._data.records import posterior_record
+from ..._graph.embedding import Embedding
+from ..._graph.graph import load_graph
+from ..._graph.labels import sample_cells
+from ..._graph.layout import place_among, spectral_coordinates, umap_layout
+from ..._graph.parts import as_matrix
+from ..._graph.search import Index
+from ..._graph.weights import N_NEIGHBORS, adaptive_graph, vote_weights
+from ..._runtime.kernel import Array
+from ..._runtime.threads import Work
 
 # So many cells are drawn, and so many of those are laid out, beside what small clusters add.
 _DRAWN = 30_000

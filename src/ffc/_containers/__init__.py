@@ -1,1 +1,0 @@
-"""The only code that knows AnnData, MuData, Seurat layouts and key names."""

@@ -1,1 +1,0 @@
-"""One finder each for the graph, the embedding and the genes."""

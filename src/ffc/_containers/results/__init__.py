@@ -1,1 +1,0 @@
-"""Stored results: their records, writing, reading, and older formats."""

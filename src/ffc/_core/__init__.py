@@ -1,1 +1,0 @@
-"""The method itself: arrays in, arrays out. Nothing here imports anndata, scanpy or matplotlib."""

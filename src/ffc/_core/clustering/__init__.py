@@ -1,1 +1,0 @@
-"""The fire, the paper's flavor, and warming."""

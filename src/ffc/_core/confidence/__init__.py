@@ -1,1 +1,0 @@
-"""Trials, smoothing and the posterior."""

@@ -1,1 +1,0 @@
-"""Mutual nearest neighbours, which correct samples and queries alike."""

@@ -1,1 +1,0 @@
-"""Which end of a trajectory each cell leads to."""

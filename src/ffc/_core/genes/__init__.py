@@ -1,1 +1,0 @@
-"""Sums of genes by group, markers, and what a cluster follows."""

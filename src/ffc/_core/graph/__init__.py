@@ -1,1 +1,0 @@
-"""Loading, neighbour search, weights, contraction and labels."""

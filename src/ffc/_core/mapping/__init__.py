@@ -1,1 +1,0 @@
-"""New cells: batch correction, novelty, votes, and a place in the layout."""

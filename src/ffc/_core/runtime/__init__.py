@@ -1,1 +1,0 @@
-"""Compiling, threads, progress, Dask, and checks of arguments."""

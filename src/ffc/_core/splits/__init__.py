@@ -1,1 +1,0 @@
-"""Evidence between two groups of cells, the second look, and the tree."""

@@ -1,0 +1,1 @@
+"""All that knows AnnData and MuData, but for mapping: inputs, calls, and stored results."""

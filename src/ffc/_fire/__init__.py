@@ -1,0 +1,1 @@
+"""Arrays only: the fire, its clusters, their tree, and the posterior."""

@@ -1,0 +1,1 @@
+"""Arrays only: expression in blocks, the PCA, markers, and refining."""

@@ -1,0 +1,1 @@
+"""Arrays only: graphs and labels, the neighbour search, layouts, and samples."""

@@ -1,0 +1,186 @@
+"""Find an embedding that explains a graph: one in which its edges join near neighbours."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.kernel import Array
+from .graph import Graph
+from .labels import evenly_spaced
+from .search import unit_rows
+from .tiles import MAX_COORDINATE
+
+# Twice as many axes as people keep of a PCA. A wider embedding is reduced to them.
+MOST_AXES = 100
+# Coordinates are clipped at this many times the range of nearly all of them.
+_OUTLIER_RANGES = 5
+# This many edges are sampled. They tell a share of 0.9 from one of 0.75.
+_SAMPLED_EDGES = 150
+# An edge is short if, from one of its ends, under this many neighbourhoods of cells are nearer,
+_NEIGHBORHOODS = 3
+# and, unless that is less than one neighbourhood, under this share of all cells.
+_MOST_NEARER_SHARE = 0.1
+# Cells are sampled so that about this many of the sample lie within that limit.
+_SAMPLED_NEARER = 12
+# An embedding explains a graph if this share of the edges is short in it.
+_SHORT_SHARE = 0.9
+# Numbers of PCs that people choose, and that Seurat does not record.
+_USUAL_WIDTHS = (5, 10, 15, 20, 25, 30, 40, 50)
+
+
+class Embedding(NamedTuple):
+    """Coordinates, and how a graph may have been built on them."""
+
+    name: str
+    points: Array
+    n_dims: int | None = None  # `None` if unknown.
+    cosine: bool = False
+    forced: bool = False  # The user named it, so it serves even if it does not explain the graph.
+    certain: bool = False  # We built the graph on it.
+
+    def subset(self, cells: Array) -> "Embedding":
+        """Keep only some cells."""
+        return self._replace(points=self.points[cells])
+
+    def coordinates(self, rows: Array | slice = slice(None)) -> Array:
+        """Return coordinates in which Euclidean neighbours are the graph's."""
+        points = self.points[rows, : self.n_dims]
+        return unit_rows(points) if self.cosine else points
+
+    def robust_coordinates(self, rows: Array) -> Array:
+        """Return `coordinates` with outliers clipped, and on principal axes if they are wide."""
+        sample = self.coordinates(evenly_spaced(rows, 20 * MOST_AXES))
+        bounds = _outlier_bounds(sample)
+        if sample.shape[1] <= MOST_AXES:
+            return _clip_in_place(self.coordinates(rows), bounds)
+
+        _clip_in_place(sample, bounds)
+        centre = sample.mean(axis=0)
+        _, _, components = np.linalg.svd(sample - centre, full_matrices=False)
+        axes = components[:MOST_AXES].T
+
+        reduced = []
+        for block in np.array_split(rows, len(rows) // len(sample)):
+            points = _clip_in_place(self.coordinates(block), bounds)
+            reduced.append((points - centre) @ axes)
+        return np.concatenate(reduced)
+
+
+def _outlier_bounds(points: Array) -> Array:
+    """Choose where to clip. One wild value would be all the variance that its cluster shows."""
+    sample = points[:: len(points) // 500 + 1]
+    low, high = np.quantile(sample, [0.005, 0.995], method="nearest").astype(np.float64)
+    if high <= low:
+        return np.array([-np.inf, np.inf])
+    margin = _OUTLIER_RANGES * (high - low)
+    return np.array([low - margin, high + margin])
+
+
+def _clip_in_place(points: Array, bounds: Array) -> Array:
+    with np.errstate(over="ignore"):  # A bound past the range of float32 becomes infinite.
+        low, high = bounds.astype(points.dtype)
+    return np.clip(points, low, high, out=points)
+
+
+def choose_embedding(
+    graph: Graph, order: Array, candidates: Iterable[Embedding]
+) -> tuple[Embedding | None, bool]:
+    """Choose an embedding, and say whether it explains the graph.
+
+    A recorded one is taken if it does. Of the others the best is, because an uncorrected PCA can
+    nearly explain a graph that was built on its corrected form. `order` is the graph's
+    `content_order`.
+    """
+    if not len(graph.indices):
+        return None, False
+
+    order = order[: graph.n_linked]  # Isolated cells come last.
+    best = None
+    best_length = np.inf
+    forced = None
+    for candidate in candidates:
+        if candidate.certain:
+            return candidate, True
+
+        variants = _variants(candidate)
+        if candidate.forced:
+            forced = variants[0]
+        for variant in variants:
+            lengths = _edge_lengths(graph, order, variant)
+            mean_length = np.log1p(_SAMPLED_NEARER * lengths).mean()
+            if np.mean(lengths <= 1) >= _SHORT_SHARE and mean_length < best_length:
+                best = variant
+                best_length = mean_length
+
+        is_recorded = candidate.n_dims is not None
+        if best is not None and is_recorded:
+            break
+
+    if best is None:
+        return forced, False
+    return best._replace(forced=False), True
+
+
+def _variants(candidate: Embedding) -> list[Embedding]:
+    """List the widths and metrics with which a graph may have been built on an embedding."""
+    if candidate.n_dims is not None:
+        return [candidate]
+
+    width = candidate.points.shape[1]
+    widths = [width, *(usual for usual in _USUAL_WIDTHS if usual < width)]
+    variants = [candidate._replace(n_dims=n_dims) for n_dims in widths]
+    if width > 2:
+        variants += [variant._replace(cosine=True) for variant in variants]
+    return variants
+
+
+def _edge_lengths(graph: Graph, order: Array, embedding: Embedding) -> Array:
+    """Measure a sample of edges by rank, so that a short edge has a length of up to 1.
+
+    The rank is the number of cells that are nearer to one end than the other end is.
+    """
+    neighborhood = len(graph.indices) / len(order)
+    most_nearer = min(_NEIGHBORHOODS * neighborhood, _MOST_NEARER_SHARE * len(order))
+    most_nearer = max(neighborhood + 2, most_nearer)
+    others = np.sort(evenly_spaced(order, len(order) * _SAMPLED_NEARER / most_nearer + 1))
+
+    # Centre and scale, so that squares neither overflow nor lose their differences.
+    ends = embedding.coordinates(_sample_edges(graph, order)).astype(np.float64)
+    centre = np.median(ends, axis=0)
+    offsets = np.abs(ends - centre)
+    unit = np.median(offsets.max(axis=1)) or offsets.max() or 1.0
+
+    def standardised(points: Array) -> Array:
+        return np.clip((points - centre) / unit, -MAX_COORDINATE, MAX_COORDINATE)
+
+    ends = standardised(ends)
+    squared_lengths = np.square(ends[:_SAMPLED_EDGES] - ends[_SAMPLED_EDGES:]).sum(axis=1)
+
+    # |x - end|² < length² is the same as |x|² - 2 x·end < length² - |end|².
+    # A tie counts as nearer, or an embedding that is constant would pass.
+    limits = np.tile(squared_lengths, 2) - np.square(ends).sum(axis=1) + 1e-12
+    n_nearer = np.zeros(len(ends))
+    for block in np.array_split(others, len(others) // 1000 + 1):
+        points = standardised(embedding.coordinates(block))
+        left_side = points @ (-2 * ends.T) + np.square(points).sum(axis=1)[:, None]
+        n_nearer += np.count_nonzero(left_side < limits, axis=0)
+
+    from_better_end = n_nearer.reshape(2, -1).min(axis=0)
+    return from_better_end * len(order) / len(others) / most_nearer
+
+
+def _sample_edges(graph: Graph, order: Array) -> Array:
+    """Return the first ends of some edges, and then their second ends.
+
+    Both are chosen by degree, so that the order of the rows does not matter.
+    """
+    rng = np.random.default_rng(0)
+    firsts = order[rng.integers(len(order), size=_SAMPLED_EDGES)]
+
+    seconds = []
+    for cell in firsts:
+        neighbors = graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]]
+        by_degree = neighbors[np.argsort(graph.degree[neighbors])]
+        seconds.append(by_degree[rng.integers(len(neighbors))])
+    return np.append(firsts, seconds)

@@ -1,0 +1,249 @@
+"""Join a reference and its ingested query into one AnnData."""
+
+from __future__ import annotations
+
+import warnings
+from copy import deepcopy
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+from anndata.utils import make_index_unique
+
+from .._data.embedding import NARROW, as_points, in_memory, pca_key, read_embedding
+from .._data.genes import FoundGenes, GeneArguments, Source, source_of, usable_genes
+from .._data.graph import neighbors_record
+from .._data.handle import Handle, stack_frames
+from .._data.keys import COLUMNS, UMAP_KEY, entry
+from .._data.provenance import used_embedding
+from .._data.records import new_record, read_record
+from .._data.results import has_posterior, read_novel, read_posterior
+from .._data.writing import Changes, Result
+from .._fire.confidence import summarize
+from .._genes.matrix import BadMatrixError
+from .._graph.labels import one_hot
+from .._runtime.kernel import Array
+from .._runtime.threads import Work
+from .alignment import Alignment, best_alignment
+from .prepare import with_pca
+from .preprocessing import MismatchError
+from .project import describe_matrix, pca_layer
+from .reference import read_umap
+from .results import clusters_column, read_mapping
+
+# These columns of a result stay true. The others are computed anew.
+_CARRIED_COLUMNS = ("visits", "order", "heat")
+
+
+def combine(
+    reference: Handle, query: Handle, key: str, *, sparse: bool, work: Work
+) -> tuple[AnnData, list[str]]:
+    """Return the joined object, and what the user should be warned of."""
+    params, corrected = read_mapping(query, reference, key)
+    rep = str(params["use_rep"])
+    if rep == "X_pca" and pca_key(reference.target) is None:
+        reference = with_pca(reference, key, GeneArguments(), work)
+
+    obs = _stack_obs(reference, query, key)
+    cautions = _make_names_unique(obs)
+    labels = obs.pop(key).array
+    columns = {"novel": np.concatenate([read_novel(reference, key), read_novel(query, key)])}
+    for part in COLUMNS:
+        if entry(key, part) in obs:
+            column = obs.pop(entry(key, part)).array
+            if part in _CARRIED_COLUMNS:
+                columns[part] = column
+
+    combined = _new_object(reference, obs, rep)
+    if rep != "X":
+        combined.obsm[rep] = np.concatenate([read_embedding(reference, rep), corrected])
+    layout = _stack_layouts(reference, query)
+    if layout is not None:
+        combined.obsm[UMAP_KEY] = layout
+    if not (reference.modalities or query.modalities):
+        arguments = GeneArguments.from_params(params)
+        cautions += stack_expression(combined, reference, query, rep, arguments, work)
+
+    # X keeps the measurements, so the corrected ones go beside it.
+    matrices = {}
+    if rep == "X" and reference.target.n_vars <= NARROW:
+        points = reference.target.obsm.get(entry(key, "mnn"), reference.target.X)
+        matrices["mnn"] = np.concatenate([as_points(points, "X"), corrected])
+
+    posterior, clusters = _stack_posteriors([reference, query], key, labels)
+    reference_params = deepcopy(read_record(reference, key).get("params", {}))
+    result = Result(
+        key,
+        labels,
+        confidence=summarize(posterior, labels.codes),
+        record=new_record("extend", reference_params, used_embedding(reference, key)),
+        obs=columns,
+        obsm=matrices,
+        clusters=clusters,
+    )
+    changes = Changes(Handle(combined), sparse=sparse)
+    changes.set_labels(result)
+    changes.write()
+    return combined, cautions
+
+
+def _stack_obs(reference: Handle, query: Handle, key: str) -> pd.DataFrame:
+    """Stack both tables, with the clusters under `key`, and number the query as the next batch."""
+    reference_clusters = reference.labels(clusters_column(read_record(query, key), key))
+    reference_obs = reference.target.obs.assign(**{key: reference_clusters})
+    obs = stack_frames([reference_obs, query.target.obs.assign(**{key: query.labels(key)})])
+
+    batch_key = entry(key, "batch")
+    batches = reference.target.obs.get(batch_key, np.zeros(reference.target.n_obs))
+    batches = np.asarray(batches, np.int32)
+    query_batch = np.full(query.target.n_obs, batches.max() + 1, np.int32)
+    obs[batch_key] = np.concatenate([batches, query_batch])
+    return obs
+
+
+def _make_names_unique(obs: pd.DataFrame) -> list[str]:
+    n_repeated = obs.index.duplicated().sum()
+    if not n_repeated:
+        return []
+    with warnings.catch_warnings():  # It warns when its first choice of suffix is taken too.
+        warnings.simplefilter("ignore", UserWarning)
+        obs.index = make_index_unique(obs.index.astype(object))
+    return [f"{n_repeated:,} cell names were taken already, and have been given a suffix."]
+
+
+def _new_object(reference: Handle, obs: pd.DataFrame, rep: str) -> AnnData:
+    """Start an object with the reference's genes, and its records of how it was made.
+
+    Those still hold. The colours, statistics and graphs of its cells do not.
+    """
+    old = reference.target
+    uns = {
+        name: deepcopy(old.uns[name])
+        for name in old.uns
+        if name in ("pca", "log1p", rep) or "connectivities_key" in neighbors_record(old, name)
+    }
+    if reference.modalities:
+        return AnnData(obs=obs, uns=uns)
+    return AnnData(obs=obs, uns=uns, var=old.var.copy(), varm=deepcopy(dict(old.varm)))
+
+
+def _stack_layouts(reference: Handle, query: Handle) -> Array | None:
+    first = read_umap(reference)
+    if first is None:
+        return None
+    second = read_umap(query)
+    if second is None or first.shape[1] != second.shape[1]:
+        return None
+    return np.concatenate([first, second])
+
+
+def _stack_posteriors(
+    handles: list[Handle], key: str, labels: pd.Categorical
+) -> tuple[sp.csr_matrix, list[str]]:
+    """Line the columns up by name. An object without a posterior gets empty rows."""
+    posteriors = {
+        handle: read_posterior(handle, key, quiet=True)
+        for handle in handles
+        if has_posterior(handle, key)
+    }
+    names = list(labels.categories)
+    for posterior in posteriors.values():
+        names.extend(posterior.clusters)
+    clusters = pd.Index(dict.fromkeys(names))
+
+    blocks = []
+    for handle in handles:
+        if handle in posteriors:
+            columns = clusters.get_indexer(posteriors[handle].clusters)
+            blocks.append(posteriors[handle].matrix @ one_hot(columns, len(clusters)))
+        else:
+            blocks.append(sp.csr_matrix((handle.target.n_obs, len(clusters)), dtype=np.float32))
+    return sp.vstack(blocks, "csr"), clusters.to_list()
+
+
+def stack_expression(
+    combined: AnnData,
+    reference: Handle,
+    query: Handle,
+    rep: str,
+    arguments: GeneArguments,
+    work: Work,
+) -> list[str]:
+    """Give `combined` its `X`, the layer of the PCA, and `raw`. Return what to warn of.
+
+    The `arguments` are those with which the query was ingested.
+    """
+    mapped_genes = usable_genes(query, arguments, work)
+    cautions: list[str] = []
+
+    for layer in dict.fromkeys(["X", pca_layer(reference.target, rep)]):
+        source = source_of(reference.target, layer)
+        if source is None:
+            continue
+        try:
+            matrix = _stack(reference, source, mapped_genes, cautions, work)
+        except (MismatchError, BadMatrixError) as error:
+            cautions.append(
+                f"The result has no {source.place}, so later queries may need use_rep={rep!r}. "
+                f"{error}"
+            )
+            continue
+        if layer == "X":
+            combined.X = matrix
+        else:
+            combined.layers[layer] = matrix
+
+    raw = source_of(reference.target, None)
+    if raw is not None and combined.X is not None:
+        # Undoing a scaling would not restore the values that it clipped.
+        others = usable_genes(query, GeneArguments(gene_symbols=arguments.gene_symbols), work)
+        unscaled = [found for found in [*mapped_genes, *others] if found.values.is_expression]
+        unscaled.sort(key=lambda found: found.source.layer is not None)
+        try:
+            matrix = _stack(reference, raw, unscaled, cautions, work)
+        except (MismatchError, BadMatrixError):
+            cautions.append(
+                "The result has no raw: the query has no values of the kind in the reference's raw."
+            )
+        else:
+            combined.raw = AnnData(matrix, var=reference.target.raw.var.copy())
+    return cautions
+
+
+def _stack(
+    reference: Handle, source: Source, offered: list[FoundGenes], cautions: list[str], work: Work
+) -> Any:
+    """Put the query's values under the reference's, and add to `cautions` what was changed."""
+    columns = np.arange(len(source.features))
+    found = FoundGenes(source, GeneArguments(), work)
+    preprocessing = describe_matrix(reference, found, columns, GeneArguments(), work)
+    # What cannot be repeated on the query, such as regress_out, its user may have done already.
+    is_done = [preprocessing.scaling_error > 0 and other.sample.min() < 0 for other in offered]
+    alignment = best_alignment(preprocessing, list(compress(offered, is_done)) or offered)
+    cautions += [text for text in _changes(alignment, source.place) if text not in cautions]
+
+    matrix = in_memory(source.matrix.storage.stored)
+    dtype = np.result_type(matrix.dtype, np.float32)
+    chunks = (alignment.scaled(chunk) for chunk in alignment.chunks(work))
+    if sp.issparse(matrix):
+        return sp.vstack([matrix, *(sp.csr_matrix(chunk, dtype=dtype) for chunk in chunks)], "csr")
+    return np.concatenate([matrix[:], *(chunk.astype(dtype) for chunk in chunks)])
+
+
+def _changes(alignment: Alignment, place: str) -> list[str]:
+    changes = []
+    n_absent = int(np.sum(~alignment.present))
+    if n_absent:
+        changes.append(
+            f"The query lacks {n_absent:,} genes of {place}. "
+            "They are stored as unexpressed in its cells, so they may show up as markers."
+        )
+    if alignment.conversion.changes_values:
+        changes.append(
+            f"The query's values in {place} were put on the reference's scale: "
+            "its total, logarithm and scaling."
+        )
+    return changes + alignment.cautions

@@ -1,0 +1,1 @@
+"""Compiling, threads, progress, Dask, messages, and checks of arguments."""

@@ -1,0 +1,230 @@
+"""Threads and Ctrl-C for long computations."""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .arguments import check_count
+from .kernel import Array
+from .progress import Progress
+
+_T = TypeVar("_T")
+_U = TypeVar("_U")
+_POLL_SECONDS = 0.2
+_MOST_THREADS = 256
+# Handing fewer entries to a thread takes longer than reading them.
+_ENTRIES_WORTH_A_THREAD = 250_000
+
+
+def row_blocks(
+    indptr: Array, count: int, *, least: int = _ENTRIES_WORTH_A_THREAD
+) -> list[tuple[int, int]]:
+    """Cut CSR rows into up to `count` ranges of similar size. Under `least` entries stay one."""
+    n_rows = len(indptr) - 1
+    n_entries = int(indptr[-1])
+    if n_entries < least:
+        return [(0, n_rows)]
+    targets = (np.arange(1, count) * n_entries // count).astype(indptr.dtype)
+    cuts = np.searchsorted(indptr, targets).tolist()
+    return list(pairwise(sorted({0, *cuts, n_rows})))
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any computation runs.
+
+    We run threads of our own, and BLAS's sums then keep one order.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @cached_property
+    def _pools(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._pools.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+SERIAL_BLAS = _SerialBlas()
+
+
+class Work:
+    """What a computation may use (threads, a Dask client), and how far it has come."""
+
+    def __init__(self, n_jobs: int = 1, client: Any = None) -> None:
+        self.n_jobs = n_jobs
+        self.client = client
+        self._stage: tuple[str, float] = ("starting", 0.0)
+        self._abandoned = False
+
+    def report(self, stage: str, done: float) -> None:
+        """Record that the share `done` of `stage` is finished, and stop here after a Ctrl-C."""
+        self._stage = (stage, min(done, 1.0))
+        self.check()
+
+    def check(self) -> None:
+        """Stop here if nobody waits for the result any more."""
+        if self._abandoned:
+            raise CancelledError
+
+    def quietly(self) -> Work:
+        """Share the threads with a small step that reports no progress, and uses no cluster."""
+        return _Quiet(self)
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.n_jobs - 1)  # Its threads end when it is collected.
+
+    def map(
+        self, function: Callable[[Any], _T], tasks: Sequence[Any], stage: str | None = None
+    ) -> list[_T]:
+        """Compute each task's result on up to `n_jobs` threads, the calling one among them.
+
+        With a `stage`, the share of tasks that have started is reported as its progress.
+        """
+        results: list[Any] = [None] * len(tasks)
+        waiting = deque(range(len(tasks)))
+
+        def drain() -> None:
+            while True:
+                self.check()
+                try:
+                    index = waiting.popleft()
+                except IndexError:
+                    return
+                if stage is not None:
+                    self.report(stage, index / len(tasks))
+                results[index] = function(tasks[index])
+
+        n_helpers = min(self.n_jobs, len(tasks)) - 1
+        # A cancelled helper stays in the pool's queue while all threads are busy. It must not keep
+        # the tasks and their results in memory, so it reaches them through a list that is emptied.
+        steps = [drain]
+        helpers = [self._pool.submit(_take_steps, steps) for _ in range(n_helpers)]
+        try:
+            drain()
+        finally:
+            waiting.clear()
+            steps.clear()
+
+        # A helper that has not started may be queued behind this very call, so never wait for it.
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return results
+
+    def both(self, first: Callable[[], _T], second: Callable[[], _U]) -> tuple[_T, _U]:
+        """Compute two things, side by side if there are threads."""
+        results = self.map(lambda compute: compute(), [first, second])
+        return results[0], results[1]
+
+    def run(self, compute: Callable[[], _T], *, show_progress: bool) -> _T:
+        """Run `compute` on another thread, and wait for it.
+
+        A thread inside a kernel cannot take a signal. This one only waits, so Ctrl-C returns at
+        once, and the abandoned computation ends at its next `check`.
+        """
+        outcome: Future[_T] = Future()
+
+        def target() -> None:
+            try:
+                outcome.set_result(compute())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        try:
+            with SERIAL_BLAS, Progress(shown=show_progress) as progress:
+                threading.Thread(target=target, name="ffc", daemon=True).start()
+                while not wait([outcome], timeout=_POLL_SECONDS).done:
+                    progress.update(*self._stage)
+            return outcome.result()
+        finally:
+            self._abandoned = not outcome.done()
+
+
+def _take_steps(steps: list[Callable[[], None]]) -> None:
+    for step in steps:
+        step()
+
+
+class _Quiet(Work):
+    """Runs on the threads of another `Work`, and stops when that does."""
+
+    def __init__(self, outer: Work) -> None:
+        super().__init__(outer.n_jobs)
+        self._outer = outer
+
+    def check(self) -> None:
+        self._outer.check()
+
+    def map(
+        self, function: Callable[[Any], _T], tasks: Sequence[Any], stage: str | None = None
+    ) -> list[_T]:
+        return self._outer.map(function, tasks)
+
+
+def new_work(n_jobs: int | None, client: Any = None) -> Work:
+    """Check the arguments. For `n_jobs`, `None` and -1 mean all usable cores, and -2 one fewer."""
+    import joblib
+
+    if client is not None:
+        _check_client(client)
+    if n_jobs is None:
+        n_jobs = -1
+    n_jobs = check_count("n_jobs", n_jobs, least=-(2**31))
+    if n_jobs == 0:
+        raise ValueError(
+            "n_jobs must not be 0. Pass a number of threads, or None for all usable cores."
+        )
+    if n_jobs > 0:
+        return Work(min(n_jobs, _MOST_THREADS), client)
+
+    # joblib allows for affinity and cgroup quotas, which os.cpu_count does not.
+    return Work(max(joblib.cpu_count() + 1 + n_jobs, 1), client)
+
+
+def _check_client(client: Any) -> None:
+    if not all(hasattr(client, name) for name in ("scatter", "submit", "nthreads")):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    if client.status != "running":
+        raise ValueError(f"The Dask client is {client.status}. Pass a running one.")
+
+
+class lazy(Generic[_T]):
+    """`functools.cached_property` as it is from Python 3.12 on.
+
+    In 3.11, that takes one lock for all instances, so threads would cluster one group at a time.
+    """
+
+    def __init__(self, compute: Callable[[Any], _T]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> _T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = self._compute(instance)
+        instance.__dict__[self._compute.__name__] = value
+        return value

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from ffc._mapping.novelty import judge
+
+
+@pytest.mark.parametrize(("effect", "is_new"), [(1.0, False), (3.0, True)])
+def test_genes_of_its_own_make_a_cluster_new_though_it_fits_its_label(effect, is_new):
+    """The reference's markers cannot show genes that none of its types has."""
+    rng = np.random.default_rng(0)
+    labels = np.repeat(np.arange(3), 100)
+    known, query = 8 * np.eye(3, 10)[labels] + rng.normal(size=(2, 300, 10))
+    effects = np.zeros((3, 200))
+    effects[2, :40] = effect
+
+    verdict = judge(
+        known,
+        labels,
+        query,
+        clusters=labels,
+        given=np.eye(3),
+        parents=np.arange(3),
+        ridge=0.01,
+        effects=effects,
+        is_diverse=True,
+    )
+
+    assert verdict.is_novel.tolist() == [False, False, is_new]
