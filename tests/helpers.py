@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 import zlib
 from base64 import b64decode
 from copy import deepcopy
@@ -54,6 +55,13 @@ def cells(n, prefix="c", **parts):
 
 def with_graph(graph):
     return cells(graph.shape[0], obsp={"connectivities": graph})
+
+
+def fitted(graph, **options):
+    """Cluster a bare graph. What is warned of has tests of its own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return ffc.ForestFire(affinity="precomputed", **options).fit(graph)
 
 
 def codes(data, key=KEY):

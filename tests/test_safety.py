@@ -44,7 +44,7 @@ def refuse(self):
 
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
 import ffc
-from ffc._core.clustering.fire import _burn
+from ffc._fire.fire import _burn
 model = ffc.ForestFire(flavor="paper", n_trials=0).fit(ffc.datasets.ring().X)
 print(type(_burn._cache).__name__, model.labels_.size)
 """
@@ -52,7 +52,7 @@ print(type(_burn._cache).__name__, model.labels_.size)
 
 
 def test_only_the_first_process_of_an_install_announces_compiling(tmp_path):
-    script = "from ffc._core.runtime.progress import _is_new_install; print(_is_new_install())"
+    script = "from ffc._runtime.progress import _is_new_install; print(_is_new_install())"
     assert [python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)).strip() for _ in range(2)] == [
         "True",
         "False",

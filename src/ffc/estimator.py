@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from ._data.call import run_with_progress, warn, work_for
 from ._fire.cautions import clustering_cautions
 from ._fire.pipeline import Clustering, Flavor, Options, new_pipeline
 from ._graph.embedding import Embedding
@@ -21,7 +20,8 @@ from ._mapping.classify import row_argmax
 from ._mapping.paper import mean_heat
 from ._runtime.arguments import Seed, check_count, check_positive, draw_seed
 from ._runtime.kernel import Array
-from ._runtime.threads import Work
+from ._runtime.messages import warn
+from ._runtime.threads import Work, new_work
 
 # Summed heat favours large labels, and the paper's mean heat small ones. This power lies between.
 _SIZE_POWER = 0.25
@@ -124,7 +124,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
             )
         n_neighbors = check_count("n_neighbors", self.n_neighbors, least=2)
         bandwidth = None if self.bandwidth is None else check_positive("bandwidth", self.bandwidth)
-        work = work_for(self.n_jobs)
+        work = new_work(self.n_jobs)
         X = self._checked(X, reset=True)
 
         def compute() -> tuple[float | None, Clustering, list[str]]:
@@ -138,8 +138,8 @@ class ForestFire(ClusterMixin, BaseEstimator):
             result = pipeline.cluster()
             return used_bandwidth, result, clustering_cautions(pipeline, result)
 
-        bandwidth, result, cautions = run_with_progress(work, compute)
-        warn(cautions)
+        bandwidth, result, cautions = work.run(compute)
+        warn(*cautions)
 
         # Pickles hold these two names.
         self._points = None if self.affinity == "precomputed" else X.copy()
@@ -202,7 +202,7 @@ class ForestFire(ClusterMixin, BaseEstimator):
         if self._points is None:
             affinities = sp.csr_matrix(X)
         else:
-            near = Index(self._points, work_for(self.n_jobs)).nearest(X, int(self.n_neighbors))
+            near = Index(self._points, new_work(self.n_jobs)).nearest(X, int(self.n_neighbors))
             if self.affinity == "gaussian" and self._bandwidth:
                 weights = gaussian_weights(near.distances, self._bandwidth)
             else:

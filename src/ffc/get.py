@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-import numpy as np
 import pandas as pd
 
 from ._data.abundance import read_study
-from ._data.call import warn
-from ._data.findings import has_markers, read_findings, read_markers, read_split_findings
+from ._data.findings import has_markers, read_findings, read_split_findings
 from ._data.handle import Data, Handle
 from ._data.keys import DEFAULT_KEY, entry
-from ._data.results import StaleError, has_posterior, read_posterior
-from ._data.summary import confidence_table, evidence_table, new_type_table, size_table
+from ._data.records import StaleError
+from ._data.results import has_posterior, read_posterior
+from ._data.summary import confidence_table, evidence_table, size_table, split_table
 from ._data.trees import read_tree, tree_source
 from ._fire.confidence import CONFIDENT, candidate_sets
-from ._fire.evidence import EVIDENCE, leak
 from ._genes.contrast import MOST_MARKERS
-from ._graph.labels import NO_LABEL, relabel
+from ._graph.labels import relabel
 from ._runtime import messages as logg
 from ._runtime.arguments import check_count, check_positive
+from ._runtime.messages import warn
 
 __all__ = ["abundance", "candidates", "markers", "posterior", "summary", "tree"]
 
@@ -110,10 +109,8 @@ def candidates(
     names = stored.clusters.str.replace("|", "\N{BROKEN BAR}", regex=False)
     if not names.equals(stored.clusters):
         warn(
-            [
-                f"Some labels of {key!r} hold a '|', which parts candidates. "
-                "Within a label, it is written as a broken bar, '\N{BROKEN BAR}'."
-            ]
+            f"Some labels of {key!r} hold a '|', which parts candidates. "
+            "Within a label, it is written as a broken bar, '\N{BROKEN BAR}'."
         )
     texts = ["|".join(names[list(members)]) for members in sets]
     text_of_set, categories = pd.factorize(pd.Index(texts, dtype=object))
@@ -165,8 +162,7 @@ def markers(
             f"n_genes is {n_genes}, but {MOST_MARKERS} markers are kept for each cluster."
         )
     handle, key = Handle.of_key(data, key, mod)
-    table = read_markers(handle, key)
-    return table.groupby("cluster", sort=False).head(int(n_genes)).reset_index(drop=True)
+    return read_findings(handle, key).markers(int(n_genes))
 
 
 def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.DataFrame:
@@ -220,22 +216,22 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
     700
     """
     handle, key = Handle.of_key(data, key, mod)
-    readers = {}
+    readers: dict[str, Callable[[], pd.DataFrame]] = {}
     if tree_source(handle, key) is not None:
-        readers["The tree is"] = evidence_table
+        readers["The tree is"] = lambda: evidence_table(read_tree(handle, key), key)
     if has_markers(handle, key):
-        readers["The markers are"] = read_findings
+        readers["The markers are"] = lambda: read_findings(handle, key).table()
 
     # With nothing else to show, a missing posterior is an error.
     if readers and not has_posterior(handle, key):
         table = size_table(handle, key)
     else:
-        table = confidence_table(handle, key).join(new_type_table(handle, key))
+        table = confidence_table(handle, key)
 
     stale = {}
     for subject, read in readers.items():
         try:
-            table = table.join(read(handle, key))
+            table = table.join(read())
         except StaleError as error:
             stale[subject] = error
     for subject, cause in stale.items():
@@ -288,33 +284,7 @@ def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.Da
     """
     handle, key = Handle.of_key(data, key, mod)
     stored = read_tree(handle, key)
-    splits = stored.tree
-    left = 2 * np.arange(splits.n_splits) + 1
-    right = left + 1
-    codes = np.maximum(stored.node_labels(), NO_LABEL)
-    clusters = pd.Categorical.from_codes(codes, stored.labels.categories)
-
-    table = pd.DataFrame(
-        {
-            "node": splits.node,
-            "parent": splits.parents[splits.node],
-            "left": left,
-            "right": right,
-            "size": stored.sizes[splits.node],
-            "left_size": stored.sizes[left],
-            "right_size": stored.sizes[right],
-            "cluster": clusters[splits.node],
-            "left_cluster": clusters[left],
-            "right_cluster": clusters[right],
-            "strength": 1 / (1 + leak(splits.contact, splits.valley)),
-            "valley": splits.valley,
-            "evidence": pd.Categorical.from_codes(splits.evidence, EVIDENCE, ordered=True),
-        }
-    )
-    findings = read_split_findings(handle, key, stored)
-    if findings is not None:
-        table = table.join(findings)
-    return table[table["size"] > 0].rename_axis("split")
+    return split_table(stored, read_split_findings(handle, key, stored))
 
 
 def abundance(
@@ -381,5 +351,5 @@ def abundance(
     study = read_study(
         handle, sample_key, condition_key, key, reference=reference, covariates=covariates
     )
-    warn(study.cautions)
+    warn(*study.cautions)
     return study.table()

@@ -318,3 +318,18 @@ def test_a_tables_columns_are_matched_by_name(prepared, capsys, tmp_path):
         "ingest other.csv old.h5ad --use-rep X_pca --obs kind -o b.csv", "['CD3']", capsys, tmp_path
     )
     assert_refused("cluster old.h5ad --header no -o b.csv", "is not a table", capsys, tmp_path)
+
+
+def test_a_message_names_flags_and_leaves_a_path_as_it_is(tmp_path, capsys):
+    path = tmp_path / "mod=rna" / "two  spaces.h5ad"
+    assert main(["cluster", str(path), "-o", str(tmp_path / "out.csv")]) == 1
+    assert str(path) in capsys.readouterr().err
+
+    path = tmp_path / "--rows genes.h5ad"
+    ffc.datasets.groups(50, 400).write_h5ad(path)
+    assert main(["cluster", str(path), "--min-genes", "900", "-o", str(tmp_path / "out.csv")]) == 1
+    assert "Lower --min-genes." in capsys.readouterr().err
+    with pytest.raises(ValueError, match="min_genes="):
+        ffc.read(path, min_genes=900)
+    with pytest.raises((ValueError, OSError), match="--rows genes"):
+        ffc.read(path.with_suffix(".csv"))

@@ -2,21 +2,17 @@ import numpy as np
 import pytest
 from helpers import KEY, blobs, cells, exact_graph
 from mudata import MuData
+from sklearn.preprocessing import normalize
 
 import ffc
-from ffc._data.graph import GraphArguments, find_graph
-from ffc._data.handle import Handle
-from ffc._data.inputs import candidates
-from ffc._fire.pipeline import Options, new_pipeline
-from ffc._graph.search import unit_rows
-from ffc._runtime.threads import Work
 
 
 def used(adata, **options):
-    found = find_graph(Handle(adata), GraphArguments())
-    embeddings = candidates(Handle(adata), found, use_rep=options.get("use_rep"))
-    embedding = new_pipeline(found.matrix, Options(), Work(), embeddings=embeddings).embedding
-    return embedding and (embedding.name, embedding.n_dims, embedding.cosine)
+    record = ffc.tl.forest_fire(adata, n_trials=0, copy=True, **options).uns[KEY]
+    if record["params"]["use_rep"] is False:
+        return None
+    details = record["embedding"]
+    return record["params"]["use_rep"], details["n_dims"], details["metric"] == "cosine"
 
 
 def test_the_pcs_beside_a_graph_with_no_record_are_found():
@@ -29,7 +25,7 @@ def test_the_pcs_beside_a_graph_with_no_record_are_found():
 
 def test_the_record_gives_the_width_and_the_metric():
     adata = blobs([300, 300], graph=False)
-    adata.obsp["connectivities"] = exact_graph(unit_rows(adata.obsm["X_pca"][:, :7]))
+    adata.obsp["connectivities"] = exact_graph(normalize(adata.obsm["X_pca"][:, :7]))
     adata.uns["neighbors"] = {"params": {"use_rep": "X_pca", "n_pcs": 7, "metric": "cosine"}}
     assert used(adata) == used(adata, use_rep="pca") == ("X_pca", 7, True)
 

@@ -1,24 +1,17 @@
 import numpy as np
 import pytest
-from helpers import KEY, blobs, codes
+from helpers import KEY, blobs, codes, with_graph
 
 import ffc
-from ffc._fire.pipeline import Options, new_pipeline
-from ffc._runtime.threads import Work
-
-
-def confidence(graph, labels):
-    return new_pipeline(graph, Options(), Work()).confidence(labels, labels.max() + 1, 1.0)
 
 
 def test_doubt_reaches_cells_behind_the_boundary():
     """On a chain of 12 cliques, cut in the middle, smoothing makes PEP fall step by step."""
     links = np.eye(12) + 0.3 * (np.eye(12, k=1) + np.eye(12, k=-1))
-    pep = (
-        confidence(np.kron(links, np.ones((5, 5))), np.arange(60) // 30)
-        .pep.reshape(12, 5)
-        .mean(axis=1)
-    )
+    adata = with_graph(np.kron(links, np.ones((5, 5))))
+    adata.obs["half"] = np.arange(60) // 30
+    ffc.tl.validate(adata, "half")
+    pep = adata.obs["half_pep"].to_numpy().reshape(12, 5).mean(axis=1)
     assert (np.diff(pep[2:6]) > 0.003).all()
     assert pep[4] > 0.03
 

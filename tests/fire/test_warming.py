@@ -1,17 +1,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import KEY, blobs, codes, exact_graph, typed_graph, with_graph
+from helpers import KEY, blobs, codes, exact_graph, fitted, typed_graph, with_graph
 from scipy.stats import spearmanr
 from sklearn.metrics import adjusted_rand_score
 
 import ffc
-from ffc._fire.pipeline import Options, new_pipeline
-from ffc._runtime.threads import Work
-
-
-def cluster(graph, n_jobs=2, **options):
-    return new_pipeline(graph, Options(**options), Work(n_jobs)).cluster()
 
 
 @pytest.fixture(scope="module")
@@ -21,42 +15,41 @@ def atlas():
 
 def test_rare_types_stay_separate_and_confident(atlas):
     truth, graph = atlas
-    result = cluster(graph)
-    assert adjusted_rand_score(truth, result.burnt.labels) > 0.99
+    result = fitted(graph)
+    assert adjusted_rand_score(truth, result.labels_) > 0.99
     for kind in range(3, 9):
-        own = result.burnt.labels == np.bincount(result.burnt.labels[truth == kind]).argmax()
+        own = result.labels_ == np.bincount(result.labels_[truth == kind]).argmax()
         assert np.sum(own & (truth == kind)) >= 0.9 * np.sum(own | (truth == kind))
-        assert np.median(result.confidence.pep[truth == kind]) < 0.1
-    assert np.median(result.confidence.visits) < 15
+        assert np.median(result.pep_[truth == kind]) < 0.1
+    assert np.median(result.visits_) < 15
 
 
 def test_threads_change_no_bit_of_a_large_graph(atlas):
-    one, three = (cluster(atlas[1], n_jobs, n_trials=300) for n_jobs in (1, 3))
-    for first, second in zip(
-        [*one.burnt, *one.confidence[1:]], [*three.burnt, *three.confidence[1:]], strict=True
-    ):
-        np.testing.assert_array_equal(first, second)
-    assert (one.confidence.posterior != three.confidence.posterior).nnz == 0
+    one, three = (fitted(atlas[1], n_jobs=n_jobs, n_trials=300) for n_jobs in (1, 3))
+    for name in ("labels_", "order_", "heat_", "pep_", "entropy_", "visits_"):
+        np.testing.assert_array_equal(getattr(one, name), getattr(three, name))
+    assert (one.posterior_ != three.posterior_).nnz == 0
 
 
 @pytest.mark.parametrize("dims", [2, 5, 10, 30])
 def test_a_blob_is_one_cluster_or_unconfident(dims):
-    result = cluster(typed_graph([2000], dims=dims, stray=0)[1])
-    assert result.burnt.labels.max() == 0 or np.mean(result.confidence.pep < 0.1) < 0.5
+    result = fitted(typed_graph([2000], dims=dims, stray=0)[1])
+    assert result.labels_.max() == 0 or np.mean(result.pep_ < 0.1) < 0.5
 
 
 @pytest.mark.parametrize("factor", [1e-9, 0.37, 1000])
 def test_the_scale_of_weights_does_not_matter(factor):
     graph = typed_graph([400, 300], dims=2)[1].astype(np.float64)
-    plain, scaled = cluster(graph), cluster(graph * factor)
-    np.testing.assert_array_equal(plain.burnt.labels, scaled.burnt.labels)
-    assert scaled.fire_temp == pytest.approx(plain.fire_temp / factor**2)
+    plain, scaled = fitted(graph), fitted(graph * factor)
+    np.testing.assert_array_equal(plain.labels_, scaled.labels_)
+    assert scaled.fire_temp_ == pytest.approx(plain.fire_temp_ / factor**2)
 
 
 def test_hotter_gives_fewer_clusters():
-    method = new_pipeline(typed_graph([1500, 500], dims=3)[1], Options(), Work())
+    graph = typed_graph([1500, 500], dims=3)[1]
+    automatic = fitted(graph, n_trials=0).fire_temp_
     counts = [
-        method.labels(method.temperature() * factor).max() + 1
+        fitted(graph, fire_temp=automatic * factor, n_trials=0).n_clusters_
         for factor in (1e-5, 0.1, 0.4, 1, 1e4)
     ]
     assert counts == sorted(set(counts), reverse=True)
@@ -100,16 +93,16 @@ def test_noisy_types_are_not_merged(n_dims, use_rep):
 def test_noise_is_one_cluster_on_a_bare_graph(n_neighbors):
     adata = blobs([2000], dims=40, graph=False)
     ffc.pp.neighbors(adata, n_neighbors)
-    assert cluster(adata.obsp["connectivities"], n_trials=0).burnt.labels.max() == 0
+    assert fitted(adata.obsp["connectivities"], n_trials=0).labels_.max() == 0
 
 
 def test_entropy_on_a_continuum_does_not_hang_on_the_seed():
     rng = np.random.default_rng(0)
     graph = exact_graph(rng.normal(size=(1500, 24)) + 6 * rng.random((1500, 3)) @ np.eye(3, 24))
-    first, second = (cluster(graph, seed=seed) for seed in (0, 1))
-    assert first.burnt.labels.max() > 2
-    np.testing.assert_array_equal(first.burnt.labels, second.burnt.labels)
-    assert 0.9 < spearmanr(first.confidence.entropy, second.confidence.entropy)[0] < 1
+    first, second = (fitted(graph, random_state=seed) for seed in (0, 1))
+    assert first.labels_.max() > 2
+    np.testing.assert_array_equal(first.labels_, second.labels_)
+    assert 0.9 < spearmanr(first.entropy_, second.entropy_)[0] < 1
 
 
 @pytest.mark.parametrize("options", [{}, {"resolution": 2}, {"resolution": 0.7}, {"n_clusters": 9}])
@@ -135,7 +128,7 @@ def test_a_large_noisy_graph_leaves_no_specks():
     """The fire runs away here while many cells are in fires of a few cells."""
     adata = blobs([5000, 3000, 2000, 2000, 1000, 1000], 2.6, dims=30, graph=False)
     ffc.pp.neighbors(adata)
-    labels = cluster(adata.obsp["connectivities"], n_trials=0, min_size=2).burnt.labels
+    labels = fitted(adata.obsp["connectivities"], n_trials=0, min_size=2).labels_
     assert 3 < labels.max() < 15
 
 
@@ -143,5 +136,5 @@ def test_large_types_grow_whole_on_a_bare_graph():
     """They are still in pieces at the last temperature, and the next rounds must finish them."""
     adata = blobs([20_000, 12_000, 8000], 6.0, dims=15, graph=False)
     ffc.pp.neighbors(adata)
-    labels = cluster(adata.obsp["connectivities"], n_trials=0).burnt.labels
+    labels = fitted(adata.obsp["connectivities"], n_trials=0).labels_
     assert adjusted_rand_score(adata.obs["truth"], labels) > 0.98

@@ -31,11 +31,11 @@ def test_variable_genes_vary_within_batches_and_more_than_their_like():
     means[batches == 1, 20:30] *= 6
     values = sp.csr_matrix(np.log1p(rng.poisson(means)), dtype=np.float32)
 
-    chosen = variable_genes(
+    chosen, _ = variable_genes(
         values, 10, allowed=np.arange(400) >= 10, least_cells=3, batches=batches
     )
 
-    assert chosen.genes.tolist() == list(range(10, 20))
+    assert chosen.tolist() == list(range(10, 20))
 
 
 def test_a_rare_gene_that_varies_beats_an_abundant_one_that_is_only_noisy():

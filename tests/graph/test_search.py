@@ -176,8 +176,8 @@ features = binding.get_host_cpu_features()
 features["avx512f"] = sys.argv[1] == "wide"
 binding.get_host_cpu_features = lambda: features
 from scipy.spatial.distance import cdist
-from ffc._core.graph.search import Index
-from ffc._core.runtime.work import Work
+from ffc._graph.search import Index
+from ffc._runtime.threads import Work
 points = np.random.default_rng(0).normal(size=(300, 9))
 expected = cdist(points, points).argsort(1)[:, :5]
 assert (Index(points, Work()).nearest(points, 5).indices == expected).all()

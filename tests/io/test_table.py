@@ -101,7 +101,7 @@ def test_thousands_and_decimals(separator, spelt, expected, tmp_path):
 @pytest.mark.parametrize(("separator", "mark"), [("\t", ","), (";", ".")])
 def test_a_number_that_could_be_either_is_warned_of(separator, mark, tmp_path):
     text = f'cell|a|b\nx|"1{mark}013"|987\ny|950|"1{mark}200"\n'.replace("|", separator)
-    with pytest.warns(UserWarning, match="read as 1013.*--decimal"):
+    with pytest.warns(UserWarning, match="read as 1013.*decimal="):
         assert read(tmp_path, text)[1] == [[1013, 987], [950, 1200]]
     assert read(tmp_path, text, decimal="comma" if mark == "," else "point")[1] == [
         [1.013, 987],
@@ -171,7 +171,7 @@ def test_whole_numbers_that_may_be_a_header_are_warned_of(table, tmp_path):
         .set_axis([141, 142, 145, 146, 150], axis=1)
         .to_csv(index=False)
     )
-    with pytest.warns(UserWarning, match="--header yes"):
+    with pytest.warns(UserWarning, match="header=True"):
         cells(tmp_path, text)
     assert cells(tmp_path, text, header="yes")[0].n_obs == 200
 
@@ -185,7 +185,7 @@ FAULTS = {
     "line 2: 'NA' in column 'PC_1'": PLAIN.replace("1.5", "NA"),
     "line 3: 2 values": PLAIN.replace(",4.5", ""),
     "line 3: the cell '007' is on line 2": PLAIN.replace('"NA"', "007"),
-    "line 5: .*--encoding": PLAIN.encode() + "è,1,2,3".encode("cp1252"),
+    "line 5: .*encoding=": PLAIN.encode() + "è,1,2,3".encode("cp1252"),
     "line 5: 'Total'": PLAIN + "Total,1,2,3\n",
     "'4.5' .* decimal comma": FORMS["write.csv2"].decode().replace("4,5", "4.5"),
     "line 3: 'high' in column 'PC_2'": PLAIN.replace("4.5", "high"),

@@ -312,3 +312,13 @@ def test_scanpys_ingest_maps_into_another_embedding_beside_our_pca(integrated):
     assert sc.tl.Ingest(integrated.copy()) is not None
     params = integrated.uns["pca"]["params"]
     assert (params["zero_center"], params["use_highly_variable"]) == (True, False)
+
+
+def test_a_far_type_of_one_sample_finds_no_partner():
+    """Its cells have nearest cells in the other sample, but none of those chooses them."""
+    adata = blobs([300, 300, 150], 12, graph=False)
+    is_own = (adata.obs["truth"] == "2").to_numpy()
+    adata.obs["sample"] = is_own | (np.arange(750) % 2 == 0)
+    ffc.pp.integrate(adata, "sample")
+    moves = adata.obsm["X_pca_mnn"] - adata.obsm["X_pca"]
+    assert np.linalg.norm(moves[is_own], axis=1).max() < 0.5

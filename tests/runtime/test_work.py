@@ -8,9 +8,8 @@ import scanpy as sc
 from helpers import assert_same, snapshot
 
 import ffc
-from ffc._data.call import work_for
 from ffc._fire.trials import Fires
-from ffc._runtime.threads import Work
+from ffc._runtime.threads import Work, new_work
 
 
 @pytest.mark.usefixtures("_interruptible")
@@ -40,10 +39,10 @@ def test_map_keeps_order_and_passes_errors_on():
 
 def test_default_threads_follow_the_quota_and_then_scanpy(monkeypatch):
     monkeypatch.setattr("joblib.cpu_count", lambda: 7)
-    assert [work_for(n_jobs).n_jobs for n_jobs in (None, -2, 2.0)] == [7, 6, 2]
+    assert [new_work(n_jobs).n_jobs for n_jobs in (None, -2, 2.0)] == [7, 6, 2]
     before, sc.settings.n_jobs = sc.settings.n_jobs, 3
     try:
-        assert [work_for(n_jobs).n_jobs for n_jobs in (None, 2)] == [3, 2]
+        assert [new_work(n_jobs).n_jobs for n_jobs in (None, 2)] == [3, 2]
     finally:
         sc.settings.n_jobs = before
 

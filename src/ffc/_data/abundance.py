@@ -17,8 +17,8 @@ from scipy.linalg import orth
 from scipy.special import expit, fdtrc, logit
 
 from .._graph.labels import cross_table, group_means, n_groups
-from .._runtime.arguments import first_few
 from .._runtime.kernel import Array
+from .._runtime.messages import first_few
 from .columns import is_sample, read_samples
 from .handle import Handle
 from .keys import as_names

@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._genes.follows import Column
 from .._graph.labels import NO_LABEL, expand
-from .._runtime.arguments import first_few
 from .._runtime.kernel import Array
+from .._runtime.messages import first_few
 from .embedding import as_points
 from .genes import has_column, source_of
 from .handle import Handle

@@ -1,8 +1,10 @@
-"""The stored form of what `explain` finds, and how it lines up with an object's labels now."""
+"""What `explain` finds: markers and causes, their stored form, and how that fits the labels now."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -10,32 +12,41 @@ import numpy as np
 import pandas as pd
 
 from .._genes.contrast import MEASURES, OWN_GENES
-from .._genes.explain import SHOWN_MARKERS, Explanation
+from .._genes.explain import SHOWN_MARKERS, Explanation, explain
 from .._genes.follows import Cause, Column, cause_names, is_one_batch
-from .._graph.labels import NO_CELLS, NO_LABEL, cross_table, relabel
+from .._graph.labels import cross_table, relabel
+from .._runtime import messages as logg
 from .._runtime.kernel import Array
-from .columns import BatchKey, batch_names, has_few_values, is_sample, read_columns
-from .genes import FoundGenes
-from .graph import scalar
-from .handle import Handle
-from .integration import is_integrated
-from .keys import COLUMNS, entry
-from .records import (
-    as_texts,
-    checksum_of,
-    current_labels,
-    is_record,
-    new_marks,
-    new_record,
-    read_marks,
-    read_record,
-    tool_of,
+from .call import Call
+from .columns import (
+    BatchKey,
+    batch_names,
+    has_few_values,
+    is_sample,
+    read_columns,
+    storable_batch_key,
 )
-from .results import StaleError, absent_name, read_labels
+from .embedding import pca_key, read_points
+from .genes import FoundGenes, GeneArguments, no_genes
+from .handle import Handle
+from .inputs import Choice, Origin
+from .integration import is_integrated
+from .keys import COLUMNS, as_names, entry
+from .records import (
+    Marked,
+    StaleError,
+    are_merged,
+    as_texts,
+    check_own_record,
+    checksum_of,
+    labels_now,
+    names_now,
+    new_record,
+    refreshed_by,
+)
+from .results import read_labels
 from .trees import StoredTree
-from .writing import Attachment
-
-_SPLIT_COLUMNS = ("left_markers", "right_markers", "follows")
+from .upgrade import is_record, read_record, single
 
 # A few such clusters are usual, as of a type that one donor alone has. This share is not.
 _MANY = 1 / 3
@@ -46,6 +57,183 @@ _INTEGRATE = (
 _INTEGRATED = "the integration has left it. Compare those clusters' markers before you name them."
 
 
+class Findings:
+    """The markers and causes of the labels `key`, with the clusters named as they are now."""
+
+    def __init__(self, marked: Marked, labels: pd.Categorical, key: str) -> None:
+        self.record = marked.record
+        self._key = key
+        self._labels = labels
+        self._codes = labels_now(marked.groups, labels, len(self.record["clusters"]))
+        if are_merged(self._codes):
+            raise StaleError("The column of labels has changed since, by more than renaming.")
+        self._names = as_texts(names_now(self.record["clusters"], self._codes, labels))
+
+    def markers(self, n_genes: int) -> pd.DataFrame:
+        """Return a row for each present cluster and each of its best markers."""
+        record = self.record
+        if not record["source"]:
+            raise ValueError(
+                f"explain found no genes, so {self._key!r} has no markers. "
+                "Add them to X, and run it again."
+            )
+        clusters = record["marker_cluster"]
+        columns = {"cluster": self._names[clusters], "gene": record["marker_gene"]}
+        columns.update({name: record[name] for name in MEASURES})
+        columns["var_name"] = record["marker_var_name"]
+
+        rows = np.argsort(self._codes[clusters], kind="stable")
+        rows = rows[self._codes[clusters[rows]] >= 0]
+        table = pd.DataFrame(columns).iloc[rows]
+        return table.groupby("cluster", sort=False).head(n_genes).reset_index(drop=True)
+
+    def table(self) -> pd.DataFrame:
+        """Return a row for each present cluster."""
+        record = self.record
+        names = self._names
+        genes = record["marker_gene"]
+        scores = record["score"]
+        bounds = np.searchsorted(record["marker_cluster"], np.arange(len(names) + 1))
+
+        columns = {
+            "markers": [", ".join(genes[a:b][:SHOWN_MARKERS]) for a, b in pairwise(bounds)],
+            "nearest": relabel(record["nearest"], names, otherwise=""),
+            "own_genes": pd.arrays.BooleanArray(scores >= OWN_GENES, mask=np.isnan(scores)),
+            "follows": record["follows"],
+            "between": [" and ".join(names[pair[pair >= 0]]) for pair in record["between"]],
+        }
+        table = pd.DataFrame(columns, index=pd.Index(names, name=self._key))
+        return table.loc[self._labels.categories]
+
+    def causes(self) -> dict[str, list[Cause]]:
+        """List what each cluster follows."""
+        causes = causes_by_row(self.record["causes"], len(self._names))
+        return dict(zip(self._names, causes, strict=True))
+
+
+def has_markers(handle: Handle, key: str) -> bool:
+    """Say whether `explain` has run, be its result current or not."""
+    return bool(read_record(handle, entry(key, "markers")))
+
+
+def read_findings(handle: Handle, key: str) -> Findings:
+    """Read what `explain` stored, and refuse it if the labels have left it behind."""
+    labels = read_labels(handle, key)
+    call = handle.call_on("explain", key)
+    record = read_record(handle, entry(key, "markers"))
+    if not record:
+        raise KeyError(f"There are no markers for {key!r}. Run {call} first.")
+    with refreshed_by(call, "markers", key):
+        return Findings(Marked.read(handle, entry(key, "markers"), record), labels, key)
+
+
+def read_split_findings(handle: Handle, key: str, stored: StoredTree) -> dict[str, Any] | None:
+    """Return each split's markers and causes, if `explain` has seen this tree."""
+    for labels in (key, stored.source):
+        record = read_record(handle, entry(labels, "markers"))
+        if record.get("tree_stamp") == stored.checksum:
+            return record["splits"]
+    return None
+
+
+def explain_labels(
+    call: Call,
+    labels: pd.Categorical,
+    stored: StoredTree | None,
+    *,
+    obs: str | Sequence[str] | None,
+    batch_key: BatchKey,
+    arguments: GeneArguments,
+) -> Marked:
+    """Explain the call's labels and their tree. `tl.explain` stores that, and the page does not."""
+    handle = call.handle
+    skipped = own_columns(handle, call.key)
+    columns = read_columns(handle, obs=obs, batch_key=batch_key, skipped=skipped)
+    found = call.find_genes(arguments)
+    if found is None:
+        logg.warning(
+            f"{no_genes(handle)} So there are no markers, and only the columns of obs were checked."
+        )
+    else:
+        found.log()
+
+    explanation = call.work.run(
+        explain,
+        found.genes if found else None,
+        labels.codes,
+        columns,
+        tree=stored.tree if stored else None,
+        leaves=stored.leaves if stored else None,
+        points=None if found else _embedding_of(handle, call.key),
+        work=call.work,
+    )
+    if found is not None:
+        call.cautions += found.cautions + found.empty_cautions(explanation.n_empty)
+    _log_follows(explanation)
+    for caution in batch_cautions(handle, call.key, labels, batch_key):
+        logg.warning(caution)
+
+    params = {
+        "batch_key": storable_batch_key(batch_key),
+        "obs": None if obs is None else as_texts(as_names(obs)),
+        **arguments.as_params(),
+    }
+    tree_checksum = stored.checksum if stored else None
+    return marked_findings(
+        explanation, labels, genes=found, params=params, tree_checksum=tree_checksum
+    )
+
+
+def explain_named_types(call: Call, labels: pd.Categorical, key_added: str) -> Marked | None:
+    """Explain the types that the call's clusters were named as, if the genes allow it."""
+    handle = call.handle
+    key = call.key
+    earlier = read_record(handle, entry(key, "markers")).get("params", {})
+    only_renames = key == key_added and len(labels.categories) == len(handle.labels(key).categories)
+    if (earlier and only_renames) or not len(labels.categories):
+        return None
+
+    try:
+        check_own_record(handle, entry(key_added, "markers"))
+        found = call.find_genes(GeneArguments.from_params(earlier))
+        if found is None:
+            return None
+        columns = read_columns(
+            handle,
+            obs=earlier.get("obs"),
+            batch_key=earlier.get("batch_key"),
+            skipped={key_added, *own_columns(handle, key)},
+        )
+        explanation = call.work.run(explain, found.genes, labels.codes, columns, work=call.work)
+    except (KeyError, ValueError) as error:  # The names are what was asked for.
+        logg.warning(f"The named types get no markers. {error.args[0]}")
+        return None
+
+    for caution in found.cautions:
+        logg.warning(caution)
+    return marked_findings(explanation, labels, genes=found, params=earlier, tree_checksum=None)
+
+
+def _embedding_of(handle: Handle, key: str) -> Array | None:
+    """Read the embedding of some labels, which tells their nearest clusters without genes."""
+    used = Origin.of_labels(handle, key).embedding
+    for name in (used.name if isinstance(used, Choice) else None, pca_key(handle.target)):
+        if name is not None:
+            with suppress(KeyError, ValueError):
+                return read_points(handle, name)
+    return None
+
+
+def _log_follows(explanation: Explanation) -> None:
+    counts = Counter(cause.name for causes in explanation.follows for cause in causes)
+    if counts:
+        listed = ", ".join(f"{count} follow {name}" for name, count in counts.most_common())
+        logg.warning(
+            f"Of {len(explanation.follows)} clusters, {listed}. That may be biology too. "
+            "The summary or the page says which."
+        )
+
+
 def own_columns(handle: Handle, key: str) -> set[str]:
     """List the columns of `obs` that hold the labels `key`, or that any of our tools wrote."""
     objects = {"": handle.target}
@@ -54,7 +242,7 @@ def own_columns(handle: Handle, key: str) -> set[str]:
     columns = {key}
     for prefix, data in objects.items():
         for name, record in data.uns.items():
-            if not is_record(record) or tool_of(record) == "pca":
+            if not is_record(record) or single(record.get("tool")) == "pca":
                 continue
             labels = prefix + name.removesuffix("_validation")
             columns.update(entry(labels, part) for part in COLUMNS)
@@ -63,15 +251,15 @@ def own_columns(handle: Handle, key: str) -> set[str]:
     return columns
 
 
-def marker_entries(
+def marked_findings(
     explanation: Explanation,
     labels: pd.Categorical,
     *,
     genes: FoundGenes | None,
     params: Mapping[str, Any],
     tree_checksum: int | None,
-) -> Attachment:
-    """Make the entries for `obsm` and `uns`."""
+) -> Marked:
+    """Put an explanation in its stored form."""
     gene_names = as_texts(genes.features.shown_names if genes else [])
     var_names = as_texts(genes.features.names.var_names if genes else [])
     markers = explanation.markers
@@ -109,7 +297,7 @@ def marker_entries(
             "follows": as_texts(cause_names(split.follows) for split in splits),
             "causes": _cause_table([split.follows for split in splits]),
         }
-    return Attachment(new_marks(checksum, labels.codes), record)
+    return Marked(record, labels.codes)
 
 
 def _cause_table(follows: Sequence[Sequence[Cause]]) -> dict[str, Array]:
@@ -122,119 +310,12 @@ def _cause_table(follows: Sequence[Sequence[Cause]]) -> dict[str, Array]:
     }
 
 
-def _causes_by_row(table: Mapping[str, Any], n_rows: int) -> list[list[Cause]]:
+def causes_by_row(table: Mapping[str, Any], n_rows: int) -> list[list[Cause]]:
     causes: list[list[Cause]] = [[] for _ in range(n_rows)]
-    columns = (np.atleast_1d(table.get(name, [])) for name in ("row", "name", "kind"))
+    columns = (table.get(name, []) for name in ("row", "name", "kind"))
     for row, name, kind in zip(*columns, strict=True):
         causes[row].append(Cause(str(name), kind))
     return causes
-
-
-def read_causes(
-    handle: Handle, key: str, stored: StoredTree | None
-) -> tuple[dict[str, list[Cause]], list[list[Cause]]]:
-    """List what each cluster follows, by its present name, and what each split of a tree does."""
-    record, _, names = _read_current(handle, key)
-    by_cluster = dict(zip(names, _causes_by_row(record["causes"], len(names)), strict=True))
-    splits = None if stored is None else _splits_record(handle, key, stored)
-    if stored is None or splits is None:
-        return by_cluster, []
-    return by_cluster, _causes_by_row(splits.get("causes", {}), stored.tree.n_splits)
-
-
-def has_markers(handle: Handle, key: str) -> bool:
-    """Say whether `explain` has run, be its result current or not."""
-    return bool(read_record(handle, entry(key, "markers")))
-
-
-def read_markers(handle: Handle, key: str) -> pd.DataFrame:
-    """Return a row for each present cluster and each of its markers, best first."""
-    record, codes, names = _read_current(handle, key)
-    if not scalar(record["source"]):
-        raise ValueError(
-            f"explain found no genes, so {key!r} has no markers. Add them to X, and run it again."
-        )
-    clusters = np.atleast_1d(record["marker_cluster"])
-    columns = {"cluster": names[clusters], "gene": record["marker_gene"]}
-    columns.update({name: record[name] for name in MEASURES})
-    # Format 3 knew no symbols.
-    columns["var_name"] = record.get("marker_var_name", record["marker_gene"])
-
-    rows = np.argsort(codes[clusters], kind="stable")
-    rows = rows[codes[clusters[rows]] >= 0]
-    return pd.DataFrame(columns).iloc[rows].reset_index(drop=True)
-
-
-def read_findings(handle: Handle, key: str) -> pd.DataFrame:
-    """Return a row for each present cluster."""
-    record, _, names = _read_current(handle, key)
-    genes = np.atleast_1d(record["marker_gene"])
-    scores = np.atleast_1d(record["score"])
-    bounds = np.searchsorted(np.atleast_1d(record["marker_cluster"]), np.arange(len(names) + 1))
-
-    columns = {
-        "markers": [", ".join(genes[a:b][:SHOWN_MARKERS]) for a, b in pairwise(bounds)],
-        "nearest": relabel(np.atleast_1d(record["nearest"]), names, otherwise=""),
-        "own_genes": pd.arrays.BooleanArray(scores >= OWN_GENES, mask=np.isnan(scores)),
-        "follows": np.atleast_1d(record["follows"]),
-        "between": [" and ".join(pair) for pair in _mixed_from(record, names)],
-    }
-    table = pd.DataFrame(columns, index=pd.Index(names, name=key))
-    return table.loc[handle.labels(key).categories]
-
-
-def _mixed_from(record: Mapping[str, Any], names: Array) -> list[list[str]]:
-    """Name the two clusters that each is a mixture of, or none. Format 3 did not look."""
-    pairs = np.reshape(record.get("between", np.full((len(names), 2), NO_LABEL)), (-1, 2))
-    return [names[pair[pair >= 0]].tolist() for pair in pairs]
-
-
-def read_split_findings(handle: Handle, key: str, stored: StoredTree) -> pd.DataFrame | None:
-    """Return a row for each split of a tree, if `explain` has seen that tree."""
-    splits = _splits_record(handle, key, stored)
-    return None if splits is None else pd.DataFrame({name: splits[name] for name in _SPLIT_COLUMNS})
-
-
-def _splits_record(handle: Handle, key: str, stored: StoredTree) -> Mapping[str, Any] | None:
-    for labels in (key, stored.source):
-        record = read_record(handle, entry(labels, "markers"))
-        if scalar(record.get("tree_stamp")) == stored.checksum:
-            return record["splits"]
-    return None
-
-
-def _read_current(handle: Handle, key: str) -> tuple[Mapping[str, Any], Array, Array]:
-    """Return the record, with the code and the name that each of its clusters has now."""
-    labels = read_labels(handle, key)
-    call = handle.call_on("explain", key)
-    record = read_record(handle, entry(key, "markers"))
-    if not record:
-        raise KeyError(f"There are no markers for {key!r}. Run {call} first.")
-    groups = read_marks(handle, entry(key, "markers"), record)
-    if groups is None:
-        raise StaleError(
-            f"The stored markers of {key!r} were not found on these cells. Run {call}."
-        )
-
-    stored_names = np.atleast_1d(record["clusters"])
-    codes = current_labels(groups, labels, len(stored_names))
-    if codes is None or not _is_one_to_one(codes):
-        raise StaleError(
-            f"obs[{key!r}] has changed since its markers were found, by more than renaming. "
-            f"Run {call}."
-        )
-
-    names = [
-        labels.categories[code] if code >= 0 else absent_name(stored_name, labels.categories)
-        for code, stored_name in zip(codes, stored_names, strict=True)
-    ]
-    return record, codes, as_texts(names)
-
-
-def _is_one_to_one(codes: Array) -> bool:
-    """Test that each cluster that still has cells has a label of its own."""
-    present = codes[codes != NO_CELLS]
-    return len(present) == len(set(present[present >= 0]))
 
 
 def batch_cautions(

@@ -16,12 +16,12 @@ from .._genes.scale import Genes, common_scale
 from .._genes.values import PANEL, Declared, Values, are_counts, judge_values
 from .._runtime import messages as logg
 from .._runtime.kernel import Array
+from .._runtime.messages import argument, matrix_arguments
 from .._runtime.threads import Work
-from .embedding import in_memory
-from .graph import scalar
-from .handle import Handle
+from .handle import Handle, in_memory
 from .keys import RNA_MODALITIES
 from .names import Features, GeneSets, Ignore, find_gene_sets, ignored_names
+from .upgrade import scanpy_record
 
 # Layers that are looked into unasked.
 _COUNT_LAYERS = ("counts", "count", "raw_counts")
@@ -58,7 +58,7 @@ class GeneArguments(NamedTuple):
     @classmethod
     def from_params(cls, params: Mapping[str, Any]) -> GeneArguments:
         """Read those that an earlier call recorded."""
-        return cls(*(scalar(params.get(name)) for name in cls._fields))
+        return cls(*(params.get(name) for name in cls._fields))
 
     def check(self) -> None:
         """Refuse those that could fit no object."""
@@ -162,7 +162,8 @@ def source_of(
 def _check_symbols(target: Any, gene_symbols: str | Literal[False] | None) -> None:
     if gene_symbols and not has_column(target, gene_symbols):
         raise KeyError(
-            f"gene_symbols={gene_symbols!r} is not a column of var, which has {list(target.var)}."
+            f"{argument('gene_symbols', gene_symbols)} is not a column of var, which has "
+            f"{list(target.var)}."
         )
 
 
@@ -182,10 +183,9 @@ def _with_columns_of(raw_var: pd.DataFrame, var: pd.DataFrame) -> pd.DataFrame:
 
 
 def _recorded_unit(target: Any) -> float | None:
-    record = target.uns.get("log1p")
-    if not isinstance(record, Mapping):
+    if not isinstance(target.uns.get("log1p"), Mapping):
         return None
-    return float(np.log(scalar(in_memory(record.get("base"))) or np.e))
+    return float(np.log(scanpy_record(target, "log1p").get("base") or np.e))
 
 
 class FoundGenes:
@@ -270,7 +270,7 @@ class FoundGenes:
         else:
             logg.warning(
                 f"ffc {finding}. Its sets hold the symbols of human and mouse. "
-                "Name others with ignore=, as genes or as columns of flags in var."
+                f"Name others with {argument('ignore')}, as genes or as columns of flags in var."
             )
 
     @property
@@ -337,7 +337,7 @@ class FoundGenes:
             cautions.append(
                 f"It is unclear whether {self.place} holds counts or logarithms. They were taken "
                 f"for {self.values.kind}, because {self.values.reason}. "
-                "To settle it, pass values='counts', 'log', 'log2' or 'log10'."
+                f"To settle it, pass {argument('values', 'counts')}, 'log', 'log2' or 'log10'."
             )
         return cautions
 
@@ -347,8 +347,8 @@ class FoundGenes:
             return []
         return [
             f"{n_empty:,} of {self._matrix.n_cells:,} cells have no counts in {self.place}. "
-            "They count as zeros. If some samples lack that matrix, name another with layer= or "
-            "use_raw=."
+            "They count as zeros. If some samples lack that matrix, name another with "
+            f"{matrix_arguments()}."
         ]
 
 
@@ -398,7 +398,7 @@ def no_genes(handle: Handle) -> str:
     if handle.modalities:
         return (
             "No modality was found to hold the genes. "
-            f"Name one with mod=: {list(handle.modalities)}."
+            f"Name one with {argument('mod')}: {list(handle.modalities)}."
         )
     return f"{handle.spelling} has no genes in X, raw or layers['counts']."
 

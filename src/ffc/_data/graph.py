@@ -11,9 +11,12 @@ import scipy.sparse as sp
 
 from .._graph.graph import checked_csr
 from .._runtime import messages as logg
-from .embedding import are_positions, in_memory, pca_key
-from .handle import Handle
+from .._runtime.messages import argument
+from .embedding import are_positions, pca_key
+from .handle import Handle, in_memory
 from .keys import RNA_MODALITIES, entry
+from .records import without_none
+from .upgrade import scanpy_record
 
 # Graphs and embeddings of several modalities, as their tools name them.
 _JOINT = re.compile(r"ws?nn|joint|totalvi|multivi|mofa", re.IGNORECASE)
@@ -36,10 +39,20 @@ class FoundGraph(NamedTuple):
     source: dict[str, str]  # The arguments that name it.
     neighbors: Mapping[str, Any]  # What sc.pp.neighbors recorded of it, if anything.
 
+    @property
+    def fingerprint(self) -> dict[str, Any]:
+        """What tells a checked graph from one that takes its place, in any order of the cells."""
+        weights = self.matrix.tocsr().data if sp.issparse(self.matrix) else np.asarray(self.matrix)
+        return {
+            "n_cells": np.shape(self.matrix)[0],
+            "weight": float(weights.sum(dtype=np.float64)),
+            "built_on": str(self.param("built_on") or self.param("use_rep") or ""),
+        }
+
     def param(self, name: str) -> Any:
         """Return one of the arguments that sc.pp.neighbors recorded, or `None`."""
         params = self.neighbors.get("params")
-        return scalar(params.get(name)) if isinstance(params, Mapping) else None
+        return params.get(name) if isinstance(params, Mapping) else None
 
 
 class GraphArguments(NamedTuple):
@@ -80,30 +93,6 @@ def find_graph(handle: Handle, arguments: GraphArguments) -> FoundGraph:
     return graph
 
 
-def find_graph_of(
-    handle: Handle, record: Mapping[str, Any], arguments: GraphArguments
-) -> FoundGraph:
-    """Find the graph that the arguments name, or else the one behind a stored result."""
-    if arguments.given or not record:
-        return find_graph(handle, arguments)
-
-    params = record.get("params", {})
-    recorded = GraphArguments(
-        neighbors_key=scalar(params.get("neighbors_key")), obsp=scalar(params.get("obsp"))
-    )
-    # Format 1 recorded no tool. There, only `ingest` has the parameter `k`.
-    tool = scalar(record.get("tool"))
-    used_a_graph = (
-        tool in ("forest_fire", "refine", "tree", "cut", "fates", None) and "k" not in params
-    )
-    if used_a_graph and not recorded.given:
-        raise ValueError(
-            "The labels came from a graph passed as adjacency=. "
-            "Pass it again, or name one with obsp=."
-        )
-    return find_graph(handle, recorded)
-
-
 def is_joint_graph(handle: Handle, graph: FoundGraph) -> bool:
     """Test for a graph that was built on several modalities."""
     built_on = str(graph.param("use_rep") or "")
@@ -112,26 +101,19 @@ def is_joint_graph(handle: Handle, graph: FoundGraph) -> bool:
     return any(_JOINT.search(name) for name in (built_on, *graph.source.values()))
 
 
-def neighbors_record(target: Any, key: str) -> Mapping[str, Any]:
-    """Return the entry that sc.pp.neighbors wrote to `uns[key]`, or an empty one."""
-    record = target.uns.get(key)
-    return record if isinstance(record, Mapping) else {}
-
-
 def record_of_matrix(target: Any, key: str) -> Mapping[str, Any]:
     """Return the record of the graph `obsp[key]`, or an empty one."""
-    for name in target.uns:
-        record = neighbors_record(target, name)
-        if scalar(record.get("connectivities_key")) == key:
-            return record
-    return {}
+    records = (scanpy_record(target, name) for name in graph_keys(target))
+    return next((record for record in records if record["connectivities_key"] == key), {})
 
 
-def scalar(value: Any) -> Any:
-    """Unwrap the arrays of length 1 in which R stores single values."""
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
-        return value.item()
-    return value
+def graph_keys(target: Any) -> list[str]:
+    """List the entries of `uns` that are records of graphs."""
+    return [
+        name
+        for name, record in target.uns.items()
+        if isinstance(record, Mapping) and "connectivities_key" in record
+    ]
 
 
 def neighbors_call(handle: Handle) -> str:
@@ -153,8 +135,9 @@ def _from_obsp(handle: Handle, key: str) -> FoundGraph:
         raise KeyError(f"There is no graph obsp[{key!r}]. {_advice(handle)}")
     matrix = in_memory(target.obsp[key])
 
-    records = [neighbors_record(target, name) for name in target.uns]
-    distances_keys = {str(scalar(record.get("distances_key"))) for record in records}
+    distances_keys = [
+        scanpy_record(target, name).get("distances_key") for name in graph_keys(target)
+    ]
     is_named_distances = key.lower().endswith("distances") or key in distances_keys
     if is_named_distances and not _holds_similarities(matrix):
         raise ValueError(
@@ -167,8 +150,8 @@ def _from_neighbors(handle: Handle, name: str) -> FoundGraph:
     """Find the graph of the record `uns[name]`."""
     target = handle.target
     prefix = "" if name == "neighbors" else f"{name}_"
-    record = neighbors_record(target, name)
-    for key in (scalar(record.get("connectivities_key")), f"{prefix}connectivities"):
+    record = scanpy_record(target, name)
+    for key in (record.get("connectivities_key"), f"{prefix}connectivities"):
         if isinstance(key, str) and key in target.obsp:
             return FoundGraph(in_memory(target.obsp[key]), {"obsp": key}, record)
     if "connectivities" in record:  # scanpy before 1.5
@@ -222,7 +205,7 @@ def _advice(handle: Handle) -> str:
         advice += f" Or name a graph of affinities with obsp=: the graphs present are {present}."
     if handle.modalities:
         graphs = {mod: list(modality.obsp) for mod, modality in handle.modalities.items()}
-        advice += f" Or cluster one modality with mod=: their graphs are {graphs}."
+        advice += f" Or cluster one modality with {argument('mod')}: their graphs are {graphs}."
     return advice
 
 
@@ -237,7 +220,7 @@ def graph_cautions(handle: Handle, graph: FoundGraph) -> list[str]:
     is_linked = n_edges > 0
     n_cells = int(is_linked.sum())
     expected = min(n_neighbors, n_cells) - 1
-    distances_key = str(scalar(graph.neighbors.get("distances_key", "distances")))
+    distances_key = str(graph.neighbors.get("distances_key", "distances"))
     distances = handle.target.obsp.get(distances_key)
 
     is_short = is_linked & (n_edges < expected)
@@ -276,7 +259,7 @@ def check_graph_key(handle: Handle, key: str) -> None:
     """Refuse a key under which `uns` holds anything but a graph's record."""
     if key == "neighbors" or key not in handle.target.uns:
         return
-    if "connectivities_key" not in neighbors_record(handle.target, key):
+    if key not in graph_keys(handle.target):
         raise ValueError(f"The graph's record would overwrite uns[{key!r}]. Choose another key.")
 
 
@@ -288,15 +271,15 @@ def spare_graph_key(handle: Handle, key: str) -> str:
     return "neighbors"
 
 
-def write_graph(
-    handle: Handle, key: str, *, connectivities: Any, distances: Any, params: Mapping[str, Any]
-) -> None:
-    """Store a graph as `sc.pp.neighbors` does."""
+def graph_entries(
+    key: str, *, connectivities: Any, distances: Any, params: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Make the entries for `obsp` and `uns`, as `sc.pp.neighbors` does."""
     prefix = "" if key == "neighbors" else f"{key}_"
     record = {
         "connectivities_key": f"{prefix}connectivities",
         "distances_key": f"{prefix}distances",
-        "params": {name: value for name, value in params.items() if value is not None},
+        "params": without_none(params),
     }
     matrices = {f"{prefix}connectivities": connectivities, f"{prefix}distances": distances}
-    handle.write(obsp=matrices, uns={key: record})
+    return {"obsp": matrices, "uns": {key: record}}

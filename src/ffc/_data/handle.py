@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import anndata
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from anndata import AnnData
 
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .keys import DEFAULT_KEY
 
 if TYPE_CHECKING:
@@ -66,7 +68,7 @@ class Handle:
             )
         if mod is not None and not is_mudata(data):
             raise ValueError(
-                f"mod={mod!r} names a modality, but {name} is an AnnData and has none."
+                f"{argument('mod', mod)} names a modality, but {name} is an AnnData and has none."
             )
         if mod is not None and mod not in data.mod:
             raise KeyError(f"There is no modality {mod!r}. The modalities are {list(data.mod)}.")
@@ -76,8 +78,6 @@ class Handle:
     @classmethod
     def of_key(cls, data: Data, key: str, mod: str | None) -> tuple[Handle, str]:
         """Open a stored result, whose key may be a MuData's `"mod:key"`."""
-        if isinstance(data, Handle):
-            return data, key
         if mod is None and is_mudata(data):
             prefix, _, inner_key = str(key).partition(":")
             is_mirrored = prefix in data.mod and inner_key in data.mod[prefix].obs
@@ -327,3 +327,13 @@ def _as_categorical(stacked: pd.Series, originals: list[pd.Series]) -> pd.Catego
         stacked = stacked.astype(object).map(str, na_action="ignore")
     ordered = dict.fromkeys(value for index in categories for value in index)
     return pd.Categorical(stacked, list(ordered))
+
+
+def in_memory(value: Any) -> Any:
+    """Load a Dask array, a backed sparse matrix, or a table or record from `read_lazy`."""
+    if isinstance(value, dict) and not sp.issparse(value):  # A DOK matrix is a dict too.
+        return {name: in_memory(part) for name, part in value.items()}
+    for method in ("to_memory", "compute"):
+        if hasattr(type(value), method):
+            return getattr(value, method)()
+    return value

@@ -1,4 +1,10 @@
-"""The one finder of embeddings: for a new graph, an existing graph, or a stored result."""
+"""The one order in which a tool finds its graph and the embedding that explains it.
+
+First comes the user's argument, then what our record of the labels says, then scanpy's convention,
+and last a test of the values.
+"""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
@@ -9,32 +15,34 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._genes.values import are_counts
-from .._graph.embedding import MOST_AXES, Embedding
+from .._fire.pipeline import Pipeline, WarmingPipeline
+from .._graph.embedding import Embedding
 from .._runtime.arguments import is_whole
 from .._runtime.kernel import Array
-from .._runtime.messages import setting
 from .embedding import (
     are_positions,
     as_points,
-    embedding_key,
-    in_memory,
+    as_stored,
+    has_x,
     is_wide_sparse,
-    pca_key,
-    principal_axes,
     read_embedding,
+    read_points,
+    scanpys_default,
 )
-from .graph import FoundGraph
+from .graph import FoundGraph, GraphArguments, find_graph, graph_cautions, record_of_matrix
 from .handle import Handle
+from .keys import entry
+from .records import new_record, without_none
+from .upgrade import read_record, scanpy_record
 
 # Layouts invent gaps, and the rest are our own results.
 _NO_CANDIDATE = re.compile(
     r"umap|t-?sne|draw_graph|phate|spatial|_(posterior|origin|tree|mnn|markers)$", re.IGNORECASE
 )
-
-_SAMPLED_CELLS = 300
-# Whole numbers up to this are flags or genotypes, and no counts.
-_MOST_OF_A_FLAG = 2
+# These tools need a graph, so a record of theirs that names none was given a matrix.
+_ON_A_GRAPH = ("forest_fire", "refine", "tree", "cut", "fates")
+# Summing a graph's weights in another order, or saving them, changes the sum by less than this.
+_SAME_WEIGHT = 1e-7
 
 
 class Choice(NamedTuple):
@@ -46,106 +54,142 @@ class Choice(NamedTuple):
     forced: bool = False  # The user named it, though it does not explain the graph.
 
 
-def read_points(handle: Handle, name: str, cells: Array | None = None) -> Array:
-    """Read `X` or an embedding, anywhere in a MuData. A wide, sparse `X` gives its PCs."""
-    rows = slice(None) if cells is None else cells
-    if name != "X":
-        return as_points(read_embedding(handle, name)[rows], f"obsm[{name!r}]")
-    if not _has_x(handle):
-        raise ValueError(
-            f"{handle.spelling} has no X. Name one of {list(handle.target.obsm)} as use_rep."
-        )
+class Origin(NamedTuple):
+    """The graph and the embedding that a stored result came from, as far as they are known."""
 
-    matrix = in_memory(handle.target.X)
-    if cells is not None:
-        matrix = matrix[cells]
-    if not is_wide_sparse(matrix):
-        return as_points(matrix, "X")
-    if not np.isfinite(matrix.data).all():
-        raise ValueError("X has NaN or infinite values.")
-    return matrix @ principal_axes(matrix).T
+    source: dict[str, str]  # The arguments that name the graph.
+    fingerprint: dict[str, Any]
+    embedding: Choice | bool | None  # `False` for the graph alone, and `None` if unknown.
+    was_adjacency: bool = False
 
+    @classmethod
+    def of_record(cls, record: Mapping[str, Any]) -> Origin:
+        """Read what one record says. Ingested cells were labelled on no graph."""
+        if record.get("tool") == "ingest":
+            record = {}
+        params = record.get("params", {})
+        source = {name: params[name] for name in ("obsp", "neighbors_key") if name in params}
+        embedding = params.get("use_rep")
+        if isinstance(embedding, str):
+            embedding = Choice(embedding, **record.get("embedding", {}))
+        elif embedding is not None:
+            embedding = False
+        was_adjacency = not source and record.get("tool") in _ON_A_GRAPH
+        return cls(source, record.get("graph", {}), embedding, was_adjacency)
 
-def for_new_graph(
-    handle: Handle, use_rep: str | None, n_pcs: int | None, cells: Array | None
-) -> tuple[str, Array, list[str]]:
-    """Choose what a graph is to be built on, and return its name, its points and any cautions.
+    @classmethod
+    def of_labels(cls, handle: Handle, key: str) -> Origin:
+        """Read the labels' own record. A later validation fills in only what that leaves open."""
+        own = cls.of_record(read_record(handle, key))
+        validation = read_record(handle, entry(key, "validation"))
+        if validation.get("tool") != "validate":
+            return own
 
-    That is scanpy's choice, except that `n_pcs` or a PCA of ours wins even over a narrow `X`.
-    """
-    pca = pca_key(handle.target)
-    if use_rep:
-        name: str | None = use_rep
-    elif pca and (n_pcs or (n_pcs is None and _has_our_pca(handle))):
-        name = pca
-    else:
-        name = _scanpys_default(handle, n_pcs)
-    if name is None or (name == "X" and not _has_x(handle)):
-        raise _no_embedding(handle)
+        validated = cls.of_record(validation)
+        if not own.source:
+            return validated
+        if own.embedding is None and own.source == validated.source:
+            return own._replace(embedding=validated.embedding)
+        return own
 
-    name = _as_stored(handle, name)
-    points = read_points(handle, name, cells)
-    if name == "X":
-        return name, points, _cautions_on_x(handle, points, n_pcs)
-    if n_pcs and n_pcs > points.shape[1]:
-        raise ValueError(f"n_pcs is {n_pcs}, but {name!r} has {points.shape[1]} dimensions.")
-    return name, points[:, : n_pcs or None], counts_cautions(points, name)
+    def is_gone(self, handle: Handle) -> bool:
+        """Test for a graph that the object never held, or no longer does."""
+        name = self.source.get("obsp")
+        return self.was_adjacency or (name is not None and name not in handle.target.obsp)
 
-
-def _has_our_pca(handle: Handle) -> bool:
-    record = handle.target.uns.get("pca")
-    return isinstance(record, Mapping) and "format_version" in record
-
-
-def _no_embedding(handle: Handle) -> ValueError:
-    present = list(handle.target.obsm)
-    if _has_x(handle):
-        present.insert(0, "X")
-    message = (
-        f"There is no PCA to build a graph on. Run ffc.pp.pca({handle.spelling}), "
-        f"or name an embedding with use_rep= (--use-rep): {present}."
-    )
-    if handle.modalities:
-        message += f" Or name a modality with mod= (--mod): {list(handle.modalities)}."
-    return ValueError(message)
+    def record(self, tool: str, params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+        """Make the record of a result that has this origin."""
+        params = {**params, **self.source}
+        if self.embedding is not None:
+            params["use_rep"] = self.embedding
+        if isinstance(self.embedding, Choice):
+            details = self.embedding._asdict()
+            params["use_rep"] = details.pop("name")
+            more["embedding"] = without_none(details)
+        if self.fingerprint:
+            more["graph"] = self.fingerprint
+        return new_record(tool, params, **more)
 
 
-def _cautions_on_x(handle: Handle, points: Array, n_pcs: int | None) -> list[str]:
-    cautions = []
-    if n_pcs:
-        cautions.append(
-            f"The graph is on all of X, so n_pcs={n_pcs} was not used. Run ffc.pp.pca first."
-        )
-    was_reduced = points.shape[1] < handle.target.n_vars
-    if was_reduced:
-        cautions.append(
-            f"X is sparse and wide, so the graph is on its first {MOST_AXES} principal axes. "
-            "To choose the genes and the number of axes, run ffc.pp.pca first."
-        )
-    return cautions + counts_cautions(handle.target.X if was_reduced else points, "X")
+class Inputs(NamedTuple):
+    """A graph, and the embeddings that may explain it. Each is read only when its turn comes."""
+
+    graph: FoundGraph
+    embeddings: Iterator[Embedding]
+    expected: dict[str, Any]  # The fingerprint that the graph should have, if any.
+
+    def origin(self, pipeline: Pipeline | None = None) -> Origin:
+        """Note the graph, and the embedding that the pipeline chose, if its flavor takes one."""
+        origin = Origin(self.graph.source, self.graph.fingerprint, embedding=None)
+        if not isinstance(pipeline, WarmingPipeline):
+            return origin
+        used = pipeline.embedding
+        if used is None:
+            return origin._replace(embedding=False)
+        metric = "cosine" if used.cosine else "euclidean"
+        return origin._replace(embedding=Choice(used.name, used.n_dims, metric, used.forced))
+
+    def cautions(self, handle: Handle) -> list[str]:
+        """Say if a checked graph no longer fits its cells, or is not that of the labels."""
+        cautions = graph_cautions(handle, self.graph)
+        if self.expected and not _is_same_graph(self.graph.fingerprint, self.expected):
+            cautions.append(
+                "The graph that these labels came from has since been replaced, so they are "
+                "judged on another. Cluster again, or build their graph again and name it with "
+                "neighbors_key=. Naming the present graph silences this."
+            )
+        return cautions
 
 
-def counts_cautions(points: Any, name: str) -> list[str]:
-    """Warn of counts, in which distances mostly measure sequencing depth."""
-    sample = as_points(points[:: points.shape[0] // _SAMPLED_CELLS + 1], name)
-    if are_positions(name, sample) or sample.max() <= _MOST_OF_A_FLAG or not are_counts(sample):
-        return []
-    return [
-        f"{name!r} looks like raw counts, whose clusters follow depth more than type. "
-        "Run ffc.pp.pca on the counts, and build the graph on that."
-    ]
+def find_inputs(
+    handle: Handle,
+    arguments: GraphArguments,
+    origin: Origin | None = None,
+    *,
+    use_rep: str | bool | None = None,
+) -> Inputs:
+    """Find what the arguments name, or else the `origin` of some labels, or else the default."""
+    origin = origin or Origin.of_record({})
+    expected = {}
+    if not arguments.given:
+        if origin.was_adjacency:
+            raise ValueError(
+                "The labels came from a graph passed as adjacency=. "
+                "Pass it again, or name one with obsp=."
+            )
+        arguments = GraphArguments(**origin.source)
+        expected = origin.fingerprint
+
+    graph = find_graph(handle, arguments)
+    is_their_graph = not origin.source or origin.source == graph.source
+    stored = origin.embedding if is_their_graph else None
+    return Inputs(graph, _candidates(handle, graph, use_rep=use_rep, stored=stored), expected)
 
 
-def graph_entries(handle: Handle, name: str, use_rep: str | None) -> dict[str, str]:
-    """Say in a graph's parameters what it was built on."""
-    # scanpy records no `use_rep` for its default PCA, and `sc.tl.ingest` projects genes only then.
-    # It does not normalise them, so it must not project onto ours.
-    if use_rep is None and name == "X_pca" and not _has_our_pca(handle):
-        return {"built_on": name}
-    return {"built_on": name, "use_rep": name}
+def graph_behind(handle: Handle, key: str) -> FoundGraph:
+    """Find the record of the graph that was clustered, and that graph if it is still there."""
+    target = handle.target
+    default = scanpy_record(target, "neighbors")
+    name = Origin.of_labels(handle, key).source.get("obsp")
+    if not name:
+        return FoundGraph(None, source={}, neighbors=default)
+    record = record_of_matrix(target, name) or default
+    return FoundGraph(target.obsp.get(name), source={}, neighbors=record)
 
 
-def last_used(
+def embedding_behind(handle: Handle, key: str) -> Choice | None:
+    """Return the embedding that the labels `key` record, or else that of their graph."""
+    return _last_used(handle, graph_behind(handle, key), Origin.of_labels(handle, key).embedding)
+
+
+def _is_same_graph(found: Mapping[str, Any], expected: Mapping[str, Any]) -> bool:
+    """Compare two fingerprints. Slicing the cells changes a graph's weight, but not its basis."""
+    if found["n_cells"] != expected["n_cells"]:
+        return not expected["built_on"] or found["built_on"] == expected["built_on"]
+    return bool(np.isclose(found["weight"], expected["weight"], rtol=_SAME_WEIGHT, atol=0))
+
+
+def _last_used(
     handle: Handle, graph: FoundGraph, stored: Choice | bool | None = None
 ) -> Choice | None:
     """Return the choice of a `stored` result, or else that in the graph's record."""
@@ -158,7 +202,7 @@ def last_used(
     return stored
 
 
-def candidates(
+def _candidates(
     handle: Handle,
     graph: FoundGraph,
     *,
@@ -174,29 +218,21 @@ def candidates(
         raise TypeError(f"use_rep must name an embedding, or be None or False, not {use_rep!r}.")
     if use_rep is False or (use_rep is None and stored is False):
         return iter(())
-    if use_rep == "X" and _has_x(handle) and not _is_loaded(handle, "X"):
+    if use_rep == "X" and has_x(handle) and not _is_loaded(handle, "X"):
         raise ValueError("use_rep='X' needs an X in memory. Name a PCA.")
 
     if use_rep is not None:
-        name = _as_stored(handle, use_rep)
-        return iter(_variants(handle, graph, name, last_used(handle, graph), forced=True))
+        name = as_stored(handle, use_rep)
+        return iter(_variants(handle, graph, name, _last_used(handle, graph), forced=True))
 
     if isinstance(stored, Choice) and _is_loaded(handle, stored.name):
         with suppress(KeyError, ValueError):  # It has been removed since.
-            choice = last_used(handle, graph, stored)
+            choice = _last_used(handle, graph, stored)
             variants = _variants(handle, graph, stored.name, choice, forced=stored.forced)
             if stored.forced:
                 return iter(variants)
             return chain(variants[:1], _plausible(handle, graph))
     return _plausible(handle, graph)
-
-
-def choice_of(embedding: Embedding | None) -> Choice | bool:
-    """Put what a tool used in the form in which the next one asks for it."""
-    if embedding is None:
-        return False
-    metric = "cosine" if embedding.cosine else "euclidean"
-    return Choice(embedding.name, embedding.n_dims, metric, embedding.forced)
 
 
 def describe(embedding: Embedding | None) -> str:
@@ -215,7 +251,7 @@ def _recorded_choice(handle: Handle, graph: FoundGraph) -> Choice | None:
     if name is None and graph.neighbors:
         name = graph.param("built_on")
         if not name and not handle.modalities:
-            name = _scanpys_default(handle, n_pcs)
+            name = scanpys_default(handle, n_pcs)
     if not isinstance(name, str):
         return None
 
@@ -227,16 +263,11 @@ def _recorded_choice(handle: Handle, graph: FoundGraph) -> Choice | None:
     )
 
 
-def _scanpys_default(handle: Handle, n_pcs: Any) -> str | None:
-    is_narrow = _has_x(handle) and handle.target.n_vars <= setting("N_PCS", 50)
-    return "X" if is_narrow or n_pcs == 0 else pca_key(handle.target)
-
-
 def _plausible(handle: Handle, graph: FoundGraph) -> Iterator[Embedding]:
     """Yield the recorded embedding, and then all others that could be one."""
     if graph.param("bbknn") is not None:  # It records the PCA, whose batches it is there to hide.
         return
-    recorded = last_used(handle, graph)
+    recorded = _last_used(handle, graph)
     names = [] if recorded is None else [recorded.name]
     # A MuData keeps a mask in `obsm` under the name of each modality.
     names += [name for name in _embeddings_in(handle.target.obsm) if name not in handle.modalities]
@@ -284,21 +315,10 @@ def _read_for_graph(handle: Handle, graph: FoundGraph, name: str) -> Array:
     return as_points(points, f"obsm[{name!r}]")
 
 
-def _as_stored(handle: Handle, name: str) -> str:
-    """Spell an embedding as `obsm` does."""
-    if name == "X":
-        return name
-    return embedding_key(handle.target, name) or name
-
-
-def _has_x(handle: Handle) -> bool:
-    return not handle.modalities and handle.target.n_vars > 0
-
-
 def _is_loaded(handle: Handle, name: str) -> bool:
     """Test for what can be read unasked: any embedding, and an `X` that is in memory."""
     if name != "X":
         return True
-    if not _has_x(handle) or handle.target.isbacked:
+    if not has_x(handle) or handle.target.isbacked:
         return False
     return isinstance(handle.target.X, np.ndarray) or sp.issparse(handle.target.X)

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from .._graph.integrate import Outcome
-from .._graph.labels import expand
-from .._runtime.arguments import first_few
+from .._runtime import messages as logg
 from .._runtime.kernel import Array
-from .cells import left_out
+from .._runtime.messages import argument, first_few
+from .call import Selection, left_out
 from .columns import BatchKey, batch_names
-from .embedding import in_memory, pca_key, read_embedding
-from .graph import FoundGraph, scalar
-from .handle import Handle
+from .embedding import pca_key, read_embedding
+from .graph import FoundGraph
+from .handle import Handle, in_memory
+from .inputs import embedding_behind, graph_behind
 from .keys import INTEGRATED_KEY, entry
-from .provenance import embedding_behind, graph_record
-from .records import checksum_of, new_marks, new_record, read_record, tool_of
+from .records import checksum_of, new_record
+from .upgrade import read_record, single
 from .writing import Changes
 
 _DEFAULT_NAMES = ("X_pca_mnn", "X_pca_harmony")
@@ -48,26 +49,25 @@ def integration_cautions(outcome: Outcome, samples: pd.Index, rep: str) -> list[
     return cautions
 
 
-def write_integration(
+def add_integration(
+    changes: Changes,
     handle: Handle,
     key: str,
     points: Array,
     corrected: Array,
     *,
-    cells: Array | None,
+    cells: Selection,
     params: Mapping[str, Any],
     outcome: Outcome,
 ) -> None:
-    """Store the corrected `points` of some `cells`, and mark what is now out of date.
+    """Add the corrected `points` of some `cells`, and mark what is now out of date.
 
     Each cell's marks hold the result's checksum, and the cell's first coordinate before and after.
     They survive `anndata.concat`, which drops the record.
     """
     stamp = checksum_of(corrected)
-    marks = np.column_stack([new_marks(stamp, _first_bits(points)), _first_bits(corrected)])
-    if cells is not None:
-        corrected = expand(corrected, cells, handle.target.n_obs, np.nan)
-        marks = expand(marks, cells, handle.target.n_obs, -1)
+    stamps = np.full(len(points), stamp, np.int32)
+    marks = np.column_stack([stamps, _first_bits(points), _first_bits(corrected)])
 
     record = new_record(
         "integrate",
@@ -83,37 +83,38 @@ def write_integration(
         if isinstance(handle.target.uns.get(name), Mapping):
             uns[name] = {**handle.target.uns[name], **mark}
 
-    changes = Changes(handle)
-    changes.set_embedding(key, corrected, marks, uns, replace=_is_ours(handle, key))
-    changes.write()
+    changes.put("obsm", key, cells.expand(corrected), replace=_is_ours(handle, key))
+    changes.replace(obsm={entry(key, "origin"): cells.expand(marks)}, uns=uns)
 
 
-def default_integration(handle: Handle) -> tuple[str | None, list[str]]:
+def default_integration(handle: Handle) -> str | None:
     """Name the integrated embedding on which to build a graph, and say if one cannot serve."""
-    recorded = scalar(handle.target.uns.get(INTEGRATED_KEY))
+    recorded = single(handle.target.uns.get(INTEGRATED_KEY))
     keys = [recorded] if isinstance(recorded, str) else _integrated_keys(handle)
     if not keys:
-        return None, []
+        return None
 
     key = keys[0]
     fault = _why_unusable(handle, key) if len(keys) == 1 else "it is one of several"
     if fault is not None:
-        return None, [
+        logg.warning(
             f"The graph is not built on the integrated embedding {key!r}, because {fault}. If the "
             "samples should be integrated, run ffc.pp.integrate. Otherwise name the embedding "
             "that you want with use_rep=."
-        ]
+        )
+        return None
     if recorded is None:
-        return key, [
+        logg.warning(
             f"The graph is built on the integrated embedding {key!r}, whose record was lost, as by "
-            "anndata.concat. Name the samples to refine, explain and the page with batch_key=."
-        ]
-    return key, []
+            "anndata.concat. Name the samples to refine, explain and the page with "
+            f"{argument('batch_key')}."
+        )
+    return key
 
 
 def graph_integration_cautions(handle: Handle, graph: FoundGraph) -> list[str]:
     """Warn of a default graph that does not know of the samples' integration."""
-    key = scalar(handle.target.uns.get(INTEGRATED_KEY))
+    key = single(handle.target.uns.get(INTEGRATED_KEY))
     if key not in handle.target.obsm or graph.source != {"obsp": "connectivities"}:
         return []
     advice = f"Run ffc.pp.neighbors({handle.spelling}) to build one on it."
@@ -161,7 +162,7 @@ def _why_unusable(handle: Handle, key: str) -> str | None:
     if (stamps != stamps[0]).any():
         return "these cells were not integrated together"
 
-    source = scalar(record["params"]["use_rep"]) if record else pca_key(handle.target)
+    source = record["params"]["use_rep"] if record else pca_key(handle.target)
     if isinstance(source, str) and source in handle.target.obsm:
         points = read_embedding(handle, source)[is_kept, :1]
         if (_first_bits(points) != source_bits).any():
@@ -181,9 +182,9 @@ def _is_ours(handle: Handle, key: str) -> bool:
 def integrated_batches(handle: Handle, key: str) -> BatchKey:
     """Name the columns over which the embedding behind the labels `key` was integrated."""
     record = read_record(handle, _embedding_name(handle, key))
-    if tool_of(record) != "integrate":
+    if record.get("tool") != "integrate":
         return None
-    names = batch_names(scalar(record["params"]["batch_key"]))
+    names = batch_names(record["params"]["batch_key"])
     if not all(handle.has_column(name) and handle.column(name).notna().all() for name in names):
         return None
     return names[0] if len(names) == 1 else names
@@ -192,8 +193,8 @@ def integrated_batches(handle: Handle, key: str) -> BatchKey:
 def is_integrated(handle: Handle, key: str) -> bool:
     """Test whether the labels `key` come from integrated samples, by any tool."""
     name = _embedding_name(handle, key)
-    is_ours = tool_of(read_record(handle, name)) == "integrate"
-    is_bbknn = graph_record(handle, key).param("bbknn") is not None
+    is_ours = read_record(handle, name).get("tool") == "integrate"
+    is_bbknn = graph_behind(handle, key).param("bbknn") is not None
     return is_ours or is_bbknn or bool(_INTEGRATED.search(name))
 
 

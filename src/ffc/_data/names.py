@@ -15,6 +15,7 @@ import pandas as pd
 
 from .._genes.values import PANEL, Scaling, scaling_behind
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .keys import SHARED_GENES_KEY
 
 # Columns of `var`, in any letter case, the likeliest first.
@@ -410,7 +411,9 @@ def find_gene_sets(features: Features, ignore: Ignore) -> GeneSets:
     for name in wanted_sets:
         ignored |= sets[name]
     if ignored.all():
-        raise ValueError("ignore leaves no gene. Pass ignore=[] to keep them all.")
+        raise ValueError(
+            f"{argument('ignore')} leaves no gene. Give it an empty list to keep them all."
+        )
     return GeneSets(
         ignored,
         by_name={name: mask for name, mask in sets.items() if mask.any()},

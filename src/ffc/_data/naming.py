@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._graph.labels import relabel
+from .._fire.confidence import Confidence, summarize
+from .._graph.labels import NO_LABEL, one_hot, relabel
+from .._runtime import messages as logg
 from .._runtime.kernel import Array
-from .embedding import in_memory
-from .handle import Handle
+from .handle import Handle, in_memory
+from .inputs import Origin
 from .keys import entry
 from .records import (
+    Marked,
+    StaleError,
+    absent_name,
     as_texts,
     checksum_of,
-    current_labels,
-    new_marks,
-    read_marks,
-    read_record,
-    tool_of,
+    labels_now,
+    posterior_record,
 )
-from .writing import Attachment
+from .results import Posterior, has_posterior, read_posterior
+from .trees import tree_link
+from .upgrade import read_record
+from .writing import Result
 
 # Its `default_20`, `default_28` and `default_102`. A test keeps them equal.
 _HEX_20 = """
@@ -45,13 +52,6 @@ fad09f ff8a9a d157a0 bec459 456648 0086ed 886f4c 34362d b4a8bd 00a6aa 452c2c 636
 PALETTES = [[f"#{code}" for code in text.split()] for text in (_HEX_20, _HEX_28, _HEX_102)]
 
 
-class Edited(NamedTuple):
-    """New labels, with the user's edits laid over them."""
-
-    labels: pd.Categorical
-    loses_edits: bool  # Whether some edit may not have survived.
-
-
 def cluster_ids(labels: pd.Categorical) -> list[str]:
     """Give each cluster a word that fits only clusters of these names and sizes, in any order."""
     names = sorted(labels.categories)
@@ -61,28 +61,180 @@ def cluster_ids(labels: pd.Categorical) -> list[str]:
     return [f"ffc-{checksum:x}-{number_of[name]}" for name in labels.categories]
 
 
-def naming_entries(named: pd.Categorical) -> Attachment:
-    """Make the entries for `obsm` and for the record, which say what name a call gave each cell."""
-    checksum = checksum_of(named.codes, names=named.categories)
-    record = {"stamp": checksum, "names": as_texts(named.categories)}
-    return Attachment(new_marks(checksum, named.codes), record)
+def checked_names(
+    names: Mapping[Any, str], discarded: list[str], handle: Handle, key: str
+) -> dict[str, str]:
+    if not isinstance(names, Mapping | pd.Series):
+        raise TypeError(
+            f"names must map clusters to their names, as {{'0': 'T cells'}} does, not {names!r}."
+        )
+    unnamed = [
+        cluster
+        for cluster, name in names.items()
+        if not pd.api.types.is_scalar(name) or pd.isna(name)
+    ]
+    if unnamed:
+        raise TypeError(f"names must give each cluster one name, but does not for {unnamed}.")
+    # An accent is one code point when typed, and often two when pasted.
+    new_names = {
+        str(cluster): unicodedata.normalize("NFC", str(name)) for cluster, name in names.items()
+    }
+
+    # The records know the clusters that have been sliced away since.
+    present = handle.labels(key).categories.to_list()
+    known = set(present)
+    for record in (read_record(handle, key), posterior_record(handle, key)):
+        known.update(str(cluster) for cluster in record.get("clusters", ()))
+
+    mentioned = dict.fromkeys([*new_names, *discarded])
+    unknown = [cluster for cluster in mentioned if cluster not in known]
+    if unknown:
+        message = f"{key!r} has no clusters {unknown}. It has {present}."
+        if new_names and set(new_names.values()) <= known:
+            message += " Are the clusters and their names swapped?"
+        elif set(mentioned) <= set(read_record(handle, entry(key, "refined")).get("clusters", ())):
+            message += f" The refined clusters have them: pass key={entry(key, 'refined')!r}."
+        if (
+            read_record(handle, key)
+            or len(unknown) == len(mentioned)
+            or set(unknown) & set(discarded)
+        ):
+            raise KeyError(message)
+        # Another tool's labels have no such record.
+        logg.warning(f"{message} If they were sliced away, all is well.")
+    return new_names
 
 
-def with_hand_edits(handle: Handle, key: str, named: pd.Categorical, clusters: Array) -> Edited:
-    """Lay the labels that were set by hand in `obs[key]` over the newly `named` clusters."""
+def renamed(
+    clusters: pd.Categorical, new_names: Mapping[str, str], discarded: list[str]
+) -> pd.Categorical:
+    """Give clusters their names. Those that get one name become one category."""
+    names = pd.Index([new_names.get(cluster, cluster) for cluster in clusters.categories])
+    is_kept = ~clusters.categories.isin(discarded)
+    if len(names) and not is_kept.any():
+        raise ValueError("discard names every cluster, so no cell would have a label.")
+
+    categories = names[is_kept].unique()
+    codes = relabel(clusters.codes, np.where(is_kept, categories.get_indexer(names), NO_LABEL))
+    return pd.Categorical.from_codes(codes, categories)
+
+
+def lookalike_cautions(names: pd.Index) -> list[str]:
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        spellings.setdefault("".join(name.casefold().split()), []).append(name)
+    return [
+        f"The names {alike} differ only in letter case or spaces, and so stay apart. "
+        "To merge them, spell them alike."
+        for alike in spellings.values()
+        if len(alike) > 1
+    ]
+
+
+def named_result(
+    handle: Handle,
+    key: str,
+    key_added: str,
+    *,
+    named: pd.Categorical,
+    labels: pd.Categorical,
+    new_names: Mapping[str, str],
+) -> Result:
+    """Carry the posterior of the clusters `key` over to `labels`: the `named` ones, with edits."""
+    by_hand = relabel(named.codes, labels.categories.get_indexer(named.categories)) != labels.codes
+    if by_hand.any():
+        logg.warning(
+            f"{by_hand.sum():,} cells keep the label that was set by hand in obs[{key_added!r}]. "
+            "Delete that column to start afresh."
+        )
+
+    # These columns stay true when clusters are named and merged.
+    columns = {
+        part: handle.column(entry(key, part)).values.copy()
+        for part in ("visits", "novel")
+        if entry(key, part) in handle.target.obs
+    }
+    visits = columns.pop("visits", None)
+    confidence = posterior_columns = None
+    if has_posterior(handle, key):
+        confidence, posterior_columns = _merge_posterior(
+            read_posterior(handle, key, quiet=True),
+            clusters=handle.labels(key),
+            labels=labels,
+            new_names=new_names,
+            by_hand=by_hand,
+        )
+        confidence = confidence._replace(visits=visits)
+
+    origin = Origin.of_labels(handle, key)
+    record = origin.record("annotate", {"key": key}, **tree_link(handle, key))
+    return Result(key_added, labels, confidence, record, obs=columns, clusters=posterior_columns)
+
+
+def _merge_posterior(
+    posterior: Posterior,
+    *,
+    clusters: pd.Categorical,
+    labels: pd.Categorical,
+    new_names: Mapping[str, str],
+    by_hand: Array,
+) -> tuple[Confidence, list[str]]:
+    """Sum the columns of each name. A cell labelled apart from its cluster gets no posterior."""
+    label_of_cluster = _main_labels(clusters, labels, by_hand)
+    column_labels = relabel(clusters.categories.get_indexer(posterior.clusters), label_of_cluster)
+
+    column_names = []
+    for cluster, label in zip(posterior.clusters, column_labels, strict=True):
+        if label >= 0:
+            column_names.append(labels.categories[label])
+        elif cluster in clusters.categories:  # It is discarded.
+            column_names.append(absent_name("discarded", labels.categories))
+        else:  # It was sliced away, and must not pass for a cluster that takes its name now.
+            column_names.append(new_names.get(cluster) or absent_name(cluster, labels.categories))
+    merged_names = pd.Index(dict.fromkeys([*labels.categories, *column_names]))
+    matrix = posterior.matrix @ one_hot(merged_names.get_indexer(column_names), len(merged_names))
+
+    is_apart = by_hand & (relabel(clusters.codes, label_of_cluster) != labels.codes)
+    matrix.data[np.repeat(is_apart, np.diff(matrix.indptr))] = 0
+    matrix.eliminate_zeros()
+    return summarize(matrix, labels.codes), merged_names.to_list()
+
+
+def _main_labels(clusters: pd.Categorical, labels: pd.Categorical, by_hand: Array) -> Array:
+    """Find each cluster's label: that of its unedited cells, or else its commonest."""
+    cells = pd.DataFrame({"cluster": clusters.codes, "by_hand": by_hand, "label": labels.codes})
+    commonest_first = cells[cells["cluster"] >= 0].value_counts().reset_index()
+    ranked = commonest_first.sort_values(["cluster", "by_hand"], kind="stable")
+    return ranked.drop_duplicates("cluster")["label"].to_numpy(np.int64)
+
+
+def with_marked_names(result: Result, named: pd.Categorical) -> Result:
+    """Note the name that this call gave each cell, by which the next tells the user's edits."""
+    stamp = checksum_of(named.codes, names=named.categories)
+    marked = Marked({"stamp": stamp, "names": as_texts(named.categories)}, named.codes)
+    record = {**result.record, "named": marked.record}
+    return result._replace(record=record, obsm={"named": marked.marks})
+
+
+def with_hand_edits(
+    handle: Handle, key: str, named: pd.Categorical, clusters: Array
+) -> tuple[pd.Categorical, bool]:
+    """Lay the labels that were set by hand in `obs[key]` over the newly `named` clusters.
+
+    Also say whether some edit may not have survived.
+    """
     if key not in handle.target.obs:
-        return Edited(named, loses_edits=False)
+        return named, False
     record = read_record(handle, key)
-    if tool_of(record) != "annotate":
-        return Edited(named, loses_edits=False)
+    if record.get("tool") != "annotate":
+        return named, False
 
     in_obs = handle.labels(key)
     last_call = record.get("named", {})
-    last_codes = read_marks(handle, entry(key, "named"), last_call)
-    if last_codes is None:  # From format 2, or joined with other cells: edits cannot be told.
-        follows_clusters = current_labels(clusters, in_obs, clusters.max() + 1) is not None
-        looks_unedited = follows_clusters and in_obs.categories.isin(record["clusters"]).all()
-        return Edited(named, loses_edits=not looks_unedited)
+    try:
+        last_codes = Marked.read(handle, entry(key, "named"), last_call).groups
+    except StaleError:  # Without marks, as after joining other cells, edits cannot be told.
+        return named, not _looks_unedited(in_obs, clusters, record["clusters"])
 
     # Put all three labellings in the codes of one list of names. It starts with those of `named`.
     last_names = [str(name) for name in last_call["names"]]
@@ -97,7 +249,15 @@ def with_hand_edits(handle: Handle, key: str, named: pd.Categorical, clusters: A
 
     codes = np.where(is_edited & ~yields, current, named.codes)
     labels = pd.Categorical.from_codes(codes, names).remove_unused_categories()
-    return Edited(labels, loses_edits=bool((yields & (codes != current)).any()))
+    return labels, bool((yields & (codes != current)).any())
+
+
+def _looks_unedited(labels: pd.Categorical, clusters: Array, written_names: Array) -> bool:
+    try:
+        labels_now(clusters, labels, clusters.max() + 1)
+    except StaleError:
+        return False
+    return bool(labels.categories.isin(written_names).all())
 
 
 def kept_colors(handle: Handle, key: str, labels: pd.Categorical) -> list[str] | None:

@@ -10,9 +10,9 @@ from .._runtime.kernel import Array
 from .._runtime.threads import Work
 from .columns import BatchKey, storable_batch_key
 from .genes import FoundGenes, GeneArguments
-from .graph import scalar
 from .handle import Handle
-from .records import as_texts, new_record, read_record, tool_of
+from .records import as_texts, new_record
+from .upgrade import read_record
 
 N_COMPS = 50
 # `sc.tl.ingest` reads these of any PCA that is there, also if it maps into another embedding.
@@ -108,11 +108,11 @@ def check_pca_keys(handle: Handle, keys: PcaKeys) -> None:
 def read_pca(handle: Handle, rep: str) -> StoredPca | None:
     """Read the record of the embedding `rep`, if `ffc.pp.pca` made that."""
     record = read_record(handle, PcaKeys.of(rep).uns)
-    if tool_of(record) != "pca":
+    if record.get("tool") != "pca":
         return None
     return StoredPca(
         arguments=GeneArguments.from_params(record["params"])._replace(ignore=None),
-        genes=np.atleast_1d(np.asarray(record["genes"], object)),
+        genes=np.asarray(record["genes"], object),
         loadings=np.asarray(record["loadings"]),
-        total=float(scalar(record["total"])),
+        total=float(record["total"]),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,21 +10,24 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._fire.confidence import summarize
-from .._graph.labels import NO_CELLS, one_hot, relabel
+from .._graph.labels import one_hot, relabel
 from .._runtime import messages as logg
 from .._runtime.kernel import Array
-from .embedding import in_memory
-from .handle import Handle
+from .handle import Handle, in_memory
+from .inputs import Origin
 from .keys import COLUMNS, DEFAULT_KEY, entry
-from .provenance import graph_params
-from .records import current_labels, posterior_record, read_marks, read_record, tool_of
-from .upgrade import recover_origin
+from .records import (
+    Marked,
+    StaleError,
+    are_merged,
+    labels_now,
+    names_now,
+    posterior_record,
+    refreshed_by,
+)
+from .upgrade import origin_of_format_1, read_record
 
 SWEEP_COLUMNS = ("fire_temp", "resolution", "n_clusters", "stability", "confident", "silhouette")
-
-
-class StaleError(ValueError):
-    """A result no longer describes the labels."""
 
 
 class Posterior(NamedTuple):
@@ -81,7 +84,7 @@ def chosen_clusters(split: Any, labels: pd.Categorical, key: str) -> list[str] |
 def mapping_key(handle: Handle, key: str) -> str:
     """Name the result of `ingest` with which a column was carried over, or else the column."""
     record = read_record(handle, entry(key, "validation"))
-    return str(record["params"]["key"]) if tool_of(record) == "transfer" else key
+    return str(record["params"]["key"]) if record.get("tool") == "transfer" else key
 
 
 def read_novel(handle: Handle, key: str) -> Array:
@@ -106,19 +109,10 @@ def read_statistic(handle: Handle, key: str, name: str) -> Array:
 
     # After a merge by hand, the stored PEP and entropy are out of date.
     can_be_checked = has_posterior(handle, key) or entry(key, "origin") in handle.target.obsm
-    if name in ("pep", "entropy") and can_be_checked and _read_columns(handle, key).were_merged:
+    if name in ("pep", "entropy") and can_be_checked and are_merged(_columns_now(handle, key)):
         posterior = read_posterior(handle, key)
         return getattr(summarize(posterior.matrix, posterior.own_column), name)
     return _read_numbers(handle, entry(key, name))
-
-
-def carried_columns(handle: Handle, key: str) -> dict[str, Any]:
-    """Read the columns of a result that stay true when its clusters are named and merged."""
-    return {
-        part: handle.column(entry(key, part)).values.copy()
-        for part in ("visits", "novel")
-        if entry(key, part) in handle.target.obs
-    }
 
 
 def result_table(handle: Handle, key: str, annotations: Sequence[str]) -> pd.DataFrame:
@@ -137,16 +131,9 @@ def read_posterior(handle: Handle, key: str, *, quiet: bool = False) -> Posterio
     """Read a posterior, following clusters that were renamed, reordered, merged or sliced away."""
     if not has_posterior(handle, key):
         raise missing(handle, key, "posterior")
-    columns = _read_columns(handle, key)
+    codes = _columns_now(handle, key)
     labels = handle.labels(key)
-
-    # Each column takes the name of its cells. One without labelled cells keeps its old name.
-    names = []
-    taken = set(labels.categories)
-    for stored_name, code in zip(columns.stored_names, columns.codes, strict=False):
-        name = labels.categories[code] if code >= 0 else absent_name(stored_name, taken)
-        names.append(name)
-        taken.add(name)
+    names = names_now(posterior_record(handle, key)["clusters"], codes, labels)
 
     # The present clusters come first, in their order. Columns that share a name are summed.
     present = labels.categories[labels.categories.isin(names)]
@@ -154,7 +141,7 @@ def read_posterior(handle: Handle, key: str, *, quiet: bool = False) -> Posterio
     matrix = _read_matrix(handle, key) @ one_hot(clusters.get_indexer(names), len(clusters))
     matrix.sort_indices()
 
-    if columns.were_merged and not quiet:
+    if are_merged(codes) and not quiet:
         refresh = handle.call("annotate", "{}", f'key="{key}"', f'key_added="{key}"')
         logg.warning(
             f"Clusters of {key!r} were merged or unlabelled. The posterior is updated to match, "
@@ -166,75 +153,30 @@ def read_posterior(handle: Handle, key: str, *, quiet: bool = False) -> Posterio
 
 def validate_call(handle: Handle, key: str) -> str:
     """Spell the call that gives labels a fresh posterior, on the graph that they came from."""
-    graph = graph_params(handle, key).get("obsp", "connectivities")
+    graph = Origin.of_labels(handle, key).source.get("obsp", "connectivities")
     if graph == "connectivities":
         return handle.call("validate", repr(key))
     return handle.call("validate", repr(key), f"obsp={graph!r}")
 
 
-def absent_name(name: str, taken: Container[str]) -> str:
-    """Name the column of a cluster that has no cells."""
-    while name in taken:
-        name = f"{name} (absent)"
-    return name
-
-
-class _Columns(NamedTuple):
-    """The columns of a stored posterior."""
-
-    stored_names: list[str]
-    codes: Array  # The label that each column's cells have now.
-
-    @property
-    def were_merged(self) -> bool:
-        """Whether some now share a label, or have lost theirs."""
-        present = self.codes[self.codes != NO_CELLS]
-        return bool((present < 0).any() or len(np.unique(present)) < len(present))
-
-
-def _read_columns(handle: Handle, key: str) -> _Columns:
-    """Line the columns up with the labels, or refuse labels that have changed too much."""
+def _columns_now(handle: Handle, key: str) -> Array:
+    """Find the label that each column's cells have now, or refuse labels that have changed more."""
     record = posterior_record(handle, key)
     labels = read_labels(handle, key)
     stored_names = [str(name) for name in record.get("clusters", ())]
-    refresh = f"Run {validate_call(handle, key)} to get a posterior for the labels as they are."
-
     n_columns = len(stored_names)
     if has_posterior(handle, key):
         n_columns = handle.target.obsm[entry(key, "posterior")].shape[1]
-    if not record or len(stored_names) != n_columns:
-        raise StaleError(
-            f"The record of the posterior of {key!r} is gone from uns, as happens in "
-            f"anndata.concat. {refresh}"
-        )
 
-    origin = _read_origin(handle, key, record, stored_names)
-    if origin is None:
-        raise StaleError(
-            f"Not all of these cells are marked as part of the stored result {key!r}. {refresh}"
-        )
-
-    codes = current_labels(origin, labels, max(n_columns, origin.max(initial=0) + 1))
-    if codes is None:
-        raise StaleError(
-            f"obs[{key!r}] has changed since its posterior was computed, by more than renaming "
-            f"and merging: cells of one cluster now have different labels. {refresh}"
-        )
-    return _Columns(stored_names, codes)
-
-
-def _read_origin(
-    handle: Handle, key: str, record: Mapping[str, Any], stored_names: list[str]
-) -> Array | None:
-    """Find the column that was each cell's own when the result was written."""
-    if "stamp" in record:
-        return read_marks(handle, entry(key, "origin"), record)
-
-    # Format 1
-    if entry(key, "pep") not in handle.target.obs:
-        return None
-    pep = _read_numbers(handle, entry(key, "pep"))
-    return recover_origin(_read_matrix(handle, key), pep, handle.labels(key), stored_names)
+    with refreshed_by(validate_call(handle, key), "posterior", key):
+        if not record or len(stored_names) != n_columns:
+            raise StaleError("Its record is gone from uns, as happens in anndata.concat.")
+        if "stamp" in record or entry(key, "pep") not in handle.target.obs:
+            origin = Marked.read(handle, entry(key, "origin"), record).groups
+        else:
+            pep = _read_numbers(handle, entry(key, "pep"))
+            origin = origin_of_format_1(_read_matrix(handle, key), pep, labels, stored_names)
+        return labels_now(origin, labels, max(n_columns, origin.max(initial=0) + 1))
 
 
 def _read_matrix(handle: Handle, key: str) -> sp.csr_matrix:

@@ -1,17 +1,22 @@
-"""The parts of `ffc.get.summary` that come from the posterior and from the tree."""
+"""The tables of clusters and of splits, which `ffc.get` returns and the page shows."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._fire.confidence import CONFIDENT, cluster_means, summarize
-from .._fire.evidence import EVIDENCE
+from .._fire.evidence import EVIDENCE, leak
 from .._fire.tree import hidden_evidence, not_distinct_from
-from .._graph.labels import relabel
+from .._graph.labels import NO_LABEL, relabel
 from .handle import Handle
 from .keys import entry
-from .records import read_record
 from .results import Posterior, mapping_key, read_novel, read_posterior
-from .trees import read_tree
+from .trees import StoredTree
+from .upgrade import read_record
+
+_SPLIT_FINDINGS = ("left_markers", "right_markers", "follows")
 
 
 def size_table(handle: Handle, key: str) -> pd.DataFrame:
@@ -40,7 +45,7 @@ def confidence_table(handle: Handle, key: str) -> pd.DataFrame:
 
     rivals = _strongest_rivals(posterior, labels).set_axis(table.index)
     rivals["confusion"] = rivals["confusion"].fillna(0.0).where(table["entropy"].notna())
-    return table.join(rivals)
+    return table.join(rivals).join(_new_type_table(handle, key))
 
 
 def _strongest_rivals(posterior: Posterior, labels: pd.Categorical) -> pd.DataFrame:
@@ -55,7 +60,7 @@ def _strongest_rivals(posterior: Posterior, labels: pd.Categorical) -> pd.DataFr
     return ranked.drop_duplicates("label").set_index("label").reindex(range(n_labels))
 
 
-def new_type_table(handle: Handle, key: str) -> pd.DataFrame:
+def _new_type_table(handle: Handle, key: str) -> pd.DataFrame:
     """Give each new cluster its nearest known label, and the genes that set it apart."""
     mapping = mapping_key(handle, key)
     own_genes = read_record(handle, mapping).get("own_genes")
@@ -80,9 +85,8 @@ def new_type_table(handle: Handle, key: str) -> pd.DataFrame:
     return table
 
 
-def evidence_table(handle: Handle, key: str) -> pd.DataFrame:
+def evidence_table(stored: StoredTree, key: str) -> pd.DataFrame:
     """Say what each cluster hides, and from which other it is not distinct."""
-    stored = read_tree(handle, key)
     names = stored.labels.categories
     codes = stored.labels.codes
     label_sizes = np.bincount(codes[codes >= 0], minlength=len(names))
@@ -95,3 +99,33 @@ def evidence_table(handle: Handle, key: str) -> pd.DataFrame:
         "not_distinct_from": relabel(alike, names, otherwise=""),
     }
     return pd.DataFrame(columns, index=pd.Index(names, name=key))
+
+
+def split_table(stored: StoredTree, findings: Mapping[str, Any] | None) -> pd.DataFrame:
+    """Describe each split that still has cells, with what `explain` found of it."""
+    splits = stored.tree
+    left = 2 * np.arange(splits.n_splits) + 1
+    right = left + 1
+    codes = np.maximum(stored.node_labels(), NO_LABEL)
+    clusters = pd.Categorical.from_codes(codes, stored.labels.categories)
+
+    table = pd.DataFrame(
+        {
+            "node": splits.node,
+            "parent": splits.parents[splits.node],
+            "left": left,
+            "right": right,
+            "size": stored.sizes[splits.node],
+            "left_size": stored.sizes[left],
+            "right_size": stored.sizes[right],
+            "cluster": clusters[splits.node],
+            "left_cluster": clusters[left],
+            "right_cluster": clusters[right],
+            "strength": 1 / (1 + leak(splits.contact, splits.valley)),
+            "valley": splits.valley,
+            "evidence": pd.Categorical.from_codes(splits.evidence, EVIDENCE, ordered=True),
+        }
+    )
+    if findings is not None:
+        table = table.assign(**{name: findings[name] for name in _SPLIT_FINDINGS})
+    return table[table["size"] > 0].rename_axis("split")

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from .._fire.cautions import pipeline_cautions
 from .._fire.evidence import EVIDENCE, GRADIENT, NONE, UNJUDGED
+from .._fire.pipeline import Options, WarmingPipeline
 from .._fire.tree import Tree, children_of, labels_of_nodes
 from .._graph.labels import MIXED, NO_LABEL, compact, largest_first, relabel
+from .._runtime import messages as logg
 from .._runtime.kernel import Array
-from .graph import scalar
+from .call import Call, Selection
 from .handle import Handle
-from .inputs import Choice
+from .inputs import Inputs, Origin, describe
 from .keys import entry
-from .records import checksum_of, current_labels, new_marks, new_record, read_marks, read_record
-from .results import StaleError, read_labels
-from .writing import Attachment
+from .records import Marked, StaleError, checksum_of, labels_now, refreshed_by
+from .results import read_labels
+from .upgrade import read_record
 
 
 class StoredTree(NamedTuple):
@@ -32,12 +33,12 @@ class StoredTree(NamedTuple):
     labels: pd.Categorical
     nodes: Array  # The node that holds exactly each label's cells, or -1 if a merge left none.
     source: str  # The key that the tree was grown through.
-    record: Mapping[str, Any]
+    record: dict[str, Any]
 
     @property
     def checksum(self) -> int:
         """The number by which markers and cuts recognise this tree."""
-        return scalar(self.record["stamp"])
+        return self.record["stamp"]
 
     def node_sums(self, values: Array) -> Array:
         """Sum a value of the cells under each node."""
@@ -57,42 +58,38 @@ class StoredTree(NamedTuple):
         return splits
 
 
-def tree_entries(
-    tree: Tree, leaves: Array, params: Mapping[str, Any], used: Choice | bool
-) -> Attachment:
-    """Make the entries for `obsm` and `uns`."""
-    checksum = checksum_of(tree.node, leaves)
-    # Users' files hold these names, so none may change.
-    record = new_record(
-        "tree",
-        params,
-        used,
-        stamp=checksum,
-        node=tree.node,
-        valley=tree.valley,
-        contact=tree.contact,
-        evidence=tree.evidence,
-        anchors=tree.anchors,
-    )
-    return Attachment(new_marks(checksum, leaves), record)
+def grow_tree_through(
+    call: Call, labels: pd.Categorical, inputs: Inputs, options: Options
+) -> Marked:
+    """Grow a tree through the labelled cells. `tl.tree` stores it, and the page does not."""
+    call.cells = Selection(labels.codes >= 0)
+    pipeline = call.pipeline(WarmingPipeline, inputs, options)
+    tree, leaves = call.work.run(pipeline.tree, call.cells.take(labels.codes))
+    call.cautions += pipeline_cautions(pipeline)
+
+    logg.info(f"    judged the splits with {describe(pipeline.embedding)}")
+    if pipeline.embedding is None:
+        logg.warning(
+            "The tree was judged on the graph alone, where a trajectory passes for a gap, and a "
+            "gradient cannot be told from one population. Splits without a gap have no value for "
+            "evidence. Pass use_rep to judge them."
+        )
+    leaves = call.cells.expand(leaves.astype(np.int64))
+    return marked_tree(tree, leaves, inputs.origin(pipeline), options.min_size)
 
 
-def _read_arrays(record: Mapping[str, Any]) -> Tree:
-    # R stores an array of length 1 as a single value.
-    return Tree(
-        node=np.atleast_1d(record["node"]),
-        valley=np.atleast_1d(record["valley"]),
-        contact=np.atleast_1d(record["contact"]),
-        evidence=np.atleast_1d(record["evidence"]),
-        anchors=np.atleast_1d(record["anchors"]),
-    )
+def marked_tree(tree: Tree, leaves: Array, origin: Origin, min_size: int | None = None) -> Marked:
+    """Put a tree in its stored form. Users' files hold the names of its fields."""
+    stamp = checksum_of(tree.node, leaves)
+    record = origin.record("tree", {"min_size": min_size}, stamp=stamp, **tree._asdict())
+    return Marked(record, leaves)
 
 
 def tree_source(handle: Handle, key: str) -> str | None:
     """Name the labels whose tree serves `key`: itself, or the source of a cut or an annotation."""
     if read_record(handle, entry(key, "tree")):
         return key
-    source = scalar(read_record(handle, key).get("tree"))
+    source = read_record(handle, key).get("tree")
     if isinstance(source, str) and read_record(handle, entry(source, "tree")):
         return source
     return None
@@ -119,20 +116,23 @@ def read_tree(handle: Handle, key: str) -> StoredTree:
         raise KeyError(f"There is no tree for {key!r}. Run {call} first.")
 
     record = read_record(handle, entry(source, "tree"))
-    tree = _read_arrays(record)
-    leaves = read_marks(handle, entry(source, "tree"), record)
-    if leaves is None or tree_link(handle, key)["tree_stamp"] != record["stamp"]:
-        raise StaleError(
-            f"The stored tree of {source!r} was not grown on these cells and labels. Run {call}."
-        )
+    with refreshed_by(call, "tree", source):
+        if tree_link(handle, key)["tree_stamp"] != record["stamp"]:
+            raise StaleError(f"It is newer than {key!r}, and was not grown on these labels.")
+        marked = Marked.read(handle, entry(source, "tree"), record)
+        return tree_over(labels, marked, source=source, is_cut=source != key)
+
+
+def tree_over(
+    labels: pd.Categorical, marked: Marked, *, source: str, is_cut: bool = False
+) -> StoredTree:
+    """Line a tree up with some labels."""
+    record, leaves = marked
+    tree = Tree(*(record[name] for name in Tree._fields))
 
     # The tree's own labels must still be constant in each of its clusters, and a cut in each leaf.
-    pieces = _cluster_of_nodes(tree) if source == key else np.arange(tree.n_nodes)
-    if current_labels(relabel(leaves, pieces), labels, tree.n_nodes) is None:
-        raise StaleError(
-            f"obs[{key!r}] has changed since its tree was grown, by more than renaming and "
-            f"merging. Run {call}."
-        )
+    pieces = np.arange(tree.n_nodes) if is_cut else _cluster_of_nodes(tree)
+    labels_now(relabel(leaves, pieces), labels, tree.n_nodes)
 
     sizes = tree.totals(np.bincount(leaves[leaves >= 0], minlength=tree.n_nodes))
     labelled = labels.codes >= 0
@@ -149,13 +149,31 @@ def _cluster_of_nodes(tree: Tree) -> Array:
     return tree.cut(is_above_cluster[tree.node])
 
 
-def cut_at(stored: StoredTree, opened: Array) -> pd.Categorical:
+def cut_tree(
+    stored: StoredTree,
+    key: str,
+    *,
+    count: int | None,
+    chosen: list[str] | None,
+    evidence: str | None,
+) -> pd.Categorical:
+    """Take labels from the tree of `key`, by the arguments of `tl.cut`."""
+    if count is not None:
+        return _cut_at(stored, stored.tree.first_real(count - 1, stored.sizes))
+    if chosen is None:
+        return _cut_at(stored, _supported_splits(stored, evidence))
+    if evidence is None:
+        return _open_once(stored, chosen, key)
+    return _prune(stored, _supported_splits(stored, evidence), chosen)
+
+
+def _cut_at(stored: StoredTree, opened: Array) -> pd.Categorical:
     """Label the cells by the pieces that a mask of splits leaves, largest first."""
     in_tree = stored.leaves >= 0
     return _numbered(in_tree, stored.tree.cut(opened)[stored.leaves[in_tree]])
 
 
-def supported_splits(stored: StoredTree, evidence: str | None) -> Array:
+def _supported_splits(stored: StoredTree, evidence: str | None) -> Array:
     """Mark the splits that have at least this much evidence."""
     if evidence not in EVIDENCE:
         raise ValueError(f"evidence must be 'gap' or 'gradient', not {evidence!r}.")
@@ -169,8 +187,10 @@ def supported_splits(stored: StoredTree, evidence: str | None) -> Array:
     return stored.tree.is_real(stored.sizes) & has_enough
 
 
-def prune(stored: StoredTree, supported: Array, chosen: list[str]) -> pd.Categorical:
+def _prune(stored: StoredTree, supported: Array, chosen: list[str]) -> pd.Categorical:
     """Join the clusters that no supported split parts, and open only the `chosen` ones."""
+    from scipy.sparse.csgraph import connected_components  # Slow to import
+
     tree = stored.tree
     may_open = stored.labels.categories.get_indexer(chosen)
     opened = supported & np.isin(stored.node_labels()[tree.node], [MIXED, *may_open])
@@ -189,7 +209,7 @@ def prune(stored: StoredTree, supported: Array, chosen: list[str]) -> pd.Categor
     return _numbered(labelled, component[pieces])
 
 
-def open_once(stored: StoredTree, chosen: list[str], key: str) -> pd.Categorical:
+def _open_once(stored: StoredTree, chosen: list[str], key: str) -> pd.Categorical:
     """Halve some clusters, and name the halves as `restrict_to` does, the larger first."""
     if not chosen:
         raise KeyError("split names no cluster to open. To only join clusters, pass evidence too.")

@@ -9,20 +9,11 @@ import pandas as pd
 from .._fire.confidence import Confidence
 from .._graph.labels import relabel
 from .._runtime import messages as logg
-from .._runtime.kernel import Array
 from .._version import __version__
-from .handle import Handle
+from .handle import SLOTS, Handle
 from .keys import COLUMNS, CONFIDENCE, MATRICES, entry
-from .records import (
-    FORMAT_VERSION,
-    as_texts,
-    check_own_record,
-    checksum_of,
-    new_marks,
-    owned_entries,
-    read_record,
-    tool_of,
-)
+from .records import Marked, as_texts, check_own_record, checksum_of, owned_entries
+from .upgrade import FORMAT_VERSION, read_record
 
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
 
@@ -41,20 +32,13 @@ class Result(NamedTuple):
     clusters: Sequence[str] | None = None
 
 
-class Attachment(NamedTuple):
-    """A tree or markers: a mark for each cell in `obsm`, and a record for `uns`."""
-
-    marks: Array
-    record: dict[str, Any]
-
-
 class Changes:
     """Entries to set and to remove, gathered so that they are written all or not at all."""
 
     def __init__(self, handle: Handle, *, sparse: bool = True) -> None:
         self._handle = handle
         self._sparse = sparse
-        self._new: dict[str, dict[str, Any]] = {"obs": {}, "obsm": {}, "uns": {}}
+        self._new: dict[str, dict[str, Any]] = {slot: {} for slot in SLOTS}
         self._stale: dict[str, list[str]] = {"obs": [], "obsm": [], "uns": []}
         self._notes: list[str] = []
 
@@ -69,7 +53,7 @@ class Changes:
         record = dict(result.record)
         self._remove_parts(key, columns=COLUMNS, matrices=MATRICES)
         replaceable = key in owned_entries(self._handle, key, "obs") and not keep_old
-        self._put("obs", key, result.labels, replace=replaceable)
+        self.put("obs", key, result.labels, replace=replaceable)
         self._put_confidence(result, record)
         self._put_parts("obs", key, result.obs)
         self._put_parts("obsm", key, result.obsm)
@@ -77,7 +61,7 @@ class Changes:
         for name, value in shared.items():
             keys = self._handle.target.uns
             is_ours = any(name in owned_entries(self._handle, other, "obsm") for other in keys)
-            self._put("obsm", name, value, replace=is_ours)
+            self.put("obsm", name, value, replace=is_ours)
 
         self._stale["uns"] += [entry(key, "validation"), *_scanpy_caches(key)]
         self._remove_attachments(key)
@@ -122,7 +106,7 @@ class Changes:
         was_clustered = bool(read_record(self._handle, name))
 
         self._remove_parts(name, columns=COLUMNS, matrices=MATRICES)
-        self._put("obs", name, values, replace=was_transferred and not was_clustered)
+        self.put("obs", name, values, replace=was_transferred and not was_clustered)
         if result is not None:
             self._put_confidence(result, record)
             self._put_parts("obs", name, result.obs)
@@ -133,23 +117,16 @@ class Changes:
         self._remove_attachments(name)
         self._put_record(record_name, record, key=name)
 
-    def attach(self, key: str, part: str, attachment: Attachment) -> None:
+    def attach(self, key: str, part: str, marked: Marked) -> None:
         """Store the tree or the markers of some labels."""
         name = entry(key, part)
-        self._put("obsm", name, attachment.marks, replace=bool(read_record(self._handle, name)))
-        self._new["uns"][name] = attachment.record
+        self.put("obsm", name, marked.marks, replace=bool(read_record(self._handle, name)))
+        self._new["uns"][name] = marked.record
 
-    def set_embedding(
-        self, key: str, points: Array, marks: Array, uns: Mapping[str, Any], *, replace: bool
-    ) -> None:
-        """Store an integrated embedding, with its marks and its records."""
-        self._put("obsm", key, points, replace=replace)
-        self._new["obsm"][entry(key, "origin")] = marks
-        self._new["uns"].update(uns)
-
-    def set_colors(self, key: str, colors: list[str]) -> None:
-        """Keep these colours for new labels."""
-        self._new["uns"][entry(key, "colors")] = colors
+    def replace(self, **entries: Mapping[str, Any]) -> None:
+        """Set entries of some slots, whatever is there, as scanpy's tools do."""
+        for slot, values in entries.items():
+            self._new[slot].update(values)
 
     def write(self) -> None:
         """Make the changes."""
@@ -157,7 +134,7 @@ class Changes:
         for note in self._notes:
             logg.warning(note)
 
-    def _put(self, slot: str, name: str, value: Any, *, replace: bool) -> None:
+    def put(self, slot: str, name: str, value: Any, *, replace: bool) -> None:
         """Set an entry. Unless it may `replace` what is there, that is kept under another name."""
         if name in self._new[slot]:
             raise ValueError(
@@ -185,7 +162,7 @@ class Changes:
         owned = owned_entries(self._handle, key, slot)
         for part, value in parts.items():
             name = entry(key, part)
-            self._put(slot, name, value, replace=name in owned)
+            self.put(slot, name, value, replace=name in owned)
 
     def _remove_parts(self, key: str, *, columns: Sequence[str], matrices: Sequence[str]) -> None:
         for slot, parts in (("obs", columns), ("obsm", matrices)):
@@ -195,7 +172,7 @@ class Changes:
     def _remove_attachments(self, key: str) -> None:
         for part, tool in (("tree", "tree"), ("markers", "explain")):
             name = entry(key, part)
-            if tool_of(read_record(self._handle, name)) == tool:
+            if read_record(self._handle, name).get("tool") == tool:
                 self._stale["uns"].append(name)
                 self._stale["obsm"].append(name)
 
@@ -217,7 +194,7 @@ class Changes:
         record["stamp"] = checksum_of(origin, confidence.pep, names=clusters)
         matrices = {
             "posterior": confidence.posterior if self._sparse else confidence.posterior.toarray(),
-            "origin": new_marks(record["stamp"], origin),
+            "origin": Marked(record, origin).marks,
         }
         self._put_parts("obsm", result.key, matrices)
 

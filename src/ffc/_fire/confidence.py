@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
 
-from .._graph.labels import NO_LABEL, evenly_spaced, expand, one_hot
+from .._graph.labels import NO_LABEL, evenly_spaced, one_hot
 from .._runtime.kernel import Array, kernel
 
 # The PEP below which the paper calls a label confident.
@@ -29,24 +29,6 @@ class Confidence(NamedTuple):
     # These two are absent if the posterior does not come from trials.
     visits: Array | None = None
     n_trials: int | None = None
-
-    def expand(
-        self, cells: Array, n_cells: int, *, first_label: int = 0, n_labels: int | None = None
-    ) -> Confidence:
-        """Extend it from some cells, in rising order, to all, and shift its labels."""
-        row_lengths = expand(np.diff(self.posterior.indptr), cells, n_cells, 0)
-        indptr = np.append(0, np.cumsum(row_lengths))
-        posterior = sp.csr_matrix(
-            (self.posterior.data, self.posterior.indices + first_label, indptr),
-            shape=(n_cells, n_labels or self.posterior.shape[1]),
-        )
-        return Confidence(
-            posterior=posterior,
-            pep=expand(self.pep, cells, n_cells, np.nan),
-            entropy=expand(self.entropy, cells, n_cells, np.nan),
-            visits=None if self.visits is None else expand(self.visits, cells, n_cells, 0),
-            n_trials=self.n_trials,
-        )
 
 
 def summarize(weights: sp.csr_matrix, labels: Array) -> Confidence:

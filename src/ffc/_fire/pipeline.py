@@ -14,15 +14,14 @@ import numpy as np
 
 from .._graph.embedding import Embedding, choose_embedding
 from .._graph.graph import content_order, load_graph
-from .._graph.labels import NO_LABEL, expand, n_groups
+from .._graph.labels import NO_LABEL, n_groups
 from .._graph.parts import as_matrix
 from .._runtime.arguments import check_count, check_positive
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
 from .confidence import Confidence
-from .fire import Burnt
+from .fire import Burnt, Paper
 from .hierarchy import Hierarchy
-from .paper import Paper
 from .posterior import paper_confidence, warming_confidence
 from .tree import Ascent, Tree, ascend, grow_tree
 from .trials import MAX_TRIALS
@@ -93,16 +92,6 @@ class Clustering(NamedTuple):
     burnt: Burnt
     fire_temp: float
     confidence: Confidence | None
-
-    def expand(self, cells: Array, n_cells: int) -> Clustering:
-        """Extend the result of some cells to all. The others get no label."""
-        burnt = Burnt(
-            labels=expand(self.burnt.labels.astype(np.int64), cells, n_cells, NO_LABEL),
-            order=expand(self.burnt.order, cells, n_cells, -1),
-            heat=expand(self.burnt.heat, cells, n_cells, np.nan),
-        )
-        confidence = None if self.confidence is None else self.confidence.expand(cells, n_cells)
-        return Clustering(burnt, self.fire_temp, confidence)
 
 
 class Pipeline(ABC):

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from .._runtime.dask_pool import in_order
 from .._runtime.kernel import Array
+from .._runtime.messages import matrix_arguments
 from .._runtime.threads import Work
 
 _T = TypeVar("_T")
@@ -219,7 +220,7 @@ class _Checked:
 
     def _error(self, fault: str) -> BadMatrixError:
         return BadMatrixError(
-            f"The matrix {self.name} {fault}. Mend it, or name another with layer= or use_raw=."
+            f"The matrix {self.name} {fault}. Mend it, or name another with {matrix_arguments()}."
         )
 
 

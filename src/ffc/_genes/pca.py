@@ -143,13 +143,6 @@ def _column_maxima(indptr: Array, indices: Array, data: Array, highest: Array, r
                 rows[column] = row
 
 
-class VariableGenes(NamedTuple):
-    """Some genes in rising order, with the variance of each."""
-
-    genes: Array
-    variance: Array
-
-
 def variable_genes(
     values: sp.csr_matrix,
     count: int,
@@ -157,8 +150,11 @@ def variable_genes(
     allowed: Array,
     least_cells: float,
     batches: Array | None = None,
-) -> VariableGenes:
-    """Choose the genes whose variance, within batches, most exceeds that of like genes."""
+) -> tuple[Array, Array]:
+    """Choose the genes whose variance, within batches, most exceeds that of like genes.
+
+    Return them in rising order, with that variance.
+    """
     n_cells = values.shape[0]
     sums = np.zeros((values.shape[1], 3))
     _, indices, data = buffers(values)
@@ -179,7 +175,7 @@ def variable_genes(
         excess = variance[genes] - _medians_of_runs(variance[genes])
         best = np.argsort(-excess / np.sqrt(variance[genes] + NOISE), kind="stable")[:count]
         genes = np.sort(genes[best])
-    return VariableGenes(genes, variance[genes])
+    return genes, variance[genes]
 
 
 def _medians_of_runs(values: Array) -> Array:

@@ -41,16 +41,8 @@ class Refined(NamedTuple):
     leaves: Array
     new_splits: Array  # A mask of the tree's splits.
 
-    def expand(self, cells: Array, n_cells: int) -> Refined:
-        """Extend the result of some cells to all."""
-        return self._replace(
-            labels=expand(self.labels, cells, n_cells, NO_LABEL),
-            leaves=expand(self.leaves, cells, n_cells, NO_LABEL),
-            confidence=None if self.confidence is None else self.confidence.expand(cells, n_cells),
-        )
 
-
-def refine(
+def refine_clusters(
     pipeline: WarmingPipeline,
     genes: Genes,
     labels: Array,

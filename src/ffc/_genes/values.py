@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .._runtime.threads import Work
 from .matrix import Matrix, Rows
 
@@ -76,7 +77,7 @@ def judge_values(
 ) -> Values:
     """Judge a sample that stores no zeros. `recorded_unit` is from a record of log1p, if any."""
     if declared == "other":
-        return Values("other values", "values='other' says so")
+        return Values("other values", f"{argument('values', 'other')} says so")
     if not sample.nnz:
         return Values("counts", "those that were sampled are all 0")
 
@@ -112,7 +113,7 @@ def are_counts(values: Array) -> bool:
 
 
 def _as_declared(sample: sp.csr_matrix, declared: str) -> Values:
-    reason = f"values={declared!r} says so"
+    reason = f"{argument('values', declared)} says so"
     log_unit = LOG_UNITS.get(declared, LINEAR)
     has_molecules = _misfit(_lowest_levels(sample), log_unit) < _NEARLY_WHOLE
 

@@ -31,12 +31,6 @@ def expand(values: Array, cells: Array, n_cells: int, elsewhere: float) -> Array
     return expanded
 
 
-def expand_graph(graph: sp.csr_matrix, cells: Array, n_cells: int) -> sp.csr_matrix:
-    """Extend the graph of some cells, in rising order, to all. The others get no edges."""
-    indptr = np.append(0, np.cumsum(expand(np.diff(graph.indptr), cells, n_cells, 0)))
-    return sp.csr_matrix((graph.data, cells[graph.indices], indptr), shape=(n_cells, n_cells))
-
-
 def evenly_spaced(items: Array, count: float) -> Array:
     """Take up to `count` of some items, evenly."""
     if count >= len(items):

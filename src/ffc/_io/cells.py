@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from .._data.genes import FoundGenes
 from .._data.names import make_unique
 from .._genes.matrix import Rows
 from .._runtime.kernel import Array
+from .._runtime.messages import argument, warn
 from .._runtime.threads import Work
 
 # Whole numbers up to this are exact in float32.
@@ -85,7 +85,7 @@ def cells_to_keep(found: FoundGenes, min_genes: int | None, work: Work) -> tuple
     if len(kept) < 2:
         raise ValueError(
             f"Only {len(kept)} of {len(n_genes):,} cells have {least:,} genes or more. "
-            f"The most that any has is {n_genes.max():,}. Lower --min-genes."
+            f"The most that any has is {n_genes.max():,}. Lower {argument('min_genes')}."
         )
     if min_genes is None and found.is_rna:
         warn_of_empty_droplets(n_genes[kept])
@@ -122,9 +122,8 @@ def warn_of_empty_droplets(n_genes: Array) -> None:
     least = least_genes_of_a_cell(n_genes)
     n_empty = np.count_nonzero(n_genes < least)
     if n_empty > _FEW * len(n_genes):
-        warnings.warn(
+        warn(
             f"{n_empty:,} of {len(n_genes):,} cells look like empty droplets: they have under "
             f"{least:,} genes, where a cell has {least / _EMPTY:,.0f} or so. To leave them out, "
-            f"pass --min-genes {least}, or use the filtered matrix.",
-            stacklevel=1,
+            f"pass {argument('min_genes', least)}, or use the filtered matrix."
         )

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .text import IDENTIFIER, MISSING, Line, Text, is_number, numbers_in, split_line, trimmed
 
 MOST_COLUMNS = 2000
@@ -109,7 +110,8 @@ def read_head(text: Text, form: Form, most_columns: int) -> Head:
     if width > most_columns + 1:
         raise ValueError(
             f"{path} has {width:,} columns, and the limit is {most_columns:,}. If it holds genes, "
-            "say what its rows are with --rows, or save it as a folder of 10x files or as an h5ad."
+            f"say what its rows are with {argument('rows')}, or save it as a folder of 10x files "
+            "or as an h5ad."
         )
 
     rows = list(_rows(head, shape))
@@ -135,7 +137,7 @@ def read_head(text: Text, form: Form, most_columns: int) -> Head:
     if not (form.header or has_header) and may_be_channel_numbers(first, body):
         cautions.append(
             "the first row rises as channel numbers do, but is read as a cell. "
-            "If it is a header, pass --header yes."
+            f"If it is a header, pass {argument('header', True)}."
         )
 
     first_lines = [line for line in head if line.number >= rows[0].line]
@@ -372,7 +374,9 @@ def _settle_ambiguous(texts: list[str], separator: str) -> tuple[str, list[str]]
         decimal = mark
         meaning = example.replace(mark, ".")
     alternative = "comma" if decimal == "." else "point"
-    return decimal, [f"{example!r} is read as {meaning} (else pass --decimal {alternative})"]
+    return decimal, [
+        f"{example!r} is read as {meaning} (else pass {argument('decimal', alternative)})"
+    ]
 
 
 def _first_ambiguous(texts: list[str]) -> tuple[str, str] | None:

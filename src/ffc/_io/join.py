@@ -1,6 +1,5 @@
 """Join samples into one AnnData, gene by gene."""
 
-import warnings
 from collections.abc import Mapping
 from string import digits
 
@@ -14,6 +13,7 @@ from .._data.handle import stack_frames
 from .._data.keys import SAMPLE_KEY, SHARED_GENES_KEY
 from .._data.names import ENSEMBL, Features, GeneNames, make_unique, with_hyphens, without_prefixes
 from .._runtime.kernel import Array
+from .._runtime.messages import warn
 
 # Samples that share a lower part of the smallest one's genes are warned of,
 _GOOD_OVERLAP = 0.5
@@ -58,10 +58,9 @@ def join_samples(samples: Mapping[str, AnnData], found: Mapping[str, FoundGenes]
             measured[own_columns] = genes.source.features.flags(SHARED_GENES_KEY)
     is_shared = is_measured.all(axis=0)
     if is_shared.sum() < _GOOD_OVERLAP * n_least:
-        warnings.warn(
+        warn(
             f"Only {is_shared.sum():,} genes are in every sample, though each has {n_least:,} or "
-            "more. The clusters rest on those alone.",
-            stacklevel=1,
+            "more. The clusters rest on those alone."
         )
     if not is_shared.all():
         var[SHARED_GENES_KEY] = is_shared

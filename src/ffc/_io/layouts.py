@@ -6,7 +6,6 @@ The contents decide. The layout does so only where they cannot, or where it spar
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -21,8 +20,8 @@ from .._data.keys import SAMPLE_KEY
 from .._data.names import match_genes
 from .._graph.labels import evenly_spaced
 from .._graph.search import unit_rows
-from .._runtime.arguments import first_few
 from .._runtime.kernel import Array
+from .._runtime.messages import first_few, warn
 from .._runtime.threads import Work
 from .cells import count_genes, least_genes_of_a_cell
 from .stores import holds_counts, is_table, is_zarr_store
@@ -111,10 +110,9 @@ def find_matrices(path: Path, say: Callable[[str], object]) -> list[MatrixFile]:
     unread = [file for file in (*containers, *tables) if MatrixFile(file) not in sources]
     if unread:
         names = first_few(file.relative_to(path).as_posix() for file in unread)
-        warnings.warn(
+        warn(
             f"{path} also holds {names}, of another format. "
-            "If that is a sample too, name it as a further input.",
-            stacklevel=1,
+            "If that is a sample too, name it as a further input."
         )
     return sources
 
@@ -137,7 +135,7 @@ def _files_under(folder: Path, depth: int) -> Iterator[Path]:
             elif depth and not _SCRATCH.fullmatch(entry.name) and not _leads_back(entry):
                 yield from _files_under(entry, depth - 1)
         except PermissionError:
-            warnings.warn(f"{entry} may not be read, so it was passed over.", stacklevel=1)
+            warn(f"{entry} may not be read, so it was passed over.")
 
 
 def _leads_back(folder: Path) -> bool:
@@ -154,7 +152,7 @@ def _of_matrices(matrices: list[Path]) -> list[MatrixFile]:
             is_below_another = any(other.parent in matrix.parent.parents for other in matrices)
             if not is_below_another:
                 raise
-            warnings.warn(f"{error} It was passed over.", stacklevel=1)
+            warn(f"{error} It was passed over.")
             continue
         # kb writes cells_x_genes.mature.mtx, cells_x_genes.nascent.mtx and so on.
         kind = "kb" if matrix.name.startswith("cells_x_") else matrix.name
@@ -225,10 +223,9 @@ def one_view_by_layout(
 
     others = [names[matrix] for matrix in best if matrix not in kept]
     if others:
-        warnings.warn(
+        warn(
             f"{root} holds other counts of the same cells, which were not read: "
-            f"{', '.join(others)}. To read one, name it.",
-            stacklevel=1,
+            f"{', '.join(others)}. To read one, name it."
         )
     return sorted(kept)
 
@@ -320,7 +317,7 @@ def one_view_by_content(
             raise ValueError(
                 f"{path} holds the same cells as {same}, and many more. Name one side."
             )
-        warnings.warn(f"{path} was left out: it holds the same cells as {same}.", stacklevel=1)
+        warn(f"{path} was left out: it holds the same cells as {same}.")
     return [path for path in samples if path in kept]
 
 

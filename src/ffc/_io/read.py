@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -20,6 +19,7 @@ from .._data.keys import SAMPLE_KEY, SHARED_GENES_KEY, as_names
 from .._genes.values import PANEL, Declared
 from .._runtime import messages as logg
 from .._runtime.arguments import check_count
+from .._runtime.messages import argument, warn
 from .._runtime.threads import Work
 from .cells import cells_to_keep, join_genomes, warn_of_empty_droplets
 from .grid import Form
@@ -110,40 +110,17 @@ def read(
     )
     sheet = samples if samples is None or isinstance(samples, pd.DataFrame) else Path(samples)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            data, _ = read_inputs(
-                listed,
-                form=form,
-                arguments=arguments,
-                sheet=sheet,
-                min_genes=min_genes,
-                say=logg.info,
-            )
-        except ValueError as error:
-            raise ValueError(_with_arguments(str(error))) from error.__cause__
-        if min_genes is None and isinstance(data, AnnData) and not data.obsm:
-            _check_droplets(data)
-    for warning in caught:
-        warnings.warn(_with_arguments(str(warning.message)), warning.category, stacklevel=2)
+    data, _ = read_inputs(
+        listed, form=form, arguments=arguments, sheet=sheet, min_genes=min_genes, say=logg.info
+    )
+    if min_genes is None and isinstance(data, AnnData) and not data.obsm:
+        _check_droplets(data)
     return data
 
 
 def _check_droplets(cells: AnnData) -> None:
     if sp.issparse(cells.X) and cells.n_obs and cells.n_vars >= PANEL:
         warn_of_empty_droplets(np.asarray((cells.X > 0).sum(axis=1)).ravel())
-
-
-def _with_arguments(message: str) -> str:
-    """Spell the flags that a message names as arguments."""
-    message = message.replace("--header yes", "header=True")
-    message = re.sub(r"--min-genes (\d+)", r"min_genes=\1", message)
-    message = re.sub(
-        r"--(rows|decimal|values) (genes|cells|point|comma|other)", r"\1='\2'", message
-    )
-    flags = "|".join(("min_genes", *Form._fields)).replace("_", "-")
-    return re.sub(rf"--({flags})\b", lambda flag: flag[1].replace("-", "_") + "=", message)
 
 
 def read_inputs(
@@ -202,7 +179,7 @@ def read_inputs(
 
     unused = add_sheet(data, table)
     if unused:
-        warnings.warn(f"No cells were found for the sheet's samples {unused}.", stacklevel=1)
+        warn(f"No cells were found for the sheet's samples {unused}.")
     return data, [SAMPLE_KEY, *table.columns]
 
 
@@ -248,7 +225,7 @@ def _with_genomes_joined(samples: dict[Path, AnnData]) -> dict[Path, AnnData]:
 
 def _genes_of(path: Path, sample: Data, arguments: GeneArguments) -> FoundGenes:
     found = find_genes(Handle(sample), arguments, Work())
-    needs = "Only those can be joined, or filtered by --min-genes."
+    needs = f"Only those can be joined, or filtered by {argument('min_genes')}."
     if found is None:
         raise ValueError(f"{path} has no genes with counts. {needs}")
     if not found.values.is_expression:

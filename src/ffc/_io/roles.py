@@ -14,6 +14,7 @@ import pandas as pd
 from .._data.columns import has_few_values, is_sample
 from .._data.keys import DEFAULT_KEY
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .cells import storable_name
 from .grid import Form, Grid, TextColumn, as_numbers
 from .text import IDENTIFIER, MISSING
@@ -72,7 +73,8 @@ def assign_roles(grid: Grid, form: Form, decimal: str) -> Roles:
     dimensions = [column for column in dict.fromkeys(dimensions) if column not in unwanted]
     if not dimensions:
         raise ValueError(
-            f"{grid.path} has no column of measurements. Pass --dimensions or --delimiter."
+            f"{grid.path} has no column of measurements. Pass {argument('dimensions')} or "
+            f"{argument('delimiter')}."
         )
 
     if naming is None:
@@ -115,14 +117,14 @@ def role_cautions(roles: Roles) -> Iterator[str]:
     if len(names) > n_rows:
         yield (
             f"rows are taken as cells, but it has {n_rows:,} rows and {len(names):,} columns. "
-            "If it is transposed, and has a row for each gene, pass --rows genes."
+            f"If it is transposed, and has a row for each gene, pass {argument('rows', 'genes')}."
         )
 
     is_whole = (points % 1 == 0).all(axis=0) & points.any(axis=0)
     if is_whole.any() and not is_whole.all():
         yield (
             f"{names[is_whole][:5].tolist()} hold whole numbers only. "
-            "If one is a code, name it in --not-dimensions."
+            f"If one is a code, name it in {argument('not_dimensions')}."
         )
 
     spread = points.std(axis=0)
@@ -132,7 +134,8 @@ def role_cautions(roles: Roles) -> Iterator[str]:
         if is_wide.any():
             yield (
                 f"{names[is_wide][:5].tolist()} vary over {_SWAMPING} times as much as most "
-                "dimensions, and will swamp them. Rescale them, or name them in --not-dimensions."
+                "dimensions, and will swamp them. Rescale them, or name them in "
+                f"{argument('not_dimensions')}."
             )
 
 
@@ -209,7 +212,7 @@ def _check_numbers(grid: Grid, column: TypedColumn, decimal: str) -> None:
     raise ValueError(
         f"{grid.path}, line {grid.lines[row]}: {column.source.values()[row]!r} in column "
         f"{column.name!r} is no finite number with a decimal {mark}. "
-        "Mend it, or name the column in --not-dimensions."
+        f"Mend it, or name the column in {argument('not_dimensions')}."
     )
 
 
@@ -225,7 +228,7 @@ def _cell_names(grid: Grid, column: TypedColumn) -> list[str]:
             fault = f"the cell {name!r} is on line {line_of[name]} too"
         raise ValueError(
             f"{grid.path}, line {line}: {fault}. {column.name!r} must name each cell once. "
-            "Pass another column, or none, as --cell-names."
+            f"Pass another column, or none, as {argument('cell_names')}."
         )
 
     if names[-1].lower().rstrip(":") in TOTALS:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from anndata import AnnData
 from .._data.keys import DIMENSIONS_KEY
 from .._data.names import GENE_ID, Features, find_gene_sets
 from .._runtime.kernel import Array
+from .._runtime.messages import argument, warn
 from .cells import EXACT_IN_FLOAT32, gene_table, new_cells, storable_name
 from .grid import (
     Form,
@@ -86,7 +86,7 @@ def read_table(path: Path, form: Form, values: str | None = None) -> tuple[AnnDa
     if grid.separator != ",":  # Where commas part the fields, they are hardly ever decimal.
         cautions += decimal_doubts
     for caution in [*cautions, *role_cautions(roles)]:
-        warnings.warn(f"{path}: {caution}", stacklevel=1)
+        warn(f"{path}: {caution}")
 
     assumptions = [*describe_roles(roles), *decimal_doubts]
     if not grid.has_header:
@@ -147,7 +147,10 @@ def read_expression(path: Path, form: Form) -> tuple[AnnData, str]:
     is_text = np.array([_is_named_as_text(place, head, form) for place in range(len(head.names))])
     is_text[[column.place for column in columns if _describes(column, head, form)]] = True
     if is_text.all():
-        raise ValueError(f"{path} has no column of counts. Pass --dimensions or --delimiter.")
+        raise ValueError(
+            f"{path} has no column of counts. Pass {argument('dimensions')} or "
+            f"{argument('delimiter')}."
+        )
     values, texts = read_sparse_rows(path, head, is_text, decimal)
 
     places = np.flatnonzero(is_text).tolist()
@@ -171,7 +174,8 @@ def read_expression(path: Path, form: Form) -> tuple[AnnData, str]:
     if not score:
         raise ValueError(
             f"{path} holds counts, but its names do not tell whether its rows, such as "
-            f"{row_names[0]!r}, are genes or cells. Pass --rows genes or --rows cells."
+            f"{row_names[0]!r}, are genes or cells. Pass {argument('rows', 'genes')} or "
+            f"{argument('rows', 'cells')}."
         )
 
     if score > 0:
@@ -366,7 +370,8 @@ def read_sparse_rows(
             column = head.names[place] or int(place) + 1
             raise ValueError(
                 f"{path}, line {number}: {field[:30]!r} in column {column!r} is no number. "
-                "Mend it, pass --decimal, or name the column in --not-dimensions."
+                f"Mend it, pass {argument('decimal')}, or name the column in "
+                f"{argument('not_dimensions')}."
             )
         is_exact = not (np.abs(values) > EXACT_IN_FLOAT32).any()
         all_columns.append(column_of_field[fields[values != 0]])

@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._runtime.messages import argument
+
 # What a damaged or truncated gzip file raises.
 GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
 
@@ -120,12 +122,13 @@ class Text:
             if len(line) > self._most_line:
                 raise ValueError(
                     f"{self.path}, line {number}: over {self._most_line:,} characters, which is "
-                    "the limit. If the table holds genes, say what its rows are with --rows."
+                    "the limit. If the table holds genes, say what its rows are with "
+                    f"{argument('rows')}."
                 )
             if "\x00" in line:
                 raise ValueError(
                     f"{self.path}, line {number}: a NUL byte. "
-                    "The file is damaged, or needs --encoding."
+                    f"The file is damaged, or needs {argument('encoding')}."
                 )
             if not line.isascii():
                 line = self._decoded(number, line, text.encoding)
@@ -162,7 +165,7 @@ class Text:
         if is_mixed or _UNDECODED.search(line):
             raise ValueError(
                 f"{self.path}, line {number}: the file is not {encoding} text throughout. "
-                "Save it as UTF-8, or name its encoding with --encoding."
+                f"Save it as UTF-8, or name its encoding with {argument('encoding')}."
             )
         return line
 
@@ -176,7 +179,7 @@ def _choose_encoding(start: bytes, named: str | None) -> str:
             return codecs.lookup(named).name
         except LookupError:
             raise ValueError(
-                f"--encoding {named}: no such encoding. Windows in the West uses cp1252."
+                f"{argument('encoding', named)}: no such encoding. Windows in the West uses cp1252."
             ) from None
 
     # In UTF-16 without a mark, every other byte of plain text is 0.

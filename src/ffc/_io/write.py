@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import Any
 import pandas as pd
 
 from .._data.handle import Data, is_mudata
+from .._runtime.messages import warn
 from .in_place import Original
 from .stores import is_zarr_store, quietly
 
@@ -100,10 +100,7 @@ def write(
     file_format = path.suffix.lower().removeprefix(".")
     is_amended = original is not None and original.data is data
     if original is not None and is_amended and not original.can_be_amended():
-        warnings.warn(
-            f"{path} has the layout of anndata 0.6. It is rewritten in the current layout.",
-            stacklevel=1,
-        )
+        warn(f"{path} has the layout of anndata 0.6. It is rewritten in the current layout.")
         is_amended = False
 
     def write_container() -> None:
@@ -151,10 +148,9 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     if _CELL_COLUMN in names:
         new_name = f"{_CELL_COLUMN}_label"
         names[names.index(_CELL_COLUMN)] = new_name
-        warnings.warn(
+        warn(
             f"The CSV's first column is {_CELL_COLUMN!r}, "
-            f"so the annotation of that name is {new_name!r}.",
-            stacklevel=1,
+            f"so the annotation of that name is {new_name!r}."
         )
 
     formulas = []
@@ -172,10 +168,9 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         file.writelines(",".join(row) + "\n" for row in zip(*columns, strict=True))
 
     if formulas:
-        warnings.warn(
+        warn(
             f"A spreadsheet would run text such as {formulas[0]!r} as a formula, "
-            "so it is written after an apostrophe.",
-            stacklevel=1,
+            "so it is written after an apostrophe."
         )
 
 

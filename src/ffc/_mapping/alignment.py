@@ -16,6 +16,7 @@ from .._genes.scale import Scale
 from .._genes.values import NEARLY_ZERO, Scaling, Values, judge_values, stored_moments, undo_logs
 from .._runtime import messages as logg
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .._runtime.threads import Work
 from .preprocessing import (
     CENTRED,
@@ -248,7 +249,7 @@ def _check_overlap(
         raise MismatchError(
             f"{overlap}: too few shared genes. It lacks {names[~present][:4].tolist()}, "
             f"and has {own_names[:4].tolist()}. Keep all of the query's genes, and "
-            "name a column of their symbols with gene_symbols=."
+            f"name a column of their symbols with {argument('gene_symbols')}."
         )
     if present.mean() < _GOOD_OVERLAP:
         return [f"{overlap}. The rest are imputed from those, which blurs close types."]

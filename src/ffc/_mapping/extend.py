@@ -13,14 +13,14 @@ import scipy.sparse as sp
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
-from .._data.embedding import NARROW, as_points, in_memory, pca_key, read_embedding
+from .._data.embedding import NARROW, as_points, pca_key, read_embedding
 from .._data.genes import FoundGenes, GeneArguments, Source, source_of, usable_genes
-from .._data.graph import neighbors_record
-from .._data.handle import Handle, stack_frames
+from .._data.graph import graph_keys
+from .._data.handle import Handle, in_memory, stack_frames
+from .._data.inputs import Origin
 from .._data.keys import COLUMNS, UMAP_KEY, entry
-from .._data.provenance import used_embedding
-from .._data.records import new_record, read_record
 from .._data.results import has_posterior, read_novel, read_posterior
+from .._data.upgrade import read_record
 from .._data.writing import Changes, Result
 from .._fire.confidence import summarize
 from .._genes.matrix import BadMatrixError
@@ -75,11 +75,13 @@ def combine(
 
     posterior, clusters = _stack_posteriors([reference, query], key, labels)
     reference_params = deepcopy(read_record(reference, key).get("params", {}))
+    # The graph is left behind, so only the embedding is carried over.
+    origin = Origin({}, {}, Origin.of_labels(reference, key).embedding)
     result = Result(
         key,
         labels,
         confidence=summarize(posterior, labels.codes),
-        record=new_record("extend", reference_params, used_embedding(reference, key)),
+        record=origin.record("extend", reference_params),
         obs=columns,
         obsm=matrices,
         clusters=clusters,
@@ -123,7 +125,7 @@ def _new_object(reference: Handle, obs: pd.DataFrame, rep: str) -> AnnData:
     uns = {
         name: deepcopy(old.uns[name])
         for name in old.uns
-        if name in ("pca", "log1p", rep) or "connectivities_key" in neighbors_record(old, name)
+        if name in ("pca", "log1p", rep) or name in graph_keys(old)
     }
     if reference.modalities:
         return AnnData(obs=obs, uns=uns)

@@ -13,23 +13,22 @@ from .._data.embedding import (
     as_points,
     dimension_names,
     embedding_key,
-    in_memory,
     is_wide_sparse,
     pca_key,
     principal_axes,
     read_embedding,
 )
 from .._data.genes import FoundGenes, GeneArguments, find_genes, source_of
-from .._data.handle import Handle
-from .._data.inputs import Choice
+from .._data.handle import Handle, in_memory
+from .._data.inputs import Choice, embedding_behind
 from .._data.keys import DEFAULT_KEY, as_names, check_key, entry
 from .._data.pca import N_COMPS, PcaKeys, compute_pca, pca_entries
-from .._data.provenance import embedding_behind
-from .._data.records import read_record, tool_of
 from .._data.results import read_clusters
+from .._data.upgrade import read_record
 from .._genes.matrix import BadMatrixError
 from .._graph.labels import sample_cells
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .._runtime.threads import Work
 from .axes import summarize_axes
 from .preprocessing import LEAST_GENES, MismatchError
@@ -138,9 +137,30 @@ def with_pca(handle: Handle, key: str, arguments: GeneArguments, work: Work) -> 
         return handle
 
     pca = compute_pca(found, N_COMPS, work)
-    stand_in = StandIn(handle)
-    stand_in.write(**pca_entries(handle, PcaKeys(), pca, found, arguments))
-    return stand_in
+    return _WithPca(handle, pca_entries(handle, PcaKeys(), pca, found, arguments))
+
+
+class _WithPca(Handle):
+    """An AnnData as it would be with some more entries. It copies no matrix."""
+
+    def __init__(self, handle: Handle, entries: Mapping[str, Mapping[str, Any]]) -> None:
+        super().__init__(handle.data, handle.mod)
+        self._target = _Entries(handle.target, entries)
+
+    @property
+    def target(self) -> Any:
+        """The entries of the object, and those that were added."""
+        return self._target
+
+
+class _Entries:
+    def __init__(self, target: Any, entries: Mapping[str, Mapping[str, Any]]) -> None:
+        self._target = target
+        for slot, added in entries.items():
+            setattr(self, slot, {**getattr(target, slot), **added})
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._target, name)
 
 
 def _expression(handle: Handle, arguments: GeneArguments, work: Work) -> FoundGenes | None:
@@ -193,7 +213,7 @@ def _try_projection(
 ) -> tuple[Projection | None, str]:
     """Fit the way from genes to `points`, or say why there is none. An embedding may yet serve."""
     if handle.modalities:
-        return None, "The reference is a MuData. Name a modality with mod=."
+        return None, f"The reference is a MuData. Name a modality with {argument('mod')}."
     if not use_genes and rep != "X":
         return None, (
             "The query has no expression values. Pass use_rep, if both objects share an embedding."
@@ -267,50 +287,11 @@ def _read_x(handle: Handle, key: str) -> Any:
     if handle.modalities or source_of(target) is None:
         raise MismatchError(
             "The reference has no X or PCA to map onto. Pass as use_rep an embedding that both "
-            f"share (it has {list(target.obsm)}), or name a modality with mod=."
+            f"share (it has {list(target.obsm)}), or name a modality with {argument('mod')}."
         )
     # An extended reference keeps its corrected values beside X.
-    is_extended = tool_of(read_record(handle, key)) == "extend" and entry(key, "mnn") in target.obsm
+    is_extended = (
+        read_record(handle, key).get("tool") == "extend" and entry(key, "mnn") in target.obsm
+    )
     matrix = in_memory(target.obsm[entry(key, "mnn")] if is_extended else target.X[:])
     return matrix if is_wide_sparse(matrix) else as_points(matrix, "The reference's X")
-
-
-class _Entries:
-    """An object's entries, with an `obsm`, a `varm` and a `uns` of their own."""
-
-    def __init__(self, target: Any) -> None:
-        self._target = target
-        self.obsm = dict(target.obsm)
-        self.varm = dict(target.varm)
-        self.uns = dict(target.uns)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._target, name)
-
-
-class StandIn(Handle):
-    """Stands in for the data in a call of `tree` or `explain`. It copies no matrix."""
-
-    def __init__(self, handle: Handle) -> None:
-        super().__init__(handle.data, handle.mod)
-        self._entries = _Entries(handle.target)
-        self._modalities = handle.modalities
-
-    @property
-    def target(self) -> Any:
-        """The entries that stand in."""
-        return self._entries
-
-    @property
-    def modalities(self) -> Mapping[str, Any]:
-        """Those of the object."""
-        return self._modalities
-
-    def check_writable(self, *, copy: bool = False) -> None:
-        """Allow anything, a view of a backed object too."""
-
-    def write(self, *, stale: Any = None, **entries: Mapping[str, Any]) -> None:
-        """Set entries here, and none in the object."""
-        for slot, values in entries.items():
-            if values:
-                getattr(self._entries, slot).update(values)

@@ -18,12 +18,11 @@ from .._data.genes import (
     source_of,
     usable_genes,
 )
-from .._data.graph import scalar
 from .._data.handle import Handle
 from .._data.keys import entry
 from .._data.names import GeneNames, match_genes
 from .._data.pca import StoredPca, read_pca
-from .._data.records import is_record
+from .._data.upgrade import is_record, scanpy_record
 from .._fire.evidence import Whitened
 from .._genes.pca import variable_genes
 from .._genes.scale import Scale
@@ -80,9 +79,9 @@ def is_pca(rep: str) -> bool:
 
 def pca_layer(reference: Any, rep: str) -> str:
     """Name the layer that the PCA was computed on, or `"X"`."""
-    record = None if rep == "X" else reference.uns.get("pca" if is_pca(rep) else rep)
-    params = record.get("params") if isinstance(record, Mapping) else None
-    layer = scalar(params.get("layer")) if isinstance(params, Mapping) else None
+    record = {} if rep == "X" else scanpy_record(reference, "pca" if is_pca(rep) else rep)
+    params = record.get("params")
+    layer = params.get("layer") if isinstance(params, Mapping) else None
     return layer if layer in layer_names(reference) else "X"
 
 
@@ -203,7 +202,8 @@ class _Reader(NamedTuple):
         cells = evenly_spaced(self.cells, _SAMPLE)
         values = found.genes.read(cells, self.work, "fitting the reference's genes").values
         allowed = ~found.genes.ignored
-        return variable_genes(values, MOST_GENES, allowed=allowed, least_cells=1).genes
+        genes, _ = variable_genes(values, MOST_GENES, allowed=allowed, least_cells=1)
+        return genes
 
     def _cells(self, n_genes: int) -> Array:
         n_cells = _SAMPLE * MOST_GENES // max(n_genes, MOST_GENES) + 1000

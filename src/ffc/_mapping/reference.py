@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._data.embedding import embedding_key, in_memory, read_embedding
-from .._data.handle import Data, Handle, is_mudata
+from .._data.embedding import embedding_key, read_embedding
+from .._data.handle import Data, Handle, in_memory, is_mudata
+from .._data.inputs import graph_behind
 from .._data.keys import UMAP_KEY
 from .._data.names import GeneNames
-from .._data.provenance import graph_record
-from .._data.records import read_record
+from .._data.upgrade import read_record
 from .._fire.confidence import Discriminant
 from .._genes.scale import Genes
 from .._graph.labels import NO_LABEL, n_groups, one_hot
@@ -193,7 +193,7 @@ def read_paper_rule(handle: Handle, key: str) -> tuple[PaperRule | None, list[st
         return None, []
     temperature = float(params["fire_temp"])
 
-    graph = graph_record(handle, key)
+    graph = graph_behind(handle, key)
     recorded = graph.param("n_neighbors")
     # scanpy's `n_neighbors` counts the cell itself.
     n_neighbors = max(int(recorded), 2) if is_whole(recorded) else N_NEIGHBORS + 1

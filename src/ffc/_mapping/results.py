@@ -12,8 +12,8 @@ from .._data.embedding import as_points
 from .._data.handle import Handle
 from .._data.keys import CORRECTED_KEY, DEFAULT_KEY, entry
 from .._data.names import GeneNames
-from .._data.records import is_record, new_record, read_record
-from .._data.results import absent_name
+from .._data.records import absent_name, new_record
+from .._data.upgrade import is_same_reference_in_format_1, read_record
 from .._data.writing import Changes, Result
 from .._genes.contrast import top_genes
 from .._graph.labels import n_groups, relabel
@@ -208,7 +208,7 @@ def read_mapping(query: Handle, reference: Handle, key: str) -> tuple[Mapping[st
 
     rep = str(record["params"]["use_rep"])
     if is_format_1:
-        changed = _changed_since_format_1(query, reference, key)
+        changed = [] if is_same_reference_in_format_1(query, reference, key) else [key]
     else:
         changed = _changed_columns(query, reference, key, rep)
     if changed:
@@ -234,17 +234,3 @@ def _changed_columns(query: Handle, reference: Handle, key: str, rep: str) -> li
         if not is_unchanged(reference, column, rep, record["reference"]):
             changed.append(column)
     return changed
-
-
-def _changed_since_format_1(query: Handle, reference: Handle, key: str) -> list[str]:
-    """Compare the reference's size and labels, which is all that format 1 recorded."""
-    records = [record for record in query.target.uns.values() if is_record(record)]
-    if sum("n_reference" in record for record in records) > 1:
-        raise ValueError(
-            f"The query was ingested under several keys, which share one {CORRECTED_KEY!r}. "
-            f"{_INGEST_AGAIN}"
-        )
-    record = read_record(query, key)
-    if record["n_reference"] != reference.target.n_obs:
-        return [key]
-    return [] if reference.labels(key).categories.isin(record["clusters"]).all() else [key]

@@ -11,6 +11,7 @@ from .._data.names import are_numbered_apart, match_genes
 from .._genes.matrix import BadMatrixError
 from .._runtime import messages as logg
 from .._runtime.kernel import Array
+from .._runtime.messages import argument
 from .._runtime.threads import Work
 from .alignment import EXPECTED_CELLS, MANY_BLANK, best_alignment, without_blank_genes
 from .axes import matched_dimensions, separate_fit_cautions
@@ -61,7 +62,8 @@ def read_query(
 
     if handle.modalities:
         raise MismatchError(
-            f"The query is a MuData. Name the modality to map with mod=: {list(handle.modalities)}."
+            f"The query is a MuData. Name the modality to map with {argument('mod')}: "
+            f"{list(handle.modalities)}."
         )
     if prepared.projection is None:
         raise MismatchError(
@@ -145,7 +147,7 @@ def read_genes(
         raise MismatchError(
             "The genes of both objects are only numbered, and their counts differ, so the numbers "
             "do not name the same genes. Put the names in var_names, or name their column with "
-            "gene_symbols=."
+            f"{argument('gene_symbols')}."
         )
     columns = match_genes(prepared.gene_names, found.features.names).columns
     # A marker that no cell has, though the reference has it often, was most likely not measured.

@@ -14,12 +14,11 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from .._data.embedding import in_memory
-from .._data.graph import scalar
-from .._data.handle import Handle
+from .._data.handle import Handle, in_memory
 from .._data.keys import REFERENCE_KEY, UMAP_KEY
 from .._data.names import GeneNames
-from .._data.records import new_record, read_record
+from .._data.records import new_record
+from .._data.upgrade import read_record
 from .._fire.confidence import Discriminant
 from .._genes.values import Scaling
 from .._runtime import messages as logg
@@ -40,7 +39,7 @@ Stored = Mapping[str, Any]
 
 def is_prepared(handle: Handle) -> bool:
     """Test for the result of `ffc.tl.reference`."""
-    return scalar(read_record(handle, REFERENCE_KEY).get("tool")) == "reference"
+    return read_record(handle, REFERENCE_KEY).get("tool") == "reference"
 
 
 def to_anndata(prepared: Prepared, params: Mapping[str, Any]) -> AnnData:
@@ -64,7 +63,7 @@ def from_anndata(handle: Handle, work: Work) -> Prepared:
         obsm = {
             key: np.asarray(adata.obsm[key]) for key in (_POINTS_KEY, UMAP_KEY) if key in adata.obsm
         }
-        if _checksum(record["model"], obsm, columns) != scalar(record["stamp"]):
+        if _checksum(record["model"], obsm, columns) != record["stamp"]:
             raise ValueError("its checksum differs")
         prepared = read_model(record["model"], obsm[_POINTS_KEY], columns, obsm.get(UMAP_KEY), work)
     except (KeyError, TypeError, ValueError) as error:
@@ -72,7 +71,7 @@ def from_anndata(handle: Handle, work: Work) -> Prepared:
             f"This prepared reference has been sliced, edited or damaged ({error}). "
             "Edit the whole reference, and run ffc.tl.reference on that again."
         ) from None
-    version = int(scalar(record["format_version"]))
+    version = int(record["format_version"])
     if version < _FIRST_WITH_MARKERS and prepared.projection is not None:
         logg.warning(
             "This reference was prepared by an earlier release, and holds no markers. Preparing it "
@@ -142,14 +141,14 @@ def read_model(
     return Prepared(
         reference=_read_reference(stored["reference"], points, work),
         space=_read_space(stored["space"]),
-        voted=[str(scalar(name)) for name in _read_list(stored["voted"])],
-        fingerprints=[int(scalar(number)) for number in _read_list(stored["fingerprints"])],
-        n_cells=int(scalar(stored["n_cells"])),
+        voted=[str(name) for name in _read_list(stored["voted"])],
+        fingerprints=[int(number) for number in _read_list(stored["fingerprints"])],
+        n_cells=int(stored["n_cells"]),
         projection=_read_projection(stored.get("projection")),
-        no_projection=str(scalar(stored["no_projection"])),
+        no_projection=str(stored["no_projection"]),
         gene_names=_read_names(stored["gene_names"]) if "gene_names" in stored else None,
         axes_summary=_read_axes_summary(stored.get("bearings")),
-        cautions=[str(scalar(text)) for text in _read_list(stored["cautions"])],
+        cautions=[str(text) for text in _read_list(stored["cautions"])],
         columns=columns,
         layout=layout,
     )
@@ -184,9 +183,9 @@ def _read_reference(stored: Stored, points: Array, work: Work) -> Reference:
     paper = None
     if "paper" in stored:
         paper = PaperRule(
-            temperature=float(scalar(stored["paper"]["temperature"])),
-            n_neighbors=int(scalar(stored["paper"]["n_neighbors"])),
-            scale=float(scalar(stored["paper"]["scale"])),
+            temperature=float(stored["paper"]["temperature"]),
+            n_neighbors=int(stored["paper"]["n_neighbors"]),
+            scale=float(stored["paper"]["scale"]),
         )
     if "voters" in stored:  # Formats 3 and 4 hold another classifier, but all that ours needs.
         labellings = [np.asarray(voter["labels"]) for voter in _read_list(stored["voters"])]
@@ -217,7 +216,7 @@ def _read_classifier(stored: Stored) -> Classifier:
         labels=np.asarray(stored["labels"]),
         discriminant=discriminant,
         powers=np.asarray(stored["powers"]),
-        error=float(scalar(stored["error"])),
+        error=float(stored["error"]),
     )
 
 
@@ -247,8 +246,8 @@ def _read_genes(stored: Stored) -> ReferenceGenes:
         powers=list(np.asarray(stored["powers"])),
         errors=np.asarray(stored["errors"]),
         profiles=np.asarray(stored["profiles"]),
-        depth=float(scalar(stored["depth"])),
-        total=float(scalar(stored["total"])),
+        depth=float(stored["depth"]),
+        total=float(stored["total"]),
     )
 
 
@@ -269,11 +268,11 @@ def _write_space(space: Space) -> dict[str, Any]:
 
 def _read_space(stored: Stored) -> Space:
     return Space(
-        rep=str(scalar(stored["rep"])),
-        width=int(scalar(stored["width"])),
-        n_dims=int(scalar(stored["n_dims"])),
-        metric=str(scalar(stored["metric"])),
-        exact=bool(scalar(stored["exact"])),
+        rep=str(stored["rep"]),
+        width=int(stored["width"]),
+        n_dims=int(stored["n_dims"]),
+        metric=str(stored["metric"]),
+        exact=bool(stored["exact"]),
         axes=np.asarray(stored["axes"]) if "axes" in stored else None,
         names=np.asarray(stored["names"]) if "names" in stored else None,
     )
@@ -349,22 +348,22 @@ def _read_preprocessing(stored: Stored) -> Preprocessing:
         library = Normalisation(
             genes=_read_names(stored["library"]),
             shares=np.asarray(stored["library"]["shares"]),
-            total=float(scalar(stored["library"]["total"])),
+            total=float(stored["library"]["total"]),
         )
     return Preprocessing(
         genes=_read_names(stored),
-        kind=str(scalar(stored["kind"])),
+        kind=str(stored["kind"]),
         bounds=np.asarray(stored["bounds"]),
         rates=np.asarray(stored["rates"]),
-        log_unit=float(scalar(stored["log_unit"])),
-        knows_base=bool(scalar(stored.get("knows_base", False))),
-        total=float(scalar(stored["total"])),
-        has_one_total=bool(scalar(stored["exact"])),
+        log_unit=float(stored["log_unit"]),
+        knows_base=bool(stored.get("knows_base", False)),
+        total=float(stored["total"]),
+        has_one_total=bool(stored["exact"]),
         shares=np.asarray(stored["shares"]),
         library=library,
         scaling=_read_scaling(stored.get("scaling")),
         recorded_scaling=_read_scaling(stored.get("recorded")),
-        scaling_error=float(scalar(stored["error"])),
+        scaling_error=float(stored["error"]),
     )
 
 
@@ -397,8 +396,8 @@ def _read_scaling(stored: Stored | None) -> Scaling | None:
     return Scaling(
         mean=np.asarray(stored["mean"]),
         std=np.asarray(stored["std"]),
-        low=float(scalar(stored["low"])),
-        high=float(scalar(stored["high"])),
+        low=float(stored["low"]),
+        high=float(stored["high"]),
     )
 
 
@@ -416,7 +415,7 @@ def _read_axes_summary(stored: Stored | None) -> AxesSummary | None:
     if stored is None:
         return None
     return AxesSummary(
-        own_pca=bool(scalar(stored["own_pca"])),
+        own_pca=bool(stored["own_pca"]),
         mean=np.asarray(stored["mean"]),
         spread=np.asarray(stored["spread"]),
         genes=np.asarray(stored["genes"]),

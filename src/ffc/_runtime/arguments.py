@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
-
-# More names would bury the rest of a message.
-_LISTED = 5
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
 
@@ -37,13 +33,6 @@ def check_count(name: str, value: Any, *, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
-
-
-def first_few(names: Iterable[str]) -> str:
-    """List some names for a message, and count the rest."""
-    names = list(names)
-    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
 
 
 def choose_rng(rng: Seed, random_state: Seed) -> Seed:
@@ -75,3 +64,10 @@ def draw_seed(rng: Seed, name: str = "rng") -> int:
     if isinstance(rng, np.random.RandomState):
         return int(rng.randint(2**31 - 1))
     return int(np.random.default_rng(rng).integers(2**63 - 1))
+
+
+def storable_seed(rng: Seed) -> int | None:
+    """Return the seed if it is one that a file can hold."""
+    if isinstance(rng, Integral) and rng < 2**63:
+        return int(rng)
+    return None

@@ -14,6 +14,7 @@ import numpy as np
 
 from .arguments import check_count
 from .kernel import Array
+from .messages import chosen_n_jobs, setting
 from .progress import Progress
 
 _T = TypeVar("_T")
@@ -140,8 +141,8 @@ class Work:
         results = self.map(lambda compute: compute(), [first, second])
         return results[0], results[1]
 
-    def run(self, compute: Callable[[], _T], *, show_progress: bool) -> _T:
-        """Run `compute` on another thread, and wait for it.
+    def run(self, compute: Callable[..., _T], *args: Any, **kwargs: Any) -> _T:
+        """Run `compute` on another thread, and show its progress unless scanpy is set to silence.
 
         A thread inside a kernel cannot take a signal. This one only waits, so Ctrl-C returns at
         once, and the abandoned computation ends at its next `check`.
@@ -150,12 +151,12 @@ class Work:
 
         def target() -> None:
             try:
-                outcome.set_result(compute())
+                outcome.set_result(compute(*args, **kwargs))
             except BaseException as error:
                 outcome.set_exception(error)
 
         try:
-            with SERIAL_BLAS, Progress(shown=show_progress) as progress:
+            with SERIAL_BLAS, Progress(shown=setting("verbosity", 1) >= 1) as progress:
                 threading.Thread(target=target, name="ffc", daemon=True).start()
                 while not wait([outcome], timeout=_POLL_SECONDS).done:
                     progress.update(*self._stage)
@@ -186,13 +187,16 @@ class _Quiet(Work):
 
 
 def new_work(n_jobs: int | None, client: Any = None) -> Work:
-    """Check the arguments. For `n_jobs`, `None` and -1 mean all usable cores, and -2 one fewer."""
+    """Check the arguments. For `n_jobs`, -1 means all usable cores, and -2 one fewer.
+
+    `None` means -1 too, unless the user has changed scanpy's setting.
+    """
     import joblib
 
     if client is not None:
         _check_client(client)
     if n_jobs is None:
-        n_jobs = -1
+        n_jobs = chosen_n_jobs() or -1
     n_jobs = check_count("n_jobs", n_jobs, least=-(2**31))
     if n_jobs == 0:
         raise ValueError(

@@ -1,7 +1,6 @@
 """The command line: `ffc cluster`, `ffc annotate`, `ffc reference`, `ffc ingest` and `ffc demo`."""
 
 import io
-import re
 import signal
 import sys
 import warnings
@@ -9,6 +8,7 @@ from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
 
+from .._runtime.messages import command_line
 from ._parser import parse
 
 __all__ = ["main", "run"]
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     say_once = cache(_say)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), command_line():
         # Warnings are part of what a command says, whatever Python is set to hide.
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
@@ -56,12 +56,4 @@ def run() -> None:
 
 def _say(message: str) -> None:
     """Print a message on one line, however many it had."""
-    print("ffc:", *_with_flags(message).split(), file=sys.stderr)
-
-
-def _with_flags(message: str) -> str:
-    """Spell the arguments that a tool's message names as the command line does."""
-    message = message.replace("layer= or use_raw=", "--layer")
-    message = re.sub(r"\b(batch_key|gene_symbols|ignore|layer|mod|values)=", r"--\1 ", message)
-    message = re.sub(r"--(\w+) (?=[.,])", r"--\1", message)
-    return message.replace("--batch_key", "--batch-key").replace("--gene_symbols", "--gene-symbols")
+    print("ffc:", *(line.strip() for line in message.splitlines()), file=sys.stderr)

@@ -6,8 +6,8 @@ from .. import pl, tl
 from .._data.handle import Handle
 from .._data.keys import DEFAULT_KEY, entry
 from .._data.naming import cluster_ids
-from .._data.records import is_record
 from .._data.results import read_clusters, result_table
+from .._data.upgrade import is_record
 from .._io.in_place import Original
 from .._io.sheets import NameRow, read_names
 from .._io.stores import is_table, read_container

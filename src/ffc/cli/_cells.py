@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import get
-from .._data.call import run_with_progress, work_for
-from .._data.cells import KeptCells, left_out
+from .._data.call import CopiedCells, Selection, left_out
 from .._data.genes import FoundGenes, GeneArguments, find_genes, no_genes
 from .._data.handle import Handle
 from .._data.keys import LEFT_OUT_KEY, SAMPLE_KEY, entry
@@ -23,6 +22,7 @@ from .._io.in_place import Original
 from .._io.read import read_inputs
 from .._io.stores import is_table
 from .._io.write import check_output, check_spared, write
+from .._runtime.threads import new_work
 
 GENE_OPTIONS = ("layer", "values", "gene_symbols")
 # Those of the commands that find clusters or markers.
@@ -60,12 +60,12 @@ class Cells:
         # A query that is an AnnData has no use for the modality of its reference.
         self.whole = Handle(data, args.mod if hasattr(data, "mod") or not others else None)
         self.kept = self.whole
-        self._some: KeptCells | None = None
+        self._some: CopiedCells | None = None
 
     @cached_property
     def genes(self) -> FoundGenes | None:
         """The genes of all cells."""
-        return find_genes(self.whole, gene_arguments(self._args), work_for(self._args.n_jobs))
+        return find_genes(self.whole, gene_arguments(self._args), new_work(self._args.n_jobs))
 
     def leave_out_empty(self) -> bool:
         """Keep only the cells with enough genes, and say whether any were left out."""
@@ -77,18 +77,19 @@ class Cells:
                 raise ValueError(f"--min-genes needs counts. {cause}")
             return False
 
-        work = work_for(self._args.n_jobs)
-        cells, finding = run_with_progress(work, lambda: cells_to_keep(found, min_genes, work))
-        if len(cells) < self.whole.target.n_obs:
+        work = new_work(self._args.n_jobs)
+        cells, finding = work.run(cells_to_keep, found, min_genes, work)
+        n_cells = self.whole.target.n_obs
+        if len(cells) < n_cells:
             print(f"{finding}, and get no label")
         if min_genes is None:  # Only a new threshold takes in what an earlier run left out.
             cells = cells[~left_out(self.whole)[cells]]
         elif left_out(self.whole).any():
-            self.whole.write(obs={LEFT_OUT_KEY: np.zeros(self.whole.target.n_obs, bool)})
-        if len(cells) == self.whole.target.n_obs:
+            self.whole.write(obs={LEFT_OUT_KEY: np.zeros(n_cells, bool)})
+        if len(cells) == n_cells:
             return False
 
-        self._some = KeptCells(self.whole, cells)
+        self._some = CopiedCells(self.whole, Selection(np.isin(np.arange(n_cells), cells)))
         self.kept = self._some.handle
         return True
 

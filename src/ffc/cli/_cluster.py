@@ -6,19 +6,19 @@ import argparse
 from typing import Any
 
 from .. import pl, pp, tl
-from .._data.call import warn
-from .._data.cells import left_out
+from .._data.call import left_out
 from .._data.columns import read_samples
 from .._data.embedding import pca_key
 from .._data.findings import batch_cautions
 from .._data.graph import GraphArguments, NoGraphError, find_graph, spare_graph_key
 from .._data.handle import Handle
 from .._data.keys import entry
-from .._data.records import read_record
+from .._data.upgrade import read_record
 from .._fire.pipeline import Options
 from .._graph.integrate import require_harmony
 from .._io.write import check_page, replacing_if_free
 from .._runtime.arguments import check_count
+from .._runtime.messages import warn
 from ..pl._report._genes import find_asked_genes
 from ._cells import MARKER_OPTIONS, Cells, pick
 
@@ -51,7 +51,7 @@ def cluster(args: argparse.Namespace) -> None:
         more_keys.append(refined_key)
     elif args.report is None:  # Refining and the page say it themselves.
         labels = cells.kept.labels(args.key)
-        warn(batch_cautions(cells.kept, args.key, labels, args.batch_key))
+        warn(*batch_cautions(cells.kept, args.key, labels, args.batch_key))
 
     if args.report is None:
         cells.write(more_keys, refined_key=refined_key)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._data.abundance import Study, read_study
-from .._data.call import warn
 from .._data.handle import Data, Handle
 from .._data.keys import DEFAULT_KEY
 from .._runtime.kernel import Array
+from .._runtime.messages import warn
 from ._common import Canvas, Drawn, Output, Save, colors, escape
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def abundance(
     study = read_study(
         handle, sample_key, condition_key, key, reference=reference, covariates=covariates
     )
-    warn(study.cautions)
+    warn(*study.cautions)
     table = study.table()
     names = study.conditions.categories
     palette = colors(handle, condition_key)[

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._data.embedding import in_memory
-from .._data.handle import Handle
+from .._data.handle import Handle, in_memory
 from .._data.naming import PALETTES
 from .._fire.confidence import CONFIDENT
 from .._runtime.kernel import Array

@@ -10,8 +10,8 @@ import pandas as pd
 from .._data.embedding import read_embedding
 from .._data.handle import Data, Handle
 from .._data.keys import DEFAULT_KEY
-from .._data.records import read_record, tool_of
 from .._data.results import Posterior, read_labels, read_novel, read_posterior, read_statistic
+from .._data.upgrade import read_record
 from .._fire.confidence import cluster_means
 from .._runtime.kernel import Array
 from ._common import (
@@ -220,7 +220,7 @@ class Overlay:
         self._values = values[placed]
         labels = read_labels(handle, key)
         # An end is written on its own cells, and not among the progenitors that lean toward it.
-        if tool_of(read_record(handle, key)) == "fates":
+        if read_record(handle, key).get("tool") == "fates":
             labels = labels.copy()
             labels[read_statistic(handle, key, "entropy") > 0] = np.nan
         self._labels = labels[placed]

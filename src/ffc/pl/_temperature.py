@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._data.embedding import in_memory
-from .._data.handle import Data, Handle
+from .._data.handle import Data, Handle, in_memory
 from .._data.keys import DEFAULT_KEY, SWEEP_KEY
 from .._data.results import is_sweep, read_labels, read_statistic
 from ._common import Canvas, Drawn, Output, Save, colors, legend, legend_width, visible

@@ -163,7 +163,7 @@ def _read_markers(handle: Handle, key: str, stored: StoredTree) -> pd.DataFrame 
     findings = read_split_findings(handle, key, stored)
     if findings is None:
         return None
-    markers = findings[["left_markers", "right_markers"]]
+    markers = pd.DataFrame({side: findings[side] for side in ("left_markers", "right_markers")})
     return markers if markers.to_numpy(bool).any() else None
 
 

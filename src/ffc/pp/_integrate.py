@@ -7,19 +7,16 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .._data.call import run_with_progress, storable_seed, warn, work_for
-from .._data.cells import kept_cells
+from .._data.call import Call
 from .._data.columns import BatchKey, batch_names, read_samples, storable_batch_key
-from .._data.handle import Data, Handle
-from .._data.inputs import for_new_graph
-from .._data.integration import integration_cautions, write_integration
+from .._data.embedding import for_new_graph
+from .._data.handle import Data
+from .._data.integration import add_integration, integration_cautions
 from .._data.keys import check_key
 from .._data.records import check_own_record
-from .._graph.integrate import Outcome, integrate_samples, outcome_of, require_harmony, run_harmony
+from .._graph.integrate import integrate_samples, outcome_of, require_harmony, run_harmony
 from .._graph.labels import n_groups
-from .._runtime import messages as logg
-from .._runtime.arguments import Seed, choose_rng, draw_seed
-from .._runtime.kernel import Array
+from .._runtime.arguments import Seed
 
 _MOST_STRENGTH = 10
 
@@ -88,7 +85,8 @@ def integrate(
     >>> adata.obsm["X_pca_mnn"].shape
     (300, 50)
     """
-    handle = Handle(data, mod)
+    call = Call(data, mod, copy=copy, n_jobs=n_jobs, rng=rng, random_state=random_state)
+    handle, cells, work = call.handle, call.cells, call.work
     if method not in ("mnn", "harmony"):
         raise ValueError(f"method must be 'mnn' or 'harmony', not {method!r}.")
     if method == "harmony":
@@ -100,56 +98,52 @@ def integrate(
     check_own_record(handle, key)
     if key.lower() in ("pca", "x_pca"):
         raise ValueError(f"key_added={key!r} would replace the PCA. Choose another key.")
-    rng = choose_rng(rng, random_state)
-    work = work_for(n_jobs)
-    handle.check_writable(copy=copy)
 
-    cells = kept_cells(handle)
-    rows = slice(None) if cells is None else cells
-    named_samples = read_samples(handle, batch_key)[rows].remove_unused_categories()
+    named_samples = cells.take(read_samples(handle, batch_key)).remove_unused_categories()
     samples = named_samples.codes.astype(np.uint32)
     if n_groups(samples) < 2:
         raise ValueError(
             f"All cells have one value of {batch_key!r}: there is nothing to integrate."
         )
-    rep, points, cautions = for_new_graph(handle, use_rep, None, cells)
+    rep, points, call.cautions = for_new_graph(handle, use_rep, None, cells.rows)
     if rep == key:
         raise ValueError(f"The result would replace {rep!r} itself. Choose another key_added.")
 
-    seed = storable_seed(rng)
-
-    def correct() -> Array:
-        if method == "mnn":
-            return integrate_samples(points, samples, strength, work)
-        columns = pd.DataFrame({name: handle.labels(name)[rows] for name in batch_names(batch_key)})
-        return run_harmony(
+    call.start(f"integrating {n_groups(samples):,} samples")
+    if method == "mnn":
+        corrected = work.run(integrate_samples, points, samples, strength, work)
+    else:
+        columns = {name: cells.take(handle.labels(name)) for name in batch_names(batch_key)}
+        corrected = work.run(
+            run_harmony,
             points,
-            columns.astype(str),
+            pd.DataFrame(columns).astype(str),
             strength=strength,
-            seed=draw_seed(rng) if seed is None else seed,
+            seed=call.seed if call.stored_seed is None else call.stored_seed,
             n_threads=work.n_jobs,
         )
-
-    def compute() -> tuple[Array, Outcome]:
-        corrected = correct()
-        return corrected, outcome_of(points, corrected, samples, work)
-
-    start = logg.info(f"integrating {n_groups(samples):,} samples")
-    corrected, outcome = run_with_progress(work, compute)
-    warn(cautions + integration_cautions(outcome, named_samples.categories, rep))
+    outcome = work.run(outcome_of, points, corrected, samples, work)
+    call.cautions += integration_cautions(outcome, named_samples.categories, rep)
 
     params = {
         "batch_key": storable_batch_key(batch_key),
         "method": method,
         "strength": float(strength),
         "use_rep": rep,
-        "rng": seed,
+        "rng": call.stored_seed,
     }
-    handle = handle.copy() if copy else handle
-    write_integration(handle, key, points, corrected, cells=cells, params=params, outcome=outcome)
-    logg.info(
-        f"    corrected {rep!r}, into obsm[{key!r}]. Mixing went from "
-        f"{outcome.mixing_before:.2f} to {outcome.mixing_after:.2f}, where 1 is one cloud",
-        time=start,
+    with call.writing() as changes:
+        add_integration(
+            changes,
+            call.handle,
+            key,
+            points,
+            corrected,
+            cells=cells,
+            params=params,
+            outcome=outcome,
+        )
+    return call.finish(
+        f"corrected {rep!r}, into obsm[{key!r}]. Mixing went from "
+        f"{outcome.mixing_before:.2f} to {outcome.mixing_after:.2f}, where 1 is one cloud"
     )
-    return handle.data if copy else None

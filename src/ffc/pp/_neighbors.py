@@ -7,19 +7,18 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from .._data.call import run_with_progress, storable_seed, warn, work_for
-from .._data.cells import kept_cells
-from .._data.graph import check_graph_key, write_graph
-from .._data.handle import Data, Handle
-from .._data.inputs import for_new_graph, graph_entries
+from .._data.call import Call
+from .._data.embedding import built_on_params, for_new_graph
+from .._data.graph import check_graph_key, graph_entries
+from .._data.handle import Data
 from .._data.integration import default_integration
 from .._data.keys import check_key
-from .._graph.labels import expand_graph
 from .._graph.search import Index, unit_rows
 from .._graph.weights import adaptive_graph
 from .._runtime import messages as logg
-from .._runtime.arguments import Seed, check_count, check_positive, choose_rng
+from .._runtime.arguments import Seed, check_count, check_positive
 from .._runtime.kernel import Array
+from .._runtime.threads import Work
 
 # A lower recall is logged as a warning.
 _GOOD_RECALL = 0.9
@@ -90,7 +89,10 @@ def neighbors(
     >>> adata.obsp["distances"].nnz
     6300
     """
-    handle = Handle(data, mod)
+    call = Call(
+        data, mod, copy=copy, n_jobs=n_jobs, client=client, rng=rng, random_state=random_state
+    )
+    handle, cells = call.handle, call.cells
     key = "neighbors" if key_added is None else key_added
     check_key("key_added", key)
     check_graph_key(handle, key)
@@ -103,74 +105,78 @@ def neighbors(
         )
     if recall is not None and check_positive("recall", recall) > 1:
         raise ValueError(f"recall is a share of the neighbours, up to 1, and cannot be {recall}.")
-    rng = choose_rng(rng, random_state)
-    work = work_for(n_jobs, client)
-    handle.check_writable(copy=copy)
-    cells = kept_cells(handle)
-    n_cells = handle.target.n_obs if cells is None else len(cells)
-    if n_cells < 2:
-        raise ValueError(f"A graph needs at least two cells, but there are {n_cells}.")
+    if len(cells) < 2:
+        raise ValueError(f"A graph needs at least two cells, but there are {len(cells)}.")
 
-    start = logg.info("computing neighbors")
+    call.start("computing neighbors")
     if use_rep is None and n_pcs != 0:
-        use_rep, notes = default_integration(handle)
-        for note in notes:
-            logg.warning(note)
-    rep, points, cautions = for_new_graph(handle, use_rep, n_pcs, cells)
-    if n_neighbors > n_cells:
-        cautions.append(
-            f"n_neighbors is {n_neighbors}, but there are {n_cells} cells. "
-            f"Using {1 + n_cells // 2}, as scanpy does."
+        use_rep = default_integration(handle)
+    rep, points, call.cautions = for_new_graph(handle, use_rep, n_pcs, cells.rows)
+    if n_neighbors > len(cells):
+        call.cautions.append(
+            f"n_neighbors is {n_neighbors}, but there are {len(cells)} cells. "
+            f"Using {1 + len(cells) // 2}, as scanpy does."
         )
-        n_neighbors = 1 + n_cells // 2
+        n_neighbors = 1 + len(cells) // 2
     if metric == "cosine":
         _check_angles(points, rep)
 
-    def compute() -> tuple[sp.csr_matrix, sp.csr_matrix, float]:
-        work.report("indexing the cells", 0)
-        index = Index(
-            unit_rows(points) if metric == "cosine" else points,
-            work,
-            recall=1 if exact else recall,
-            capped=recall is None,
-            stage="finding neighbours",
-        )
-        near = index.nearest_others(n_neighbors - 1)
-        found_share = index.found_share
-        del index  # It holds a copy of the points.
+    connectivities, distances, found_share = call.work.run(
+        _search, points, n_neighbors, metric=metric, exact=exact, recall=recall, work=call.work
+    )
+    _log_recall(found_share, was_chosen=recall is not None)
 
-        work.report("weighing the edges", 0)
-        if metric == "cosine":  # Between unit vectors, 1 - cosine is half the squared distance.
-            near = near._replace(distances=np.square(near.distances) / 2)
-        graph = adaptive_graph(near, work, umap=True)
-        return graph, near.matrix(near.distances, n_cells), found_share
+    params = {
+        "n_neighbors": n_neighbors,
+        "method": "umap",
+        "random_state": call.stored_seed or 0,
+        "metric": metric,
+        **built_on_params(handle, rep, use_rep),
+        "n_pcs": n_pcs,
+    }
+    entries = graph_entries(
+        key,
+        connectivities=cells.expand_graph(connectivities),
+        distances=cells.expand_graph(distances),
+        params=params,
+    )
+    with call.writing() as changes:
+        changes.replace(**entries)
+    return call.finish(f"built the graph on {points.shape[1]} dimensions of {rep!r}")
 
-    connectivities, distances, found_share = run_with_progress(work, compute)
-    warn(cautions)
+
+def _search(
+    points: Array, n_neighbors: int, *, metric: str, exact: bool, recall: float | None, work: Work
+) -> tuple[sp.csr_matrix, sp.csr_matrix, float]:
+    """Return the affinities, the distances, and the share of the true neighbours that was found."""
+    work.report("indexing the cells", 0)
+    index = Index(
+        unit_rows(points) if metric == "cosine" else points,
+        work,
+        recall=1 if exact else recall,
+        capped=recall is None,
+        stage="finding neighbours",
+    )
+    near = index.nearest_others(n_neighbors - 1)
+    found_share = index.found_share
+    del index  # It holds a copy of the points.
+
+    work.report("weighing the edges", 0)
+    if metric == "cosine":  # Between unit vectors, 1 - cosine is half the squared distance.
+        near = near._replace(distances=np.square(near.distances) / 2)
+    graph = adaptive_graph(near, work, umap=True)
+    return graph, near.matrix(near.distances, len(points)), found_share
+
+
+def _log_recall(found_share: float, *, was_chosen: bool) -> None:
     finding = f"The search found about {found_share:.0%} of the true neighbours."
-    if recall is None and found_share < _GOOD_RECALL:
+    if not was_chosen and found_share < _GOOD_RECALL:
         logg.warning(
             f"{finding} Among so many cells the others are nearly as near, and serve for "
             "clustering. For more, pass recall=0.95."
         )
     elif found_share < 1:
         logg.info(f"    {finding}")
-    if cells is not None:
-        connectivities = expand_graph(connectivities, cells, handle.target.n_obs)
-        distances = expand_graph(distances, cells, handle.target.n_obs)
-
-    params = {
-        "n_neighbors": n_neighbors,
-        "method": "umap",
-        "random_state": storable_seed(rng) or 0,
-        "metric": metric,
-        **graph_entries(handle, rep, use_rep),
-        "n_pcs": n_pcs,
-    }
-    handle = handle.copy() if copy else handle
-    write_graph(handle, key, connectivities=connectivities, distances=distances, params=params)
-    logg.info(f"    built the graph on {points.shape[1]} dimensions of {rep!r}", time=start)
-    return handle.data if copy else None
 
 
 def _check_angles(points: Array, rep: str) -> None:

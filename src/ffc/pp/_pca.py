@@ -6,18 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._data.call import run_with_progress, warn, work_for
-from .._data.cells import kept_cells
+from .._data.call import Call
 from .._data.columns import BatchKey, batch_names, read_samples
-from .._data.genes import GeneArguments, find_genes, no_genes
-from .._data.handle import Data, Handle
+from .._data.genes import GeneArguments, no_genes
+from .._data.handle import Data
 from .._data.keys import check_key
 from .._data.names import Ignore
 from .._data.pca import N_COMPS, PcaKeys, check_pca_keys, compute_pca, pca_entries
 from .._genes.values import Declared
-from .._graph.labels import expand
 from .._runtime import messages as logg
-from .._runtime.arguments import Seed, check_count, choose_rng
+from .._runtime.arguments import Seed, check_count
 
 
 def pca(
@@ -85,53 +83,44 @@ def pca(
     >>> adata.obsm["X_pca"].shape
     (300, 50)
     """
-    handle = Handle(data, mod)
+    call = Call(
+        data, mod, copy=copy, n_jobs=n_jobs, client=client, rng=rng, random_state=random_state
+    )
+    handle, cells = call.handle, call.cells
     n_comps = check_count("n_comps", n_comps)
     if key_added is not None:
         check_key("key_added", key_added)
     keys = PcaKeys.of(key_added)
     check_pca_keys(handle, keys)
-    choose_rng(rng, random_state)
-    work = work_for(n_jobs, client)
-    handle.check_writable(copy=copy)
-    cells = kept_cells(handle)
-    rows = np.arange(handle.target.n_obs) if cells is None else cells
-    batches = read_samples(handle, batch_key).codes[rows] if batch_names(batch_key) else None
-    n_cells = len(rows)
-    if n_cells < 2:
-        raise ValueError(f"A PCA needs at least two cells, but there are {n_cells}.")
+    batches = cells.take(read_samples(handle, batch_key).codes) if batch_names(batch_key) else None
+    if len(cells) < 2:
+        raise ValueError(f"A PCA needs at least two cells, but there are {len(cells)}.")
 
-    start = logg.info("computing a PCA")
+    call.start("computing a PCA")
     arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
-    found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
+    found = call.find_genes(arguments)
     if found is None:
         raise ValueError(no_genes(handle))
-    found = found.take_cells(rows, work)
+    found = found.take_cells(np.flatnonzero(cells.mask), call.work)
     found.log()
+    result = call.work.run(compute_pca, found, n_comps, call.work, batches)
 
-    result = run_with_progress(work, lambda: compute_pca(found, n_comps, work, batches))
-    cautions = found.cautions
+    call.cautions += found.cautions
     if result.n_empty:
-        cautions.append(
-            f"{result.n_empty:,} of {n_cells:,} cells have no counts in {found.place}, and all lie "
-            "on one point. Remove them, as with sc.pp.filter_cells(adata, min_genes=1)."
+        call.cautions.append(
+            f"{result.n_empty:,} of {len(cells):,} cells have no counts in {found.place}, and all "
+            "lie on one point. Remove them, as with sc.pp.filter_cells(adata, min_genes=1)."
         )
-    warn(cautions)
-
-    if cells is not None:
-        result = result._replace(points=expand(result.points, cells, handle.target.n_obs, np.nan))
-    entries = pca_entries(handle, keys, result, found, arguments, batch_key)
-    handle = handle.copy() if copy else handle
-    handle.write(**entries)
-
     if not found.values.is_expression:
         logg.warning(
             f"{found.place} holds no counts and no logarithms of them: {found.values.reason}. "
             "The PCA is of the values as they are."
         )
-    logg.info(
-        f"    kept {result.points.shape[1]} components of {len(result.genes):,} variable genes, "
-        f"in obsm[{keys.obsm!r}]",
-        time=start,
+
+    result = result._replace(points=cells.expand(result.points))
+    with call.writing() as changes:
+        changes.replace(**pca_entries(handle, keys, result, found, arguments, batch_key))
+    return call.finish(
+        f"kept {result.points.shape[1]} components of {len(result.genes):,} variable genes, "
+        f"in obsm[{keys.obsm!r}]"
     )
-    return handle.data if copy else None

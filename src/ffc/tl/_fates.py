@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.call import run_with_progress, warn, work_for
+from .._data.call import Call
 from .._data.columns import read_ends
-from .._data.graph import GraphArguments, find_graph_of, graph_cautions
-from .._data.handle import Data, Handle
+from .._data.graph import GraphArguments
+from .._data.handle import Data
+from .._data.inputs import Origin, find_inputs
 from .._data.keys import DEFAULT_KEY, check_key
-from .._data.records import as_texts, check_replaceable, new_record, posterior_record
-from .._data.writing import Changes, Result
+from .._data.records import as_texts, check_replaceable
+from .._data.writing import Result
 from .._fire.fates import Fates, find_fates
 from .._graph.graph import load_graph
 from .._runtime import messages as logg
@@ -88,13 +89,12 @@ def fates(
     >>> ffc.get.posterior(adata, "fate").shape
     (500, 4)
     """
-    handle, key = Handle.of_key(data, key, mod)
+    call = Call(data, mod, key=key, copy=copy, sparse=sparse, n_jobs=n_jobs)
+    handle, key = call.handle, call.key
     check_key("key_added", key_added)
     if key_added == key:
         raise ValueError(f"key_added={key!r} would replace the labels that name the ends.")
     check_replaceable(handle, key_added)
-    work = work_for(n_jobs)
-    handle.check_writable(copy=copy)
 
     of_cell = read_ends(handle, ends, key)
     names = of_cell.categories.to_list()
@@ -105,29 +105,23 @@ def fates(
             f"{_MOST_ENTRIES:,}. Group the ends, or take one lineage at a time."
         )
 
-    start = logg.info(f"finding the fates toward {len(names)} ends")
+    call.start(f"finding the fates toward {len(names)} ends")
     arguments = GraphArguments(adjacency, neighbors_key, obsp)
-    found = find_graph_of(handle, posterior_record(handle, key), arguments)
+    inputs = find_inputs(handle, arguments, Origin.of_labels(handle, key), use_rep=False)
+    graph, _ = call.work.run(load_graph, inputs.graph.matrix, call.work, exact=False)
+    found = call.work.run(find_fates, graph, end_of_cell, len(names), call.work)
 
-    def compute() -> Fates:
-        graph, _ = load_graph(found.matrix, work, exact=False)
-        return find_fates(graph, end_of_cell, len(names), work)
-
-    result = run_with_progress(work, compute)
-    warn([*graph_cautions(handle, found), *_cautions(result, names)])
-    grown = [names[end] for end in np.unique(result.ends[result.ends != end_of_cell])]
+    call.cautions += inputs.cautions(handle) + _cautions(found, names)
+    grown = [names[end] for end in np.unique(found.ends[found.ends != end_of_cell])]
     if grown:
         logg.warning(f"The ends {grown} had few cells, and were grown to their neighbourhoods.")
 
-    record = new_record("fates", {"key": key, "ends": as_texts(names), **found.source})
-    labels = pd.Categorical.from_codes(result.labels, names)
-    columns = {"committed": result.is_committed}
-    handle = handle.copy() if copy else handle
-    changes = Changes(handle, sparse=sparse)
-    changes.set_labels(Result(key_added, labels, result.confidence, record, obs=columns))
-    changes.write()
-    logg.info(f"    added obs[{key_added!r}] and obs['{key_added}_entropy']", time=start)
-    return handle.data if copy else None
+    record = inputs.origin().record("fates", {"key": key, "ends": as_texts(names)})
+    labels = pd.Categorical.from_codes(found.labels, names)
+    columns = {"committed": found.is_committed}
+    with call.writing() as changes:
+        changes.set_labels(Result(key_added, labels, found.confidence, record, obs=columns))
+    return call.finish(f"added obs[{key_added!r}] and obs['{key_added}_entropy']")
 
 
 def _cautions(result: Fates, names: list[str]) -> list[str]:

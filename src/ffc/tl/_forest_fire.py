@@ -7,23 +7,24 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from .._data.call import run_with_progress, storable_seed, warn, work_for
-from .._data.cells import kept_cells
-from .._data.graph import GraphArguments, find_graph, graph_cautions
+from .._data.call import Call, Selection
+from .._data.embedding import counts_cautions
+from .._data.graph import GraphArguments
 from .._data.handle import Data, Handle
-from .._data.inputs import candidates, choice_of, counts_cautions, describe
+from .._data.inputs import Inputs, describe, find_inputs
 from .._data.integration import graph_integration_cautions
 from .._data.keys import DEFAULT_KEY, check_key, restricted_key
-from .._data.records import check_replaceable, new_record
+from .._data.records import check_replaceable
 from .._data.results import validate_call
-from .._data.writing import Changes, Result
+from .._data.writing import Result
 from .._fire.cautions import clustering_cautions
-from .._fire.pipeline import Clustering, Flavor, Options, Pipeline, new_pipeline
+from .._fire.pipeline import Flavor, Options, new_pipeline
 from .._genes.values import PANEL
 from .._graph.labels import n_groups, relabel
 from .._runtime import messages as logg
-from .._runtime.arguments import Seed, choose_rng, draw_seed
+from .._runtime.arguments import Seed
 
 
 def forest_fire(
@@ -133,96 +134,92 @@ def forest_fire(
     >>> ffc.tl.forest_fire(adata)
     >>> adata.obs["candidates"] = ffc.get.candidates(adata)
     """
-    handle = Handle(data, mod)
+    call = Call(
+        data,
+        mod,
+        copy=copy,
+        sparse=sparse,
+        n_jobs=n_jobs,
+        client=client,
+        rng=rng,
+        random_state=random_state,
+    )
+    handle = call.handle
     check_key("key_added", key_added)
     key = key_added if restrict_to is None else restricted_key(key_added)
     check_replaceable(handle, key)
-    rng = choose_rng(rng, random_state)
     options = Options(
         flavor=flavor,
         fire_temp=fire_temp,
         resolution=resolution,
         n_clusters=n_clusters,
         n_trials=n_trials,
-        seed=draw_seed(rng),
+        seed=call.seed,
         min_size=min_size,
     )
-    work = work_for(n_jobs, client)
-    handle.check_writable(copy=copy)
 
-    start = logg.info("running Forest Fire Clustering")
-    graph = find_graph(handle, GraphArguments(adjacency, neighbors_key, obsp))
-    embeddings = candidates(handle, graph, use_rep=use_rep)
-    restriction = None if restrict_to is None else Restriction(handle, restrict_to)
-    cells = restriction.cells if restriction else kept_cells(handle, graph)
-
-    def compute() -> tuple[Pipeline, Clustering]:
-        pipeline = new_pipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
-        return pipeline, pipeline.cluster()
-
-    pipeline, clustering = run_with_progress(work, compute)
-    embedding = pipeline.embedding
-    cautions = graph_cautions(handle, graph) + clustering_cautions(pipeline, clustering)
-    cautions += graph_integration_cautions(handle, graph)
-    if embedding is not None:
-        cautions += counts_cautions(embedding.points, embedding.name)
-    warn(cautions)
-
-    params: dict[str, Any] = {
-        "fire_temp": clustering.fire_temp,
-        "resolution": options.resolution,
-        "n_clusters": options.n_clusters,
-        "flavor": flavor,
-        "n_trials": clustering.confidence.n_trials if clustering.confidence else 0,
-        "rng": storable_seed(rng),
-        "min_size": pipeline.options.min_size,  # `n_clusters` may have lowered it.
-        **graph.source,
-    }
-    del pipeline  # It holds a copy of the graph.
-    used = None
-    if flavor == "warming":
-        used = choice_of(embedding)
-        logg.info(f"    looked inside the clusters with {describe(embedding)}")
-
-    n_found = n_groups(clustering.burnt.labels)
-    names = [str(label) for label in range(n_found)]
+    call.start("running Forest Fire Clustering")
+    inputs = find_inputs(handle, GraphArguments(adjacency, neighbors_key, obsp), use_rep=use_rep)
+    restriction = None if restrict_to is None else _Restriction(handle, restrict_to)
+    call.cells = restriction.cells if restriction else Selection.kept(handle, inputs.graph)
+    result = _cluster(call, key, inputs, options)
+    found = f"found {len(result.labels.categories):,} clusters"
     if restriction:
-        clustering, names = restriction.expand(clustering, names)
-        params["restrict_to"] = {"key": restriction.key, "categories": restriction.categories}
-    elif cells is not None:
-        clustering = clustering.expand(cells, handle.target.n_obs)
+        result = restriction.among_all_labels(result)
 
-    result = Result(
-        key,
-        labels=pd.Categorical.from_codes(clustering.burnt.labels, names),
-        confidence=clustering.confidence,
-        record=new_record("forest_fire", params, used),
-        obs={"order": clustering.burnt.order, "heat": clustering.burnt.heat},
-    )
-    handle = handle.copy() if copy else handle
-    changes = Changes(handle, sparse=sparse)
-    changes.set_labels(result)
-    changes.write()
+    with call.writing() as changes:
+        changes.set_labels(result)
 
-    if restriction and clustering.confidence and len(restriction.cells) < handle.target.n_obs:
+    if restriction and result.confidence and call.cells.rows is not None:
         logg.warning(
             "Cells outside restrict_to have NaN for PEP, so a filter on PEP drops them. "
-            f"{validate_call(handle, key)} gives every cell one."
+            f"{validate_call(call.handle, key)} gives every cell one."
         )
-    logg.info(
-        f"    found {n_found:,} clusters at fire_temp={clustering.fire_temp:.4g}, in obs[{key!r}]",
-        time=start,
-    )
+    temperature = result.record["params"]["fire_temp"]
+    returned = call.finish(f"{found} at fire_temp={temperature:.4g}, in obs[{key!r}]")
     if handle.target.n_vars >= PANEL and not handle.modalities:
         logg.info(
             f"    {handle.call_on('refine', key)} looks in each cluster's own genes for types "
             "that the PCA blurred"
         )
-    return handle.data if copy else None
+    return returned
 
 
-class Restriction:
-    """The cells that carry some labels of one column."""
+def _cluster(call: Call, key: str, inputs: Inputs, options: Options) -> Result:
+    """Cluster the selected cells. The pipeline holds a copy of the graph, and ends here."""
+    pipeline = call.pipeline(new_pipeline, inputs, options)
+    clustering = call.work.run(pipeline.cluster)
+    burnt, temperature, confidence = clustering
+
+    call.cautions += clustering_cautions(pipeline, clustering)
+    call.cautions += graph_integration_cautions(call.handle, inputs.graph)
+    if pipeline.embedding is not None:
+        call.cautions += counts_cautions(pipeline.embedding.points, pipeline.embedding.name)
+    if options.flavor == "warming":
+        logg.info(f"    looked inside the clusters with {describe(pipeline.embedding)}")
+
+    params = {
+        "fire_temp": temperature,
+        "resolution": options.resolution,
+        "n_clusters": options.n_clusters,
+        "flavor": options.flavor,
+        "n_trials": confidence.n_trials if confidence else 0,
+        "rng": call.stored_seed,
+        "min_size": pipeline.options.min_size,  # `n_clusters` may have lowered it.
+    }
+    names = [str(label) for label in range(n_groups(burnt.labels))]
+    expand = call.cells.expand
+    return Result(
+        key,
+        labels=expand(pd.Categorical.from_codes(burnt.labels, names)),
+        confidence=expand(confidence),
+        record=inputs.origin(pipeline).record("forest_fire", params),
+        obs={"order": expand(burnt.order), "heat": expand(burnt.heat)},
+    )
+
+
+class _Restriction:
+    """`restrict_to`: the cells that carry some labels of one column."""
 
     def __init__(self, handle: Handle, restrict_to: tuple[str, Sequence[str]]) -> None:
         if not isinstance(restrict_to, tuple | list) or len(restrict_to) != 2:
@@ -239,10 +236,10 @@ class Restriction:
                 f"restrict_to names {self.categories}, but the cells of {self.key!r} have "
                 f"{present}."
             )
-        self.cells = np.flatnonzero(self._labels.isin(self.categories))
+        self.cells = Selection(self._labels.isin(self.categories))
 
-    def expand(self, result: Clustering, new_names: list[str]) -> tuple[Clustering, list[str]]:
-        """Extend a result to all cells, and return it with the names of all labels.
+    def among_all_labels(self, result: Result) -> Result:
+        """Give the other cells their old labels.
 
         New clusters are named as scanpy names them, and stand where the old ones did.
         """
@@ -251,7 +248,7 @@ class Restriction:
         prefix = "-".join(self.categories)
         names = [
             *old_names[:first],
-            *(f"{prefix},{name}" for name in new_names),
+            *(f"{prefix},{name}" for name in result.labels.categories),
             *(name for name in old_names[first:] if name not in self.categories),
         ]
         if len(set(names)) < len(names):
@@ -259,13 +256,15 @@ class Restriction:
                 f"{self.key!r} already has labels that begin with '{prefix},'. Rename them first."
             )
 
-        n_cells = len(self._labels)
-        labels = relabel(self._labels.codes, pd.Index(names).get_indexer(old_names))
-        labels[self.cells] = result.burnt.labels + first
-        burnt = result.expand(self.cells, n_cells).burnt._replace(labels=labels)
+        old_codes = relabel(self._labels.codes, pd.Index(names).get_indexer(old_names))
+        codes = np.where(self.cells.mask, result.labels.codes.astype(np.int64) + first, old_codes)
         confidence = result.confidence
         if confidence is not None:
-            confidence = confidence.expand(
-                self.cells, n_cells, first_label=first, n_labels=len(names)
-            )
-        return result._replace(burnt=burnt, confidence=confidence), names
+            own = confidence.posterior
+            shape = (len(codes), len(names))
+            shifted = sp.csr_matrix((own.data, own.indices + first, own.indptr), shape)
+            confidence = confidence._replace(posterior=shifted)
+
+        result.record["params"]["restrict_to"] = {"key": self.key, "categories": self.categories}
+        labels = pd.Categorical.from_codes(codes, names)
+        return result._replace(labels=labels, confidence=confidence)

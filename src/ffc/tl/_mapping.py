@@ -8,28 +8,28 @@ from typing import Literal
 import numpy as np
 from anndata import AnnData
 
-from .._data.call import run_with_progress, storable_seed, warn, work_for
-from .._data.cells import KeptCells, kept_cells
+from .._data.call import Call
 from .._data.columns import BatchKey, storable_batch_key
 from .._data.genes import GeneArguments, has_column, list_sources
 from .._data.handle import Data, Handle
 from .._data.keys import CORRECTED_KEY, DEFAULT_KEY, UMAP_KEY, check_key
-from .._data.records import as_texts, check_replaceable, new_record, read_record
+from .._data.records import as_texts, check_replaceable, new_record
 from .._data.results import read_labels
-from .._data.writing import Changes
+from .._data.upgrade import read_record
 from .._genes.values import Declared
 from .._graph.labels import n_groups
 from .._graph.mnn import MNN_NEIGHBORS
 from .._mapping.extend import combine
 from .._mapping.prepare import annotation_names, prepare
 from .._mapping.query import MappedQuery, map_query, place
-from .._mapping.reference import Prepared, open_pair
+from .._mapping.reference import open_pair
 from .._mapping.results import add_mapping, batch_rows, carried_names, clusters_column
 from .._mapping.shared_space import Query, read_genes, read_query
 from .._mapping.store import from_anndata, is_prepared, to_anndata
 from .._runtime import messages as logg
-from .._runtime.arguments import Seed, check_count, choose_rng, draw_seed
-from .._runtime.kernel import Array
+from .._runtime.arguments import Seed, check_count
+from .._runtime.messages import warn
+from .._runtime.threads import new_work
 
 
 def ingest(
@@ -135,29 +135,37 @@ def ingest(
     >>> ffc.tl.forest_fire(reference)
     >>> ffc.tl.ingest(query, reference, obs="bulk_labels", use_rep="X_pca")
     """
-    handle, reference_handle = open_pair(query, reference, mod)
+    opened, reference_handle = open_pair(query, reference, mod)
+    call = Call(
+        opened.data,
+        opened.mod,
+        copy=copy,
+        sparse=sparse,
+        n_jobs=n_jobs,
+        rng=rng,
+        random_state=random_state,
+    )
+    work = call.work
     check_key("key", key)
     if correction not in ("mnn", None):
         raise ValueError(f"correction must be 'mnn' or None, not {correction!r}.")
     k = check_count("k", k)
-    rng = choose_rng(rng, random_state)
-    seed = draw_seed(rng)
-    work = work_for(n_jobs)
-    handle.check_writable(copy=copy)
-    check_replaceable(handle, key)
+    check_replaceable(call.handle, key)
     annotations = annotation_names(obs, key)
-    whole = handle
-    rows = kept_cells(whole)
-    kept = None if rows is None else KeptCells(whole, rows)
-    handle = whole if kept is None else kept.handle
+    handle = call.only_selected_cells()
     batches = batch_rows(handle, batch_key)
 
     query_symbols, reference_symbols = _symbol_columns(handle, reference_handle, gene_symbols)
     arguments = GeneArguments(layer, use_raw, values, query_symbols)
     has_genes = not handle.modalities and bool(list_sources(handle.target, arguments))
 
-    def prepare_reference() -> Prepared:
-        return prepare(
+    call.start("ingesting new cells")
+    if is_prepared(reference_handle):
+        prepared = work.run(from_anndata, reference_handle, work)
+        annotations = carried_names(prepared, key, None if obs is None else annotations)
+    else:
+        prepared = work.run(
+            prepare,
             reference_handle,
             key,
             annotations=annotations,
@@ -167,34 +175,24 @@ def ingest(
             work=work,
         )
 
-    start = logg.info("ingesting new cells")
-    if is_prepared(reference_handle):
-        prepared = run_with_progress(work, lambda: from_anndata(reference_handle, work))
-        annotations = carried_names(prepared, key, None if obs is None else annotations)
-    else:
-        prepared = run_with_progress(work, prepare_reference)
-
-    def compute() -> tuple[Query, Array, MappedQuery]:
-        genes, lack = read_genes(handle, prepared, arguments, work)
-        cells = read_query(handle, prepared, use_rep=use_rep, arguments=arguments, work=work)
-        points = prepared.space.reduce(cells.points)
-        points = points.astype(prepared.reference.points.dtype, copy=False)
-        if genes is None and has_genes:
-            logg.info(f"    the labels come from the embedding alone: {lack}")
-        mapped = map_query(
-            prepared.reference,
-            points,
-            genes=genes,
-            batches=batches,
-            k=k if correction else None,
-            seed=seed,
-            work=work,
-        )
-        return cells, points, mapped
-
-    cells, points, mapped = run_with_progress(work, compute)
+    genes, lack = work.run(read_genes, handle, prepared, arguments, work)
+    cells = work.run(read_query, handle, prepared, use_rep=use_rep, arguments=arguments, work=work)
+    if genes is None and has_genes:
+        logg.info(f"    the labels come from the embedding alone: {lack}")
+    points = work.run(prepared.space.reduce, cells.points)
+    points = points.astype(prepared.reference.points.dtype, copy=False)
+    mapped = work.run(
+        map_query,
+        prepared.reference,
+        points,
+        genes=genes,
+        batches=batches,
+        k=k if correction else None,
+        seed=call.seed,
+        work=work,
+    )
     _log_coverage(cells, mapped, prepared.voted)
-    warn([*cells.cautions, *prepared.cautions, *mapped.cautions])
+    call.cautions += [*cells.cautions, *prepared.cautions, *mapped.cautions]
 
     coordinates = {CORRECTED_KEY: prepared.space.restore(mapped.points, cells.points)}
     if prepared.layout is not None:
@@ -205,32 +203,26 @@ def ingest(
         "k": k,
         **arguments.as_params(),
         "batch_key": storable_batch_key(batch_key),
-        "rng": storable_seed(rng),
+        "rng": call.stored_seed,
     }
     mean_shift = float(np.linalg.norm(mapped.points - points, axis=1).mean())
     record = new_record("ingest", params, mnn={"n_pairs": mapped.n_pairs, "shift": mean_shift})
     record.update(cells.gene_counts)
 
-    whole = whole.copy() if copy else whole
-    changes = Changes(whole if kept is None else kept.handle, sparse=sparse)
-    add_mapping(
-        changes,
-        prepared,
-        mapped,
-        key=key,
-        annotations=annotations,
-        record=record,
-        coordinates=coordinates,
+    with call.writing() as changes:
+        add_mapping(
+            changes,
+            prepared,
+            mapped,
+            key=key,
+            annotations=annotations,
+            record=record,
+            coordinates=coordinates,
+        )
+    return call.finish(
+        f"{mapped.is_novel.sum():,} of {len(points):,} cells form "
+        f"{n_groups(mapped.new_clusters)} new clusters"
     )
-    changes.write()
-    if kept is not None:
-        kept.write_to(whole)
-    logg.info(
-        f"    {mapped.is_novel.sum():,} of {len(points):,} cells form "
-        f"{n_groups(mapped.new_clusters)} new clusters",
-        time=start,
-    )
-    return whole.data if copy else None
 
 
 def _symbol_columns(
@@ -310,8 +302,8 @@ def reference(
     >>> "bulk_labels_pep" in query.obs
     True
     """
-    handle = Handle(data, mod)
-    work = work_for(n_jobs)
+    call = Call(data, mod, writes=False, n_jobs=n_jobs)
+    handle = call.handle
     check_key("key", key)
     if is_prepared(handle):
         raise ValueError("This reference is prepared already. Pass it to ffc.tl.ingest.")
@@ -321,26 +313,23 @@ def reference(
         )
     annotations = annotation_names(obs, key)
 
-    def compute() -> Prepared:
-        return prepare(
-            handle,
-            key,
-            annotations=annotations,
-            use_rep=use_rep,
-            arguments=GeneArguments(layer, use_raw, values, gene_symbols),
-            use_genes=True,
-            work=work,
-        )
-
-    start = logg.info("preparing a reference")
-    prepared = run_with_progress(work, compute)
+    call.start("preparing a reference")
+    prepared = call.work.run(
+        prepare,
+        handle,
+        key,
+        annotations=annotations,
+        use_rep=use_rep,
+        arguments=GeneArguments(layer, use_raw, values, gene_symbols),
+        use_genes=True,
+        work=call.work,
+    )
     rep = prepared.space.rep
-    warn(prepared.cautions)
+    warn(*prepared.cautions)
     if prepared.projection is None:
         logg.warning(f"Queries will need {rep!r}: genes cannot be mapped. {prepared.no_projection}")
 
-    n_kept = len(prepared.columns)
-    logg.info(f"    kept {n_kept:,} of {prepared.n_cells:,} cells in {rep!r}", time=start)
+    call.finish(f"kept {len(prepared.columns):,} of {prepared.n_cells:,} cells in {rep!r}")
     params = {"key": key, "use_rep": rep, "columns": as_texts(prepared.columns.columns)}
     return to_anndata(prepared, params)
 
@@ -395,10 +384,10 @@ def extend(
     # This refuses a reference without the clusters that the query was mapped onto.
     read_labels(reference_handle, clusters_column(read_record(query_handle, key), key))
 
-    work = work_for(None)
-    combined, cautions = run_with_progress(
-        work, lambda: combine(reference_handle, query_handle, key, sparse=sparse, work=work)
+    work = new_work(None)
+    combined, cautions = work.run(
+        combine, reference_handle, query_handle, key, sparse=sparse, work=work
     )
     if cautions:
-        warn([" ".join(cautions)])
+        warn(" ".join(cautions))
     return combined

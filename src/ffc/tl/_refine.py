@@ -9,28 +9,28 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._data.call import run_with_progress, storable_seed, warn, work_for
+from .._data.call import Call, Selection
 from .._data.columns import BatchKey, read_batches, read_columns, storable_batch_key
-from .._data.findings import batch_cautions, marker_entries, own_columns
-from .._data.genes import FoundGenes, GeneArguments, find_genes, no_genes
-from .._data.graph import GraphArguments, graph_cautions, is_joint_graph
+from .._data.findings import batch_cautions, marked_findings, own_columns
+from .._data.genes import FoundGenes, GeneArguments, no_genes
+from .._data.graph import GraphArguments, is_joint_graph
 from .._data.handle import Data, Handle
-from .._data.inputs import choice_of
+from .._data.inputs import Origin, find_inputs
 from .._data.integration import integrated_batches
 from .._data.keys import DEFAULT_KEY, check_key, entry
 from .._data.names import Ignore
-from .._data.provenance import inputs_behind
-from .._data.records import check_own_record, check_replaceable, new_record
+from .._data.records import check_own_record, check_replaceable
 from .._data.results import chosen_clusters, read_clusters
-from .._data.trees import tree_entries
-from .._data.writing import Changes, Result
+from .._data.trees import marked_tree
+from .._data.writing import Result
 from .._fire.cautions import pipeline_cautions
 from .._fire.pipeline import Options, WarmingPipeline
-from .._genes import refine as refining
 from .._genes.explain import Explanation, explain
+from .._genes.refine import Refined, refine_clusters
 from .._genes.values import Declared
 from .._runtime import messages as logg
-from .._runtime.arguments import Seed, check_positive, choose_rng, draw_seed
+from .._runtime.arguments import Seed, check_positive
+from .._runtime.messages import argument
 
 
 def refine(
@@ -111,102 +111,82 @@ def refine(
     >>> ffc.tl.refine(adata)
     >>> table = ffc.get.summary(adata, "forest_fire_refined")
     """
-    handle, key = Handle.of_key(data, key, mod)
-    if key_added is None:
-        key_added = entry(key, "refined")
+    call = Call(
+        data,
+        mod,
+        key=key,
+        copy=copy,
+        sparse=sparse,
+        n_jobs=n_jobs,
+        client=client,
+        rng=rng,
+        random_state=random_state,
+    )
+    handle, key = call.handle, call.key
+    key_added = entry(key, "refined") if key_added is None else key_added
     _check_key_added(handle, key_added, key)
-    rng = choose_rng(rng, random_state)
     strictness = check_positive("strictness", strictness)
-    options = Options(n_trials=n_trials, seed=draw_seed(rng))
-    work = work_for(n_jobs, client)
-    handle.check_writable(copy=copy)
+    options = Options(n_trials=n_trials, seed=call.seed)
 
     clusters = read_clusters(handle, key)
-    n_cells = len(clusters)
-    labelled = np.flatnonzero(clusters.codes >= 0)
+    cells = call.cells = Selection(clusters.codes >= 0)
     chosen = chosen_clusters(split, clusters, key)
-    may_open = clusters.categories.isin(clusters.categories if chosen is None else chosen)
     if batch_key is None:
         batch_key = integrated_batches(handle, key)
     batches = read_batches(handle, batch_key)
-    batch_codes = np.zeros(n_cells, np.int8) if batches is None else batches.codes
     columns = read_columns(handle, obs=None, batch_key=batch_key, skipped=own_columns(handle, key))
 
-    start = logg.info(f"refining {key!r}")
+    call.start(f"refining {key!r}")
     arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
-    found = run_with_progress(work, lambda: find_genes(handle, arguments, work))
-    found = _require_counts(handle, found)
-    found.log()
-    graph, embeddings = inputs_behind(handle, key, GraphArguments(adjacency, neighbors_key, obsp))
-    is_joint = is_joint_graph(handle, graph)
+    found = _find_counts(call, arguments)
+    graph_arguments = GraphArguments(adjacency, neighbors_key, obsp)
+    inputs = find_inputs(handle, graph_arguments, Origin.of_labels(handle, key))
+    is_joint = is_joint_graph(handle, inputs.graph)
     if is_joint:
         logg.info("    the graph holds more than RNA, so clusters are opened and never mixed")
 
-    def compute() -> tuple[WarmingPipeline, refining.Refined, Explanation]:
-        cells = labelled if len(labelled) < n_cells else None
-        pipeline = WarmingPipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
-        refined = refining.refine(
-            pipeline,
-            found.genes.take_cells(labelled),
-            clusters.codes[labelled].astype(np.int64),
-            names=clusters.categories,
-            may_open=may_open,
-            may_join=found.is_rna,  # Real types can lack markers in peaks and in small panels.
-            is_joint=is_joint,
-            batches=batch_codes[labelled],
-            strictness=strictness,
-            work=work,
-        )
-        refined = refined.expand(labelled, n_cells)
-        explanation = explain(
-            found.genes,
-            refined.labels,
-            columns,
-            tree=refined.tree,
-            leaves=refined.leaves,
-            work=work,
-        )
-        return pipeline, refined, explanation
+    pipeline = call.pipeline(WarmingPipeline, inputs, options)
+    refined = call.work.run(
+        refine_clusters,
+        pipeline,
+        found.genes.take_cells(np.flatnonzero(cells.mask)),
+        cells.take(clusters.codes).astype(np.int64),
+        names=clusters.categories,
+        may_open=clusters.categories.isin(clusters.categories if chosen is None else chosen),
+        may_join=found.is_rna,  # Real types can lack markers in peaks and in small panels.
+        is_joint=is_joint,
+        batches=np.zeros(len(cells), np.int8) if batches is None else cells.take(batches.codes),
+        strictness=strictness,
+        work=call.work,
+    )
+    codes = cells.expand(refined.labels)
+    leaves = cells.expand(refined.leaves)
+    labels = pd.Categorical.from_codes(codes, refined.names)
+    explanation = call.work.run(
+        explain, found.genes, codes, columns, tree=refined.tree, leaves=leaves, work=call.work
+    )
 
-    pipeline, refined, explanation = run_with_progress(work, compute)
-    cautions = graph_cautions(handle, graph) + pipeline_cautions(pipeline)
-    cautions += found.cautions + found.empty_cautions(explanation.n_empty)
-    if not found.is_rna:
-        cautions.append(_not_rna_caution(found))
-    labels = pd.Categorical.from_codes(refined.labels, refined.names)
+    call.cautions += pipeline_cautions(pipeline) + found.empty_cautions(explanation.n_empty)
     # A batch that only the new splits follow needs batch_key, and no new integration.
     brought_back = _sample_cautions(refined, explanation) if batches is None else []
-    warn(cautions + (brought_back or batch_cautions(handle, key, labels, batch_key)))
+    call.cautions += brought_back or batch_cautions(handle, key, labels, batch_key)
 
-    used = choice_of(pipeline.embedding)
+    origin = inputs.origin(pipeline)
     gene_params = {"batch_key": storable_batch_key(batch_key), **arguments.as_params()}
-    params = {
-        "key": key,
-        "split": chosen,
-        "strictness": strictness,
-        "rng": storable_seed(rng),
-        **gene_params,
-        **graph.source,
-        "n_trials": options.n_trials,
-    }
-    result = Result(key_added, labels, refined.confidence, new_record("refine", params, used))
-    tree = tree_entries(refined.tree, refined.leaves, graph.source, used)
-    markers = marker_entries(
+    params = {"key": key, "split": chosen, "strictness": strictness, "rng": call.stored_seed}
+    record = origin.record("refine", {**params, **gene_params, "n_trials": options.n_trials})
+    tree = marked_tree(refined.tree, leaves, origin)
+    findings = marked_findings(
         explanation, labels, genes=found, params=gene_params, tree_checksum=tree.record["stamp"]
     )
-
-    handle = handle.copy() if copy else handle
-    changes = Changes(handle, sparse=sparse)
-    changes.set_labels(result)
-    changes.attach(key_added, "tree", tree)
-    changes.attach(key_added, "markers", markers)
-    changes.write()
-    logg.info(
-        f"    {len(clusters.categories):,} clusters became "
-        f"{len(labels.categories):,}, in obs[{key_added!r}]",
-        time=start,
+    with call.writing() as changes:
+        changes.set_labels(Result(key_added, labels, cells.expand(refined.confidence), record))
+        changes.attach(key_added, "tree", tree)
+        changes.attach(key_added, "markers", findings)
+    return call.finish(
+        f"{len(clusters.categories):,} clusters became {len(labels.categories):,}, "
+        f"in obs[{key_added!r}]"
     )
-    return handle.data if copy else None
 
 
 def _check_key_added(handle: Handle, key_added: str, key: str) -> None:
@@ -221,17 +201,23 @@ def _check_key_added(handle: Handle, key_added: str, key: str) -> None:
     check_own_record(handle, entry(key_added, "markers"))
 
 
-def _require_counts(handle: Handle, found: FoundGenes | None) -> FoundGenes:
+def _find_counts(call: Call, arguments: GeneArguments) -> FoundGenes:
+    found = call.find_genes(arguments)
     needed = "refine needs counts, or their logarithms before sc.pp.scale, in X, raw or a layer."
     if found is None:
-        raise ValueError(f"{no_genes(handle)} {needed}")
+        raise ValueError(f"{no_genes(call.handle)} {needed}")
     if not found.values.is_expression:
         raise ValueError(
             f"{found.place} holds scaled values or intensities, such as cytometry's: "
-            f"{found.values.reason}. {needed} Name one with layer=, or say what these are with "
-            "values=. "
-            "To open clusters on their embedding, use ffc.tl.tree and ffc.tl.cut."
+            f"{found.values.reason}. {needed} Name one with {argument('layer')}, or say what "
+            f"these are with {argument('values')}. To open clusters on their embedding, use "
+            "ffc.tl.tree and ffc.tl.cut."
         )
+
+    found.log()
+    call.cautions += found.cautions
+    if not found.is_rna:
+        call.cautions.append(_not_rna_caution(found))
     return found
 
 
@@ -244,7 +230,7 @@ def _not_rna_caution(found: FoundGenes) -> str:
     )
 
 
-def _sample_cautions(refined: refining.Refined, explanation: Explanation) -> list[str]:
+def _sample_cautions(refined: Refined, explanation: Explanation) -> list[str]:
     """Name the columns of samples that account for new splits."""
     counts: Counter[str] = Counter()
     for split in np.flatnonzero(refined.new_splits):
@@ -252,6 +238,7 @@ def _sample_cautions(refined: refining.Refined, explanation: Explanation) -> lis
         counts.update(cause.name for cause in follows if cause.kind == "group")
     return [
         f"Of {refined.new_splits.sum():,} new splits, obs[{name!r}] accounts for {count:,}. If "
-        f"that is a batch effect, pass batch_key={name!r}: integration does not change the genes."
+        f"that is a batch effect, pass {argument('batch_key', name)}: integration does not change "
+        "the genes."
         for name, count in counts.items()
     ]

@@ -5,34 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
-
-from .._data.call import run_with_progress, storable_seed, warn, work_for
-from .._data.graph import GraphArguments, find_graph_of, graph_cautions
-from .._data.handle import Data, Handle
-from .._data.inputs import candidates, choice_of, describe
+from .._data.call import Call, Selection
+from .._data.graph import GraphArguments
+from .._data.handle import Data
+from .._data.inputs import Origin, find_inputs
 from .._data.keys import CUT_KEY, DEFAULT_KEY, check_key, entry
-from .._data.provenance import choice_in, inputs_behind
-from .._data.records import check_own_record, check_replaceable, new_record
+from .._data.records import check_own_record, check_replaceable
 from .._data.results import chosen_clusters, read_clusters
-from .._data.trees import (
-    cut_at,
-    open_once,
-    prune,
-    read_tree,
-    supported_splits,
-    tree_entries,
-    tree_link,
-)
-from .._data.writing import Changes, Result
-from .._fire.cautions import pipeline_cautions, trial_cautions
-from .._fire.confidence import Confidence
+from .._data.trees import cut_tree, grow_tree_through, read_tree, tree_link
+from .._data.writing import Result
+from .._fire.cautions import trial_cautions
 from .._fire.pipeline import Options, WarmingPipeline
-from .._fire.tree import Tree
-from .._graph.labels import NO_LABEL, expand
-from .._runtime import messages as logg
-from .._runtime.arguments import Seed, choose_rng, draw_seed
-from .._runtime.kernel import Array
+from .._runtime.arguments import Seed
 
 
 def tree(
@@ -84,43 +68,21 @@ def tree(
     >>> ffc.get.tree(adata, "louvain").loc[0, "evidence"]
     'gap'
     """
-    handle, key = Handle.of_key(data, key, mod)
+    call = Call(data, mod, key=key, copy=copy, n_jobs=n_jobs)
+    handle, key = call.handle, call.key
     check_key("key", key)
     check_own_record(handle, entry(key, "tree"))
     options = Options(min_size=min_size)
-    work = work_for(n_jobs)
-    handle.check_writable(copy=copy)
     labels = read_clusters(handle, key)
-    labelled = np.flatnonzero(labels.codes >= 0)
 
-    start = logg.info(f"growing a tree through {key!r}")
+    call.start(f"growing a tree through {key!r}")
     arguments = GraphArguments(adjacency, neighbors_key, obsp)
-    graph, embeddings = inputs_behind(handle, key, arguments, use_rep)
+    inputs = find_inputs(handle, arguments, Origin.of_labels(handle, key), use_rep=use_rep)
+    grown = grow_tree_through(call, labels, inputs, options)
 
-    def compute() -> tuple[WarmingPipeline, Tree, Array]:
-        cells = labelled if len(labelled) < len(labels) else None
-        pipeline = WarmingPipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
-        grown, leaves = pipeline.tree(labels.codes[labelled])
-        return pipeline, grown, expand(leaves.astype(np.int64), labelled, len(labels), NO_LABEL)
-
-    pipeline, grown, leaves = run_with_progress(work, compute)
-    warn(graph_cautions(handle, graph) + pipeline_cautions(pipeline))
-
-    embedding = pipeline.embedding
-    params = {"min_size": options.min_size, **graph.source}
-    handle = handle.copy() if copy else handle
-    changes = Changes(handle)
-    changes.attach(key, "tree", tree_entries(grown, leaves, params, choice_of(embedding)))
-    changes.write()
-
-    if embedding is None:
-        logg.warning(
-            "The tree was judged on the graph alone, where a trajectory passes for a gap, and a "
-            "gradient cannot be told from one population. Splits without a gap have no value for "
-            "evidence. Pass use_rep to judge them."
-        )
-    logg.info(f"    made {grown.n_splits:,} splits, judged with {describe(embedding)}", time=start)
-    return handle.data if copy else None
+    with call.writing() as changes:
+        changes.attach(key, "tree", grown)
+    return call.finish(f"made {len(grown.record['node']):,} splits")
 
 
 def cut(
@@ -183,17 +145,25 @@ def cut(
     >>> adata.obs["forest_fire_cut"].nunique()
     12
     """
-    handle, key = Handle.of_key(data, key, mod)
+    call = Call(
+        data,
+        mod,
+        key=key,
+        copy=copy,
+        sparse=sparse,
+        n_jobs=n_jobs,
+        client=client,
+        rng=rng,
+        random_state=random_state,
+    )
+    handle, key = call.handle, call.key
     check_key("key_added", key_added)
     check_replaceable(handle, key_added)
     if (n_clusters is None) == (split is None and evidence is None):
         raise ValueError(
             "Pass exactly one of n_clusters, split and evidence, or the last two together."
         )
-    rng = choose_rng(rng, random_state)
-    options = Options(n_clusters=n_clusters, n_trials=n_trials, seed=draw_seed(rng))
-    work = work_for(n_jobs, client)
-    handle.check_writable(copy=copy)
+    options = Options(n_clusters=n_clusters, n_trials=n_trials, seed=call.seed)
     stored = read_tree(handle, key)
     if key_added == stored.source:
         raise ValueError(
@@ -201,56 +171,36 @@ def cut(
             "Choose another key."
         )
 
-    start = logg.info(f"cutting the tree of {stored.source!r}")
+    call.start(f"cutting the tree of {stored.source!r}")
     chosen = chosen_clusters(split, stored.labels, key)
-    if options.n_clusters is not None:
-        labels = cut_at(stored, stored.tree.first_real(options.n_clusters - 1, stored.sizes))
-    elif chosen is None:
-        labels = cut_at(stored, supported_splits(stored, evidence))
-    elif evidence is None:
-        labels = open_once(stored, chosen, key)
-    else:
-        labels = prune(stored, supported_splits(stored, evidence), chosen)
+    labels = cut_tree(stored, key, count=options.n_clusters, chosen=chosen, evidence=evidence)
     n_labels = len(labels.categories)
-
-    cautions = []
     if options.n_clusters is not None and n_labels < options.n_clusters:
-        cautions.append(
+        call.cautions.append(
             f"n_clusters={options.n_clusters:,} is beyond the tree's {n_labels:,} leaves. "
             f"For more, grow a tree through this cut: {handle.call('tree', repr(key_added))}."
         )
 
-    used = choice_in(stored.record)
-    tree_params = stored.record["params"]
-    source = {name: tree_params[name] for name in ("obsp", "neighbors_key") if name in tree_params}
+    origin = Origin.of_record(stored.record)
     confidence = None
     if options.n_trials != 0:
-        graph = find_graph_of(handle, stored.record, GraphArguments(adjacency, neighbors_key, obsp))
-        embeddings = candidates(handle, graph, stored=used)
-
-        def run_trials() -> Confidence:
-            pipeline = WarmingPipeline(graph.matrix, options, work, embeddings=embeddings)
-            return pipeline.confidence(labels.codes, n_labels)
-
-        confidence = run_with_progress(work, run_trials)
-        source = graph.source
-        cautions += graph_cautions(handle, graph)
-        cautions += trial_cautions(confidence, labels.codes)
-    warn(cautions)
+        inputs = find_inputs(handle, GraphArguments(adjacency, neighbors_key, obsp), origin)
+        call.cells = Selection.kept(handle, inputs.graph)
+        pipeline = call.pipeline(WarmingPipeline, inputs, options)
+        confidence = call.work.run(pipeline.confidence, call.cells.take(labels.codes), n_labels)
+        confidence = call.cells.expand(confidence)
+        origin = inputs.origin(pipeline)
+        call.cautions += trial_cautions(confidence, labels.codes)
 
     params = {
         "key": key,
         "n_clusters": options.n_clusters,
         "split": chosen,
         "evidence": evidence,
-        "rng": storable_seed(rng),
+        "rng": call.stored_seed,
         "n_trials": confidence.n_trials if confidence else 0,
-        **source,
     }
-    record = new_record("cut", params, used, **tree_link(handle, key))
-    handle = handle.copy() if copy else handle
-    changes = Changes(handle, sparse=sparse)
-    changes.set_labels(Result(key_added, labels, confidence, record))
-    changes.write()
-    logg.info(f"    made {n_labels:,} clusters, in obs[{key_added!r}]", time=start)
-    return handle.data if copy else None
+    record = origin.record("cut", params, **tree_link(handle, key))
+    with call.writing() as changes:
+        changes.set_labels(Result(key_added, labels, confidence, record))
+    return call.finish(f"made {n_labels:,} clusters, in obs[{key_added!r}]")

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from .._data.call import run_with_progress, storable_seed, warn, work_for
-from .._data.cells import kept_cells
-from .._data.graph import GraphArguments, find_graph, graph_cautions
-from .._data.handle import Data, Handle
-from .._data.inputs import candidates, choice_of
+from .._data.call import Call, Selection
+from .._data.graph import GraphArguments
+from .._data.handle import Data
+from .._data.inputs import Inputs, Origin, find_inputs
 from .._data.keys import check_key, entry
-from .._data.provenance import choice_in, graph_params
-from .._data.records import check_own_record, new_record, read_record
-from .._data.writing import Changes, Result
+from .._data.records import check_own_record
+from .._data.upgrade import read_record
+from .._data.writing import Result
 from .._fire.cautions import pipeline_cautions, trial_cautions
-from .._fire.confidence import Confidence
-from .._fire.pipeline import Flavor, Options, Pipeline, new_pipeline
-from .._runtime import messages as logg
-from .._runtime.arguments import Seed, choose_rng, draw_seed
+from .._fire.pipeline import Flavor, Options, new_pipeline
+from .._runtime.arguments import Seed
 
 
 def validate(
@@ -57,7 +54,9 @@ def validate(
     use_rep
         The embedding that sharpens the posterior. `None` takes the one that the labels came from,
         or finds one that explains the graph. `False` uses the graph alone.
-    n_trials, adjacency, neighbors_key, obsp, rng, random_state, n_jobs, client, sparse, mod, copy
+    adjacency, neighbors_key, obsp
+        The graph. By default the one that the labels came from, if that is recorded.
+    n_trials, rng, random_state, n_jobs, client, sparse, mod, copy
         As in :func:`forest_fire`.
 
     Returns
@@ -79,62 +78,66 @@ def validate(
     >>> ffc.tl.validate(adata, "bulk_labels")
     >>> table = ffc.get.summary(adata, "bulk_labels")
     """
-    handle = Handle(data, mod)
+    call = Call(
+        data,
+        mod,
+        copy=copy,
+        sparse=sparse,
+        n_jobs=n_jobs,
+        client=client,
+        rng=rng,
+        random_state=random_state,
+    )
     check_key("groupby", groupby)
-    check_own_record(handle, entry(groupby, "validation"))
-    rng = choose_rng(rng, random_state)
-    options = Options(flavor, fire_temp=fire_temp, n_trials=n_trials, seed=draw_seed(rng))
-    if n_trials == 0:
-        raise ValueError("n_trials must be at least 1: a validation is made of trials.")
-    if fire_temp is not None and flavor != "paper":
-        raise ValueError(
-            "Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label."
-        )
-    work = work_for(n_jobs, client)
-    handle.check_writable(copy=copy)
-    labels = handle.groups(groupby)
-    n_labels = len(labels.categories)
+    check_own_record(call.handle, entry(groupby, "validation"))
+    options = Options(flavor, fire_temp=fire_temp, n_trials=n_trials, seed=call.seed)
+    _check_trials(options)
+    labels = call.handle.groups(groupby)
 
-    start = logg.info(f"validating {groupby!r}")
-    graph = find_graph(handle, GraphArguments(adjacency, neighbors_key, obsp))
-    is_same_graph = graph.source == graph_params(handle, groupby)
-    stored = choice_in(read_record(handle, groupby)) if is_same_graph else None
-    embeddings = candidates(handle, graph, use_rep=use_rep, stored=stored)
-    cells = kept_cells(handle, graph)
-    codes = labels.codes if cells is None else labels.codes[cells]
+    call.start(f"validating {groupby!r}")
+    inputs = _inputs_behind(call, groupby, GraphArguments(adjacency, neighbors_key, obsp), use_rep)
+    call.cells = Selection.kept(call.handle, inputs.graph)
+    pipeline = call.pipeline(new_pipeline, inputs, options)
+    codes = call.cells.take(labels.codes)
+    # The default's trials take no temperature, and finding one would mean clustering.
+    temperature = call.work.run(pipeline.temperature) if flavor == "paper" else 1.0
+    confidence = call.work.run(pipeline.confidence, codes, len(labels.categories), temperature)
 
-    def compute() -> tuple[Pipeline, float, Confidence]:
-        pipeline = new_pipeline(graph.matrix, options, work, cells=cells, embeddings=embeddings)
-        # The default's trials take no temperature, and finding one would mean clustering.
-        temperature = pipeline.temperature() if flavor == "paper" else 1.0
-        return pipeline, temperature, pipeline.confidence(codes, n_labels, temperature)
-
-    pipeline, temperature, confidence = run_with_progress(work, compute)
-    cautions = [
-        *graph_cautions(handle, graph),
-        *pipeline_cautions(pipeline),
-        *trial_cautions(confidence, codes),
-    ]
-    if n_labels == 1:
-        cautions.append(
+    call.cautions += pipeline_cautions(pipeline) + trial_cautions(confidence, codes)
+    if len(labels.categories) == 1:
+        call.cautions.append(
             f"obs[{groupby!r}] has one label, so none competes with it and a PEP of 0 says nothing."
         )
-    warn(cautions)
-    if cells is not None:
-        confidence = confidence.expand(cells, len(labels))
 
     params = {
         "fire_temp": temperature if flavor == "paper" else None,
         "flavor": flavor,
         "n_trials": confidence.n_trials,
-        "rng": storable_seed(rng),
-        **graph.source,
+        "rng": call.stored_seed,
     }
-    used = choice_of(pipeline.embedding) if flavor == "warming" else None
-    record = new_record("validate", params, used)
-    handle = handle.copy() if copy else handle
-    changes = Changes(handle, sparse=sparse)
-    changes.set_validation(Result(groupby, labels, confidence, record))
-    changes.write()
-    logg.info(f"    added obs['{groupby}_pep'] and obs['{groupby}_entropy']", time=start)
-    return handle.data if copy else None
+    record = inputs.origin(pipeline).record("validate", params)
+    with call.writing() as changes:
+        changes.set_validation(Result(groupby, labels, call.cells.expand(confidence), record))
+    return call.finish(f"added obs['{groupby}_pep'] and obs['{groupby}_entropy']")
+
+
+def _check_trials(options: Options) -> None:
+    if options.n_trials == 0:
+        raise ValueError("n_trials must be at least 1: a validation is made of trials.")
+    if options.fire_temp is not None and options.flavor != "paper":
+        raise ValueError(
+            "Only flavor='paper' takes a fire_temp here. The default sizes its fires to each label."
+        )
+
+
+def _inputs_behind(
+    call: Call, key: str, arguments: GraphArguments, use_rep: str | bool | None
+) -> Inputs:
+    """Take the labels' own graph. If that is gone, the default one serves with a warning."""
+    # An earlier validation is replaced, so it has no say.
+    origin = Origin.of_record(read_record(call.handle, key))
+    if arguments.given or not origin.is_gone(call.handle):
+        return find_inputs(call.handle, arguments, origin, use_rep=use_rep)
+
+    inputs = find_inputs(call.handle, arguments, use_rep=use_rep)
+    return inputs._replace(expected=origin.fingerprint)

@@ -11,9 +11,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+from ..._data.call import Call
 from ..._data.columns import BatchKey
 from ..._data.genes import GeneArguments
-from ..._data.handle import Data, Handle
+from ..._data.handle import Data
 from ..._data.keys import DEFAULT_KEY
 from ..._data.names import Ignore
 from ..._genes.values import Declared
@@ -94,7 +95,7 @@ def report(
     n_jobs, mod
         As in :func:`ffc.tl.forest_fire`.
     """
-    handle, key = Handle.of_key(data, key, mod)
+    call = Call(data, mod, key=key, writes=False, n_jobs=n_jobs)
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file, such as cells.html.")
@@ -102,10 +103,10 @@ def report(
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
 
     arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
-    gathered = content(handle, key, Request(basis, obs, batch_key, genes, names, arguments, n_jobs))
+    gathered = content(call, Request(basis, obs, batch_key, genes, names, arguments))
     as_json = json.dumps(gathered, allow_nan=False, separators=(",", ":"))
     parts = {
-        "title": escape(f"Clusters in {key}" if title is None else str(title)),
+        "title": escape(f"Clusters in {call.key}" if title is None else str(title)),
         "style": _read("page.css"),
         "content": as_json.replace("<", "\\u003c"),  # So that no name can end the element.
         "script": "\n".join(_read(f"{name}.js") for name in _SCRIPTS),

@@ -9,27 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ... import get
-from ..._data.call import run_with_progress, work_for
+from ..._data.call import Call
 from ..._data.columns import BatchKey, batch_names, combined_batches, has_few_values, is_sample
-from ..._data.findings import own_columns, read_causes
+from ..._data.findings import Findings, causes_by_row, own_columns
 from ..._data.genes import FoundGenes, GeneArguments, find_antibodies, find_genes
-from ..._data.graph import scalar
 from ..._data.handle import Handle
 from ..._data.integration import integrated_batches, is_integrated
-from ..._data.keys import as_names, entry
+from ..._data.keys import as_names
 from ..._data.naming import cluster_ids
-from ..._data.records import read_record
 from ..._data.results import has_posterior, read_clusters, read_statistic
+from ..._data.summary import confidence_table, evidence_table, size_table, split_table
 from ..._data.trees import StoredTree
+from ..._data.upgrade import read_record, single
 from ..._genes.follows import Cause, cause_names
 from ..._graph.labels import cross_table, sample_cells
-from ..._mapping.prepare import StandIn
+from ..._runtime.messages import argument
 from ..._runtime.threads import Work
 from ..._version import __version__
 from .._common import colors
 from .._tree_nodes import TreeLayout, cluster_nodes
-from ._findings import explain_as_needed, list_checks, read_or_grow_tree
+from ._findings import list_checks, read_or_explain, read_or_grow_tree
 from ._genes import (
     NO_GENES,
     find_asked_genes,
@@ -68,7 +67,6 @@ class Request(NamedTuple):
     genes: str | Sequence[str] | None
     names: Mapping[Any, str] | pd.Series | str | None
     arguments: GeneArguments
-    n_jobs: int | None
 
     def may_show(self, handle: Handle, name: str) -> bool:
         """Test for anything but a column that `obs` leaves out."""
@@ -77,11 +75,10 @@ class Request(NamedTuple):
         return name in (*as_names(self.obs), *batch_names(self.batch_key))
 
 
-def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
+def content(call: Call, request: Request) -> dict[str, Any]:
     """Gather all that the page holds."""
-    labels = read_clusters(source, key)
-    handle = StandIn(source)
-    work = work_for(request.n_jobs)
+    handle, key, work = call.handle, call.key, call.work
+    labels = read_clusters(handle, key)
     if request.batch_key is None and request.obs is None:
         request = request._replace(batch_key=integrated_batches(handle, key))
     columns = shown_columns(handle, key, obs=request.obs, batch_key=request.batch_key)
@@ -96,25 +93,25 @@ def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
 
     notes = []
     try:
-        stored = read_or_grow_tree(handle, key, request.n_jobs)
+        stored = read_or_grow_tree(call, labels)
     except (KeyError, ValueError) as error:
         stored = None
         notes.append(f"There is no tree. {error.args[0]}")
-    explain_as_needed(
-        handle,
-        key,
+    findings, split_findings = read_or_explain(
+        call,
+        labels,
         stored,
         obs=request.obs,
         batch_key=request.batch_key,
         arguments=request.arguments,
-        n_jobs=request.n_jobs,
     )
-    found = _genes_of_markers(handle, key, work)
+    call.warn()
+    found = _genes_of_markers(handle, findings, work)
     asked = find_asked_genes(handle, found, as_names(request.genes))
 
-    gene_source = str(scalar(read_record(handle, entry(key, "markers"))["source"]))
+    gene_source = findings.record["source"]
     if gene_source:
-        markers = get.markers(handle, key, _MARKERS_PER_CLUSTER)
+        markers = findings.markers(_MARKERS_PER_CLUSTER)
     else:
         markers = pd.DataFrame(columns=["cluster", "gene", "var_name"])
         notes.append("The data have no genes, so there are no markers.")
@@ -122,9 +119,13 @@ def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
     def shown(causes: list[Cause]) -> list[Cause]:
         return [c for c in causes if c.kind == "genes" or request.may_show(handle, c.name)]
 
-    all_causes, split_causes = read_causes(handle, key, stored)
-    causes = {cluster: shown(own) for cluster, own in all_causes.items()}
-    summary = get.summary(handle, key)
+    causes = {cluster: shown(own) for cluster, own in findings.causes().items()}
+    summary = (
+        confidence_table(handle, key) if has_posterior(handle, key) else size_table(handle, key)
+    )
+    if stored is not None:
+        summary = summary.join(evidence_table(stored, key))
+    summary = summary.join(findings.table())
     summary["follows"] = [cause_names(causes[cluster]) for cluster in summary.index]
     if "pep" not in summary:
         notes.append("These labels have no PEP. ffc.tl.validate gives them one.")
@@ -139,8 +140,9 @@ def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
 
     rows = list(range(len(clusters)))
     splits: list[dict[str, Any]] = []
-    if stored is not None:
-        table = get.tree(handle, key)
+    if stored is not None and split_findings is not None:
+        table = split_table(stored, split_findings)
+        split_causes = causes_by_row(split_findings.get("causes", {}), stored.tree.n_splits)
         rows, splits = _describe_tree(
             stored, table, lambda split: cause_names(shown(split_causes[split]))
         )
@@ -171,7 +173,7 @@ def content(source: Handle, key: str, request: Request) -> dict[str, Any]:
             work=work,
         )
 
-    genes = run_with_progress(work, read_genes)
+    genes = work.run(read_genes)
     return {
         "key": key,
         "call": f"ffc.tl.annotate({handle.variable}",
@@ -215,9 +217,9 @@ def _pack_cells(
     }
 
 
-def _genes_of_markers(handle: Handle, key: str, work: Work) -> FoundGenes | None:
+def _genes_of_markers(handle: Handle, findings: Findings, work: Work) -> FoundGenes | None:
     """Find the matrix that the markers came from, unless it has been removed since."""
-    params = read_record(handle, entry(key, "markers"))["params"]
+    params = findings.record["params"]
     try:
         found = find_genes(handle, GeneArguments.from_params(params), work)
         return found if found is not None and found.genes.n_genes else None
@@ -309,7 +311,7 @@ def _settings(handle: Handle, key: str, *, has_all_columns: bool) -> dict[str, s
     settings = {name: record[name] for name in ("tool", "version") if name in record}
     settings.update(record.get("params", {}))
     return {
-        name: str(scalar(value))
+        name: str(single(value))
         for name, value in settings.items()
         if has_all_columns or name not in _SETTINGS_OF_COLUMNS
     }
@@ -382,13 +384,13 @@ def check_limits(*, n_clusters: int, n_samples: int, genes: Sized, columns: Size
             f"There are {n_clusters:,} clusters, and a page holds up to {_MOST_CLUSTERS:,}. "
             "Make a page for each part of the cells."
         )
-    for argument, names in (("genes", genes), ("obs", columns)):
+    for given, names in (("genes", genes), ("obs", columns)):
         if len(names) > _MOST_NAMED:
             raise ValueError(
-                f"{argument} names {len(names):,}, and a page holds up to {_MOST_NAMED:,}."
+                f"{given} names {len(names):,}, and a page holds up to {_MOST_NAMED:,}."
             )
     if n_clusters * n_samples > _MOST_COUNTS:
         raise ValueError(
             f"{n_clusters:,} clusters times {n_samples:,} samples is past the page's limit of "
-            f"{_MOST_COUNTS:,}. Name a coarser column with batch_key=."
+            f"{_MOST_COUNTS:,}. Name a coarser column with {argument('batch_key')}."
         )

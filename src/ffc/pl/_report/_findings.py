@@ -1,4 +1,4 @@
-"""The tree and the markers that the page shows. What is missing is computed for the page alone."""
+"""The tree, the markers and the checks that the page shows. What is missing is computed for it."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from ... import tl
+from ..._data.call import Call
 from ..._data.columns import BatchKey, batch_names, is_quality_call
-from ..._data.findings import read_findings, read_split_findings
+from ..._data.findings import Findings, explain_labels, read_findings, read_split_findings
 from ..._data.genes import GeneArguments
-from ..._data.graph import scalar
-from ..._data.handle import Handle
+from ..._data.graph import GraphArguments
+from ..._data.inputs import Origin, find_inputs
 from ..._data.keys import as_names, entry
-from ..._data.records import read_record
-from ..._data.results import StaleError
-from ..._data.trees import StoredTree, read_tree
+from ..._data.records import StaleError
+from ..._data.trees import StoredTree, grow_tree_through, read_tree, tree_over
+from ..._data.upgrade import read_record
+from ..._fire.pipeline import Options
 from ..._genes.follows import Cause
 from ..._graph.labels import NO_LABEL
 
@@ -36,58 +36,59 @@ _GENE_SETS = {
 }
 
 
-def read_or_grow_tree(handle: Handle, key: str, n_jobs: int | None) -> StoredTree:
+def read_or_grow_tree(call: Call, labels: pd.Categorical) -> StoredTree:
     """Read the tree, or grow one if there is none in which each cluster is one branch."""
     with suppress(KeyError, StaleError):
-        stored = read_tree(handle, key)
+        stored = read_tree(call.handle, call.key)
         if (stored.nodes >= 0).all() and NO_LABEL not in stored.node_labels():
             return stored
-    tl.tree(handle, key, n_jobs=n_jobs)
-    return read_tree(handle, key)
+    inputs = find_inputs(call.handle, GraphArguments(), Origin.of_labels(call.handle, call.key))
+    return tree_over(labels, grow_tree_through(call, labels, inputs, Options()), source=call.key)
 
 
-def explain_as_needed(
-    handle: Handle,
-    key: str,
+def read_or_explain(
+    call: Call,
+    labels: pd.Categorical,
     stored: StoredTree | None,
     *,
     obs: str | Sequence[str] | None,
     batch_key: BatchKey,
     arguments: GeneArguments,
-    n_jobs: int | None,
-) -> None:
-    """Run `explain` unless it has seen all that the page asks for. Its earlier arguments stay."""
-    record = read_record(handle, entry(key, "markers"))
-    earlier: dict[str, Any] = {name: scalar(v) for name, v in record.get("params", {}).items()}
+) -> tuple[Findings, Mapping[str, Any] | None]:
+    """Return the findings on the clusters and on the splits.
+
+    They are found again unless they cover all that the page asks for. Earlier arguments stay.
+    """
+    handle = call.handle
+    record = read_record(handle, entry(call.key, "markers"))
+    earlier = record.get("params", {})
     earlier_batches = [
         name for name in batch_names(earlier.get("batch_key")) if handle.has_column(name)
     ]
     given = {name: value for name, value in arguments._asdict().items() if value is not None}
 
     checks_batches = set(batch_names(batch_key)) <= set(earlier_batches)
-    checks_columns = set(as_names(obs)) <= set(np.atleast_1d(record.get("checked", ())))
-    if checks_batches and checks_columns and not given and _is_explained(handle, key, stored):
-        return
+    checks_columns = set(as_names(obs)) <= set(record.get("checked", ()))
+    if checks_batches and checks_columns and "causes" in record and not given:
+        with suppress(StaleError):
+            findings = read_findings(handle, call.key)
+            splits = None if stored is None else read_split_findings(handle, call.key, stored)
+            if stored is None or splits is not None:
+                return findings, splits
 
-    options = {**earlier, **given, "batch_key": [*earlier_batches, *batch_names(batch_key)]}
     if "layer" in given or "use_raw" in given:
-        options.update(layer=arguments.layer, use_raw=arguments.use_raw)
-    if obs is not None:
-        options["obs"] = obs
-    elif "obs" in earlier:
-        options["obs"] = [name for name in as_names(earlier["obs"]) if handle.has_column(name)]
-    tl.explain(handle, key, n_jobs=n_jobs, **options)
-
-
-def _is_explained(handle: Handle, key: str, stored: StoredTree | None) -> bool:
-    try:
-        read_findings(handle, key)
-    except (KeyError, StaleError):
-        return False
-    # Format 3 did not say what kind of thing each cluster follows.
-    if "causes" not in read_record(handle, entry(key, "markers")):
-        return False
-    return stored is None or read_split_findings(handle, key, stored) is not None
+        given.update(layer=arguments.layer, use_raw=arguments.use_raw)
+    if obs is None and "obs" in earlier:
+        obs = [name for name in as_names(earlier["obs"]) if handle.has_column(name)]
+    marked = explain_labels(
+        call,
+        labels,
+        stored,
+        obs=obs,
+        batch_key=[*earlier_batches, *batch_names(batch_key)],
+        arguments=GeneArguments.from_params({**earlier, **given}),
+    )
+    return Findings(marked, labels, call.key), marked.record.get("splits")
 
 
 class _Check(NamedTuple):

@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.call import run_with_progress
-from ..._data.embedding import pca_key, read_embedding
-from ..._data.graph import GraphArguments, find_graph_of
+from ..._data.embedding import pca_key, read_embedding, read_points
+from ..._data.graph import GraphArguments
 from ..._data.handle import Handle
-from ..._data.inputs import Choice, read_points
-from ..._data.provenance import embedding_behind
-from ..._data.records import posterior_record
+from ..._data.inputs import Choice, Origin, embedding_behind, find_inputs
 from ..._graph.embedding import Embedding
 from ..._graph.graph import load_graph
 from ..._graph.labels import sample_cells
@@ -58,7 +55,7 @@ def lay_out(handle: Handle, key: str, basis: str | None, work: Work) -> Layout:
         return _from_graph(handle, key, work)
     if embedding.points.shape[1] == 2 or len(clusters) <= N_NEIGHBORS + 1:
         return _from_points(embedding.name, embedding.points, clusters)
-    return run_with_progress(work, lambda: _new_umap(embedding, clusters, work))
+    return work.run(_new_umap, embedding, clusters, work)
 
 
 def _drawn_cells(points: Array, clusters: Array) -> Array:
@@ -110,11 +107,11 @@ def _from_graph(handle: Handle, key: str, work: Work) -> Layout:
     """Lay out a graph that has no embedding. A sample of its cells would fall apart."""
     n_cells = handle.target.n_obs
     with suppress(KeyError, ValueError):
-        found = find_graph_of(handle, posterior_record(handle, key), GraphArguments())
+        found = find_inputs(handle, GraphArguments(), Origin.of_labels(handle, key)).graph
         if N_NEIGHBORS < n_cells <= _DRAWN:
             graph = as_matrix(load_graph(found.matrix, work, exact=False)[0])
             start = spectral_coordinates(graph)
-            places = run_with_progress(work, lambda: umap_layout(graph, start, work))
+            places = work.run(umap_layout, graph, start, work)
             note = "The data have no UMAP, so one was computed for this page, from the graph."
             return Layout("UMAP", np.arange(n_cells), places, [note])
     nowhere = np.empty((0, 2))
