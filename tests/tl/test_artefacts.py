@@ -46,6 +46,7 @@ def summary(adata, key, **options):
             "IGHV3-23 Igkv1-110 TRBV20-1 TRAJ3 IGKC IGLC2",
             "IGHG1 IGHM TRAC JCHAIN TRAF1",
         ),
+        ("spike-in", "ERCC-00002 ERCC_00171 ERCC.00130 SIRV101", "ERCC1 Ercc6l2 SIRT1"),
         ("cell cycle", "Mki67 TOP2A", "CD4"),
     ],
 )
@@ -72,6 +73,13 @@ def test_ignored_genes_make_no_cluster_no_axis_and_no_marker():
     assert ffc.get.tree(adata, REFINED)["follows"][:2].to_list() == ["", "stress"]
 
 
+def test_the_dose_of_spike_ins_splits_no_type():
+    adata = with_two_states([f"ERCC-{number:05d}" for number in range(10)])
+    assert not ffc.pp.pca(adata, copy=True).varm["PCs"][400:].any()
+    assert ffc.tl.refine(adata, copy=True).obs[REFINED].nunique() == 2
+    assert ffc.tl.refine(adata, ignore=[], copy=True).obs[REFINED].nunique() == 3
+
+
 def test_the_cell_cycle_is_kept_and_named():
     adata = with_two_states(CYCLE)
     ffc.tl.refine(adata)
@@ -90,7 +98,7 @@ def test_users_give_their_own_and_hear_if_none_was_found(monkeypatch, tmp_path):
 
     ffc.tl.refine(adata)
     assert adata.obs[REFINED].nunique() == 3
-    assert "found no mitochondrial, ribosomal, sex, stress, receptor genes" in said[0]
+    assert "found no mitochondrial, ribosomal, sex, stress, receptor, spike-in genes" in said[0]
 
     for ignore in ("plastid", adata.var_names[400:]):
         ffc.tl.refine(adata, ignore=ignore)

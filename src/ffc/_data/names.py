@@ -61,7 +61,7 @@ _MOST_ROWS = 100_000
 Ignore: TypeAlias = str | Sequence[str] | None
 
 # People name cycling cells, so the cell cycle is not among these.
-DEFAULT_SETS = ("mitochondrial", "ribosomal", "sex", "stress", "receptor")
+DEFAULT_SETS = ("mitochondrial", "ribosomal", "sex", "stress", "receptor", "spike-in")
 
 
 class GeneNames(NamedTuple):

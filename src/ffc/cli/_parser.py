@@ -111,8 +111,8 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="NAME",
         help="sets of genes, genes or flags in var that make no cluster and are no markers. The "
-        "word 'default' stands for mitochondrial, ribosomal, sex, stress and receptor, and 'cell "
-        "cycle' is known too. With no name, all genes are kept",
+        "word 'default' stands for mitochondrial, ribosomal, sex, stress, receptor and spike-in, "
+        "and 'cell cycle' is known too. With no name, all genes are kept",
     )
     add(
         "--report",

@@ -66,8 +66,8 @@ def explain(
         `feature_name`. `False` keeps `var_names`.
     ignore
         Genes that are no markers: sets by name, single genes, or columns of flags in `var`.
-        `"default"` stands for `"mitochondrial"`, `"ribosomal"`, `"sex"`, `"stress"` and
-        `"receptor"`. `"cell cycle"` is known too. `[]` keeps all genes.
+        `"default"` stands for `"mitochondrial"`, `"ribosomal"`, `"sex"`, `"stress"`,
+        `"receptor"` and `"spike-in"`. `"cell cycle"` is known too. `[]` keeps all genes.
     client
         A `dask.distributed.Client` on which to read a Dask matrix.
     mod

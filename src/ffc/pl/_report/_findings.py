@@ -31,6 +31,7 @@ _GENE_SETS = {
     "sex": "They probably hold one type, from donors of either sex.",
     "stress": "Such genes rise while tissue is dissociated.",
     "receptor": "Such genes differ from clone to clone, within one type.",
+    "spike-in": "Those controls were added to the cells, and their dose differs between plates.",
     "ribosomal": "Such genes follow a cell's quality and activity more than its type.",
     "mitochondrial": "Such genes rise in damaged cells.",
 }
