@@ -35,7 +35,7 @@ def test_variable_genes_vary_within_batches_and_more_than_their_like():
         values, 10, allowed=np.arange(400) >= 10, least_cells=3, batches=batches
     )
 
-    assert chosen.tolist() == list(range(10, 20))
+    assert sorted(chosen) == list(range(10, 20))
 
 
 def test_a_rare_gene_that_varies_beats_an_abundant_one_that_is_only_noisy():
@@ -47,4 +47,4 @@ def test_a_rare_gene_that_varies_beats_an_abundant_one_that_is_only_noisy():
 
     chosen, _ = variable_genes(values, 10, allowed=np.ones(200, bool), least_cells=3)
 
-    assert chosen.tolist() == list(range(100, 110))
+    assert sorted(chosen) == list(range(100, 110))

@@ -11,7 +11,7 @@ def test_a_joined_group_is_scored_again():
     sizes = np.array([100, 10_000, 10_000])
     means = np.array([[0.0], [-0.4], [0.5]])
     genes = sizes[:, None, None] * np.stack([means, np.square(means), np.ones((3, 1))], axis=1)
-    contrast = Contrast(noise=1.0, logged=False, counted=np.ones(1, bool))
+    contrast = Contrast(noise=1.0, logged=False, counted=np.ones(1, bool), n_seen=1)
 
     assert merge_alike(Sums(sizes, genes), contrast, 0.7, Work()).tolist() == [0, 0, 1]
 
@@ -48,7 +48,7 @@ def merged_slowly(sums, contrast, least_score):
 @pytest.mark.parametrize("least_score", [0.1, 0.5, 100])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_joins_are_those_of_a_search_from_scratch(seed, least_score):
-    contrast = Contrast(noise=0.1, logged=False, counted=np.ones(8, bool))
+    contrast = Contrast(noise=0.1, logged=False, counted=np.ones(8, bool), n_seen=8)
     merged = merge_alike(random_sums(40, seed), contrast, least_score, Work())
     assert merged.tolist() == merged_slowly(random_sums(40, seed), contrast, least_score).tolist()
 
@@ -56,6 +56,6 @@ def test_the_joins_are_those_of_a_search_from_scratch(seed, least_score):
 def test_the_scores_grow_with_the_joins_and_not_with_their_square(monkeypatch):
     scored = []
     monkeypatch.setattr(Contrast, "score", lambda *pair: scored.append(pair) or 0.0)
-    contrast = Contrast(noise=0.1, logged=False, counted=np.ones(8, bool))
+    contrast = Contrast(noise=0.1, logged=False, counted=np.ones(8, bool), n_seen=8)
     assert not merge_alike(random_sums(300, 0), contrast, 1, Work()).any()
     assert len(scored) == 299

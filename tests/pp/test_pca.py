@@ -40,6 +40,7 @@ def test_scanpys_plots_take_it(computed):
 @pytest.mark.parametrize("form", FORMS)
 def test_any_form_and_any_threads_give_the_same_bits(form, tmp_path, monkeypatch):
     monkeypatch.setattr("ffc._genes.pca._SAMPLE", 100)
+    monkeypatch.setattr("ffc._genes.pca._MOST_UNSAMPLED", 100)
     expected = ffc.pp.pca(COUNTS, n_jobs=1, copy=True)
     monkeypatch.setattr("ffc._genes.matrix._BLOCK", 9000)
     adata = stored_as(COUNTS, form, tmp_path)
@@ -58,6 +59,7 @@ def test_any_number_type(computed, dtype):
 
 def test_a_rare_type_that_the_even_sample_misses_has_an_axis(monkeypatch):
     monkeypatch.setattr("ffc._genes.pca._SAMPLE", 100)
+    monkeypatch.setattr("ffc._genes.pca._MOST_UNSAMPLED", 100)
     adata = typed_counts([1500, 1500])
     counts = np.hstack([adata.X.toarray(), np.zeros((3000, 20))])
     counts[1:16, 400:] = np.random.default_rng(0).poisson(15, (15, 20))

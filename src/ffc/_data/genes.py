@@ -197,6 +197,7 @@ class FoundGenes:
         self.columns = np.flatnonzero(source.features.is_usable)
         self._matrix = source.matrix.take_features(self.columns)
         self._arguments = arguments
+        self._work = work
 
         # NaN is an error only where it is read, and a query may hold it in genes that are not.
         self.whole_sample: sp.csr_matrix = source.matrix.sample(work)
@@ -239,7 +240,7 @@ class FoundGenes:
     @cached_property
     def genes(self) -> Genes:
         """The genes on the common scale."""
-        scale = common_scale(self.values, self.sample)
+        scale = common_scale(self.values, self.sample, self._matrix, self._work)
         return Genes(
             self._matrix,
             scale,
@@ -302,7 +303,8 @@ class FoundGenes:
     @property
     def is_rna(self) -> bool:
         """Whether these are counts or logarithms of many genes."""
-        return self.values.is_expression and len(self.columns) >= PANEL and not self.are_peaks
+        n_seen = np.count_nonzero(self.sample.getnnz(axis=0))
+        return self.values.is_expression and n_seen >= PANEL and not self.are_peaks
 
     @property
     def needs_pca(self) -> bool:

@@ -53,17 +53,19 @@ class Contrast(NamedTuple):
     noise: float
     logged: bool
     counted: Array  # A mask of the genes that are not ignored.
+    n_seen: int  # The genes that any cell has. The others cannot be markers by chance.
 
     @classmethod
     def of(cls, genes: Genes, sums: Sums) -> Self:
         """Choose the noise floor and the genes that count, for this kind of values."""
+        n_seen = int(sums.genes[:, 1].any(axis=0).sum())
         if genes.are_logged:
-            return cls(noise=NOISE, logged=True, counted=~genes.ignored)
+            return cls(noise=NOISE, logged=True, counted=~genes.ignored, n_seen=n_seen)
 
         # Other values have no natural unit, so their noise floor follows their own variance.
         variance = Moments.from_sums(sums.sizes.sum(), sums.genes.sum(axis=0)).variance
         noise = NOISE * float(np.median(variance[variance > 0])) if variance.any() else 1.0
-        return cls(noise=noise, logged=False, counted=~genes.ignored)
+        return cls(noise=noise, logged=False, counted=~genes.ignored, n_seen=n_seen)
 
     def profiles(self, sums: Sums) -> Array:
         """Return the groups' means of the genes that count."""
@@ -77,8 +79,11 @@ class Contrast(NamedTuple):
 
     def sure_effects(self, first: Moments, second: Moments) -> tuple[Array, Array]:
         """Return each gene's effect less its margin, for each side. It is 0 for no marker."""
+        # The most that the best of so many genes would show, between groups drawn at random.
+        by_chance = 2 * np.log(max(self.n_seen, 1))
         sure = np.zeros((2, len(first.mean)))
-        _sure_effects(_for_kernel(first), _for_kernel(second), self.noise, self.logged, sure)
+        first, second = _for_kernel(first), _for_kernel(second)
+        _sure_effects(first, second, self.noise, self.logged, by_chance, sure)
         return sure[0], sure[1]
 
     def score(self, first: Moments, second: Moments) -> float:
@@ -158,10 +163,10 @@ def _effects(first: Moments, second: Moments, noise: float, effects: Effects) ->
 
 
 @kernel
-def _sure_effects(first: Moments, second: Moments, noise: float, logged: bool, sure: Array) -> None:
+def _sure_effects(
+    first: Moments, second: Moments, noise: float, logged: bool, by_chance: float, sure: Array
+) -> None:
     """Fill a row of `sure` for each side, at its markers."""
-    # The most that the best of so many genes would show, between groups drawn at random.
-    by_chance = 2 * np.log(len(first.mean))
     first_weight = STANDARD_ERRORS**2 / max(first.size, 1)
     second_weight = STANDARD_ERRORS**2 / max(second.size, 1)
     for gene in range(len(first.mean)):

@@ -17,6 +17,7 @@ from .._graph.labels import (
     NO_LABEL,
     compact,
     evenly_spaced,
+    in_order_of_appearance,
     label_groups,
     largest_first,
     n_groups,
@@ -276,7 +277,7 @@ def _fit(
 
 def _covariates(depth: Array, batches: Array) -> Array:
     """Give each batch a column, and one to the logarithm of depth."""
-    batches = compact(batches)
+    batches = in_order_of_appearance(batches)
     return np.column_stack([one_hot(batches, n_groups(batches)).toarray(), np.log1p(depth)])
 
 

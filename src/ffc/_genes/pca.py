@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._graph.labels import compact, evenly_spaced, n_groups, one_hot
+from .._graph.labels import compact, evenly_spaced, in_order_of_appearance, n_groups, one_hot
+from .._graph.search import EXACT_PAIRS
 from .._runtime.kernel import Array, kernel
 from .._runtime.threads import Work
 from .scale import Block, Genes
@@ -18,6 +20,8 @@ from .sparse import buffers, multiply, take_columns
 _GENES = 2000
 # The genes and axes come from this many cells, spread evenly, and from those that lead in a gene.
 _SAMPLE = 15_000
+# A sample depends on the order of the cells. So while the neighbour search is exact, all are taken.
+_MOST_UNSAMPLED = math.isqrt(EXACT_PAIRS)
 
 # Added to the variance of log values, or a gene that a handful of cells have would lead.
 NOISE = 0.05
@@ -72,8 +76,15 @@ def fit_pca(genes: Genes, n_comps: int, work: Work, batches: Array | None = None
     # Values of another kind are on whatever scale the user chose for them.
     weights = half_scaling(variance) if genes.are_logged else np.ones(len(chosen))
     values = take_columns(values, chosen)
+
+    # Sums are rounded by their order, so the cells take one that follows from their values.
+    order = np.argsort(values @ np.random.default_rng(0).random(len(chosen)), kind="stable")
+    values = values[order]
+    covariates = None
+    if batches is not None:
+        covariates = one_hot(in_order_of_appearance(batches[order]), n_groups(batches)).toarray()
+
     work.report("finding the axes", 0)
-    covariates = None if batches is None else one_hot(batches, n_groups(batches)).toarray()
     n_comps = min(n_comps, n_sampled - 1)
     axes = fit_axes(values, n_comps, weights=weights, covariates=covariates, work=work)
     del values
@@ -92,7 +103,7 @@ def _sample_cells(genes: Genes, work: Work) -> Array:
     however many cells there are.
     """
     cells = np.arange(genes.matrix.n_cells)
-    if len(cells) <= _SAMPLE:
+    if len(cells) <= _MOST_UNSAMPLED:
         return cells
 
     highest = np.zeros(genes.n_genes, np.float32)
@@ -153,7 +164,8 @@ def variable_genes(
 ) -> tuple[Array, Array]:
     """Choose the genes whose variance, within batches, most exceeds that of like genes.
 
-    Return them in rising order, with that variance.
+    Return them with that variance. They are sorted by their means, and not by their columns, so
+    that no later step sees the order in which the genes were stored.
     """
     n_cells = values.shape[0]
     sums = np.zeros((values.shape[1], 3))
@@ -170,11 +182,11 @@ def variable_genes(
     variance = np.maximum(variance, 0)
 
     genes = np.flatnonzero(allowed & (share_of_cells * n_cells > least_cells - 0.5))
+    genes = genes[np.lexsort((share_of_cells[genes], mean[genes]))]
     if len(genes) > count:
-        genes = genes[np.argsort(mean[genes], kind="stable")]
         excess = variance[genes] - _medians_of_runs(variance[genes])
         best = np.argsort(-excess / np.sqrt(variance[genes] + NOISE), kind="stable")[:count]
-        genes = np.sort(genes[best])
+        genes = genes[np.sort(best)]
     return genes, variance[genes]
 
 

@@ -72,13 +72,15 @@ def reassign_cells(
     *,
     pools: Array,
     batches: Array,
+    order: Array,
     work: Work,
 ) -> tuple[Array, sp.csr_matrix, list[Tally]]:
     """Give each cell to its likeliest cluster, by the clusters' sizes and markers.
 
     Return the new labels, the posterior by the genes alone, and the tallies of the new clusters.
+    `order` is the graph's `content_order`.
     """
-    by_markers = _fit(genes, labels, sums, contrast, work)
+    by_markers = _fit(genes, labels, sums, contrast, evenly_spaced(order, _SAMPLE), work)
     score = partial(_score_block, by_markers, _Moves.of(pools, labels, batches))
     cells = cells_by_group(labels)
     blocks = genes.map(score, cells, labels[cells], batches[cells], work=work, stage=_STAGE)
@@ -93,11 +95,13 @@ def reassign_cells(
     return new_labels, stack_in_order(posteriors), tallies
 
 
-def _fit(genes: Genes, labels: Array, sums: Sums, contrast: Contrast, work: Work) -> _ByMarkers:
+def _fit(
+    genes: Genes, labels: Array, sums: Sums, contrast: Contrast, cells: Array, work: Work
+) -> _ByMarkers:
+    """Fit a discriminant, with the covariance of some `cells`."""
     markers = _choose_markers(sums, contrast, work)
     means = sums.means()[:, markers]
 
-    cells = evenly_spaced(np.arange(len(labels)), _SAMPLE)
     values = genes.read(cells, work, _STAGE, genes=markers).values
     residuals = values.toarray() - means.astype(np.float32)[labels[cells]]
     covariance = (residuals.T @ residuals).astype(np.float64) / len(cells)
@@ -137,7 +141,7 @@ def _choose_markers(sums: Sums, contrast: Contrast, work: Work) -> Array:
     ranks = np.concatenate([np.arange(len(genes)) for genes in lists])
     ranked = np.concatenate(lists)[np.argsort(ranks, kind="stable")]
     _, first_places = np.unique(ranked, return_index=True)
-    return np.sort(ranked[np.sort(first_places)[:_MOST_GENES]])
+    return ranked[np.sort(first_places)[:_MOST_GENES]]
 
 
 def _score_block(

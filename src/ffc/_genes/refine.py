@@ -113,6 +113,7 @@ def refine_clusters(
             contrast,
             pools=np.where(may_move, pools, NO_LABEL),
             batches=batches,
+            order=pipeline.order.astype(np.intp),
             work=work,
         )
         return moved, by_genes, _join_pieces(tallies, pools, contrast, least_score, work)

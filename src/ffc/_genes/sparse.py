@@ -23,9 +23,15 @@ def buffers(values: sp.csr_matrix) -> tuple[Array, Array, Array]:
 
 
 def take_columns(values: sp.csr_matrix, columns: Array) -> sp.csr_matrix:
-    """Keep some columns, of which none may repeat."""
-    new_column = np.full(values.shape[1], -1, np.int32)
+    """Keep some columns, of which none may repeat.
+
+    Each row's entries come in the order of `columns`, so a sum over them is rounded alike however
+    the genes were stored.
+    """
+    # The other columns all go to one spare place, which needs no branch.
+    new_column = np.full(values.shape[1], len(columns), np.uint32)
     new_column[columns] = np.arange(len(columns))
+    dense_row = np.zeros(len(columns) + 1, np.float32)
 
     # The kernel may write one entry past the last.
     shape = (values.shape[0], len(columns))
@@ -33,7 +39,7 @@ def take_columns(values: sp.csr_matrix, columns: Array) -> sp.csr_matrix:
     indptr = np.zeros(values.shape[0] + 1, np.int64)
     indices = np.empty(room, np.int32)
     data = np.empty(room, np.float32)
-    _take_columns(*buffers(values), new_column, indptr, indices, data)
+    _take_columns(*buffers(values), new_column, dense_row, indptr, indices, data)
 
     for array in (indices, data):
         array.resize(indptr[-1], refcheck=False)
@@ -68,6 +74,7 @@ def _take_columns(
     indices: Array,
     data: Array,
     new_column: Array,
+    dense_row: Array,
     new_indptr: Array,
     new_indices: Array,
     new_data: Array,
@@ -75,11 +82,15 @@ def _take_columns(
     filled = np.uint64(0)
     for row in range(len(indptr) - 1):
         for entry in range(indptr[row], indptr[row + 1]):
-            # Every entry is written, but only a chosen one is kept. That needs no branch.
-            column = new_column[indices[entry]]
+            dense_row[new_column[indices[entry]]] = data[entry]
+
+        # Every value is written, but a zero is overwritten by the next. That needs no branch.
+        for column in range(len(dense_row) - 1):
+            value = dense_row[column]
+            dense_row[column] = 0
             new_indices[filled] = column
-            new_data[filled] = data[entry]
-            filled += np.uint64(column >= 0)
+            new_data[filled] = value
+            filled += np.uint64(value != 0)
         new_indptr[row + 1] = filled
 
 

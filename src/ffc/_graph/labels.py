@@ -74,6 +74,12 @@ def compact(labels: Array) -> Array:
     return new_number[labels]
 
 
+def in_order_of_appearance(labels: Array) -> Array:
+    """Renumber groups by their first cells, so that their former numbers play no part."""
+    _, first_cells, groups = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first_cells)).astype(np.uint32)[groups]
+
+
 def largest_first(labels: Array) -> Array:
     """Renumber groups by falling size. A tie goes to the lower number."""
     by_size = np.argsort(-np.bincount(labels), kind="stable")

@@ -203,7 +203,7 @@ class _Reader(NamedTuple):
         values = found.genes.read(cells, self.work, "fitting the reference's genes").values
         allowed = ~found.genes.ignored
         genes, _ = variable_genes(values, MOST_GENES, allowed=allowed, least_cells=1)
-        return genes
+        return np.sort(genes)
 
     def _cells(self, n_genes: int) -> Array:
         n_cells = _SAMPLE * MOST_GENES // max(n_genes, MOST_GENES) + 1000

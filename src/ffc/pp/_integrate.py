@@ -15,7 +15,7 @@ from .._data.integration import add_integration, integration_cautions
 from .._data.keys import check_key
 from .._data.records import check_own_record
 from .._graph.integrate import integrate_samples, outcome_of, require_harmony, run_harmony
-from .._graph.labels import n_groups
+from .._graph.labels import in_order_of_appearance, n_groups
 from .._runtime.arguments import Seed
 
 _MOST_STRENGTH = 10
@@ -110,19 +110,26 @@ def integrate(
         raise ValueError(f"The result would replace {rep!r} itself. Choose another key_added.")
 
     call.start(f"integrating {n_groups(samples):,} samples")
+    # Both methods see the cells and the samples in an order that follows from the points.
+    order = np.lexsort(points[:, :2].T)
     if method == "mnn":
-        corrected = work.run(integrate_samples, points, samples, strength, work)
+        numbered = in_order_of_appearance(samples[order])
+        corrected = work.run(integrate_samples, points[order], numbered, strength, work)
     else:
-        columns = {name: cells.take(handle.labels(name)) for name in batch_names(batch_key)}
+        columns = {
+            name: in_order_of_appearance(cells.take(handle.labels(name)).codes[order])
+            for name in batch_names(batch_key)
+        }
         corrected = work.run(
             run_harmony,
-            points,
+            points[order],
             pd.DataFrame(columns).astype(str),
             strength=strength,
             seed=call.seed if call.stored_seed is None else call.stored_seed,
             n_threads=work.n_jobs,
         )
-    outcome = work.run(outcome_of, points, corrected, samples, work)
+    outcome = work.run(outcome_of, points[order], corrected, samples[order], work)
+    corrected = corrected[np.argsort(order)]
     call.cautions += integration_cautions(outcome, named_samples.categories, rep)
 
     params = {
