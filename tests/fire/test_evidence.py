@@ -34,6 +34,13 @@ def test_levels(found, expected):
     assert level(found) == expected
 
 
+@pytest.mark.parametrize("doubted", [False, True])
+@pytest.mark.parametrize("found", [SLOPE, FLAT])
+def test_a_deeper_dip_never_gives_a_lower_verdict(found, doubted):
+    levels = [level(found._replace(dip=dip), doubted=doubted) for dip in np.arange(0, 6, 0.1)]
+    assert levels == sorted(levels)
+
+
 def test_a_shallow_valley_opens_a_cluster_and_a_tail_or_a_leaky_gap_does_not():
     shallow = SLOPE._replace(valley=0.85)
     cases = ((0.4, shallow), (2.0, WEAK_GAP), (2.0, shallow), (0.4, SLOPE), (9.0, WEAK_GAP))

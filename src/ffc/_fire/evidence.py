@@ -272,10 +272,8 @@ def level(separation: Separation, *, doubted: bool = False) -> int:
         is_gap = separation.valley < _DEEP_IN_GRAPH and separation.dip > _SURE_DIP
         return GAP if is_gap else UNJUDGED
 
-    if separation.dip > _SURE_DIP:
+    if separation.dip > (_SURE_DIP if doubted else _DIP):
         return GAP
-    if separation.dip > _DIP:
-        return NONE if doubted else GAP
 
     by_chance = _EXCESS / np.sqrt(min(separation.n_cells, FITTED_CELLS))
     return GRADIENT if separation.excess > by_chance else NONE
