@@ -132,6 +132,19 @@ def test_a_large_noisy_graph_leaves_no_specks():
     assert 3 < labels.max() < 15
 
 
+def test_a_wide_graph_gives_the_labels_of_its_strongest_edges():
+    adata = blobs([200, 150, 100, 30, 20], 4.0, graph=False)
+    ffc.pp.neighbors(adata, n_neighbors=60)
+    wide = adata.obsp["connectivities"].toarray()
+    is_strong = wide >= np.sort(wide, axis=1)[:, [-14]]
+
+    result = fitted(sp.csr_matrix(wide))
+    expected = fitted(sp.csr_matrix(wide * (is_strong | is_strong.T)))
+
+    np.testing.assert_array_equal(result.labels_, expected.labels_)
+    np.testing.assert_array_equal(result.pep_, expected.pep_)
+
+
 def test_large_types_grow_whole_on_a_bare_graph():
     """They are still in pieces at the last temperature, and the next rounds must finish them."""
     adata = blobs([20_000, 12_000, 8000], 6.0, dims=15, graph=False)

@@ -219,7 +219,7 @@ class WarmingPipeline(Pipeline):
             embeddings = (embedding.subset(cells) for embedding in embeddings)
         self.embedding, self.embedding_fits = choose_embedding(self.graph, self.order, embeddings)
 
-        strongest_edges = thinned(self.graph)
+        strongest_edges = thinned(self.graph, work)
         if strongest_edges is not None:
             self.graph, further_scale = load_graph(strongest_edges, work, exact=False)
             self._weight_scale *= further_scale

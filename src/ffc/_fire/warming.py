@@ -31,8 +31,6 @@ _DEGREE_CAP = 0.8
 _LARGE_GRAPH = 8_000
 # up to this many times. A hotter young fire could jump one edge and swallow a rare type.
 _MOST_GROWTH = 8
-# Past this share of the cells in one neighbourhood, a fire crosses every boundary.
-_CROWDED = 1 / 3
 
 # The share of its degree that a cell pays to be in a patch of the usual size.
 _PATCH_PRICE = 0.3
@@ -103,16 +101,50 @@ def effective_neighbors(graph: Graph) -> float:
     return max(float(graph.degree.sum() ** 2 / graph.n_linked / squares), 1.0)
 
 
-def thinned(graph: Graph) -> sp.csr_matrix | None:
-    """Keep as many edges as scanpy would, with all ties, if a cell neighbours much of the rest."""
-    if effective_neighbors(graph) <= max(_CROWDED * graph.n_linked, 2 * N_NEIGHBORS):
+def thinned(graph: Graph, work: Work) -> sp.csr_matrix | None:
+    """Keep each cell's strongest edges, with all ties, if it has more than scanpy's default allows.
+
+    The weak edges of a wide neighbourhood reach other types, and a fire would cross along them.
+    """
+    if len(graph.indices) <= 2 * N_NEIGHBORS * graph.n_linked:
+        return None
+
+    least = np.empty(graph.n, graph.weights.dtype)
+
+    def find_least(rows: tuple[int, int]) -> None:
+        strongest = np.empty(N_NEIGHBORS, graph.weights.dtype)
+        _least_of_strongest(graph, rows[0], rows[1], strongest, least)
+
+    work.map(find_least, row_blocks(graph.indptr, work.n_jobs))
+
+    # An edge stays if it is among the strongest at either end.
+    is_kept = graph.weights >= least[graph.indices]
+    is_kept |= graph.weights >= np.repeat(least, np.diff(graph.indptr))
+    if is_kept.all():
         return None
     matrix = as_matrix(graph).copy()
-    for weights in np.split(matrix.data, matrix.indptr[1:-1]):
-        if len(weights) > N_NEIGHBORS:
-            weights[weights < np.partition(weights, -N_NEIGHBORS)[-N_NEIGHBORS]] = 0
+    matrix.data *= is_kept
     matrix.eliminate_zeros()
-    return matrix.maximum(matrix.T)
+    return matrix
+
+
+@kernel
+def _least_of_strongest(
+    graph: Graph, start: int, stop: int, strongest: Array, least: Array
+) -> None:
+    """Find the least of each row's strongest weights. `strongest` holds those in rising order."""
+    for row in range(start, stop):
+        for place in range(len(strongest)):
+            strongest[place] = 0
+        for weight in graph.weights[graph.indptr[row] : graph.indptr[row + 1]]:
+            if weight <= strongest[0]:
+                continue
+            place = 0
+            while place + 1 < len(strongest) and strongest[place + 1] < weight:
+                strongest[place] = strongest[place + 1]
+                place += 1
+            strongest[place] = weight
+        least[row] = strongest[0]
 
 
 def patch_size(graph: Graph) -> float:
@@ -258,7 +290,8 @@ def _without_dust(
     """Join each fire that leaks most of its weight to the one that it has most contact with.
 
     In a large, noisy graph the fire runs away while many cells are still in such specks. Contact
-    favours no large fire, so the specks of one type find each other.
+    favours no large fire, so the specks of one type find each other. In a very noisy graph whole
+    types leak that much, so this too stops before it runs away.
     """
     from scipy.sparse.csgraph import connected_components  # Slow to import
 
@@ -273,8 +306,11 @@ def _without_dust(
         partners = contact.argmax(axis=1).A1
         links = sp.csr_matrix((np.ones(len(dust)), (dust, partners)), weights.shape)
         _, merged = connected_components(links, directed=False)
-        labels = move_nodes(graph, merged.astype(np.uint32)[labels], _PRICE * strictness, work)
-        fires = contract(graph, labels, work)
+        joined = move_nodes(graph, merged.astype(np.uint32)[labels], _PRICE * strictness, work)
+        joined_fires = contract(graph, joined, work)
+        if _modularity(joined_fires) < (1 - _RUNAWAY) * _modularity(fires):
+            return labels
+        labels, fires = joined, joined_fires
 
 
 def _noisy_range(graph: Graph, *, has_embedding: bool) -> tuple[float, float]:
