@@ -1,5 +1,6 @@
 import _thread
 import threading
+from contextlib import nullcontext
 
 import anndata
 import numpy as np
@@ -214,7 +215,8 @@ def test_what_another_modality_found_is_kept(joint):
         data.obsp["connectivities"] = rna.obsp["connectivities"]
         ffc.tl.forest_fire(data)
 
-    ffc.tl.refine(data)
+    with pytest.warns(UserWarning, match="By its name") if joint == "wsnn" else nullcontext():
+        ffc.tl.refine(data)
 
     expected = np.repeat(np.arange(4), [150, 150, 200, 150])
     assert adjusted_rand_score(expected, data.obs[REFINED]) > 0.99

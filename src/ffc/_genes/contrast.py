@@ -38,6 +38,8 @@ _NEAREST_WEIGHT = 0.5
 
 # Each group is compared with this many others.
 _NEAREST = 3
+# No chain of joins brings together two groups that have this many times the least score.
+_DISTINCT_CORES = 2.5
 
 
 class Effects(NamedTuple):
@@ -239,6 +241,9 @@ def rank_markers(
 def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) -> Array:
     """Join the pair with the lowest score, for as long as that is under `least_score`.
 
+    A mixture of many types has no genes of its own, and would take in one type after another. So a
+    joined group is also judged by its core: the member that had the strongest markers.
+
     Return each group's new group. `sums` is used up.
     """
     merged_into = np.arange(len(sums.sizes))
@@ -247,11 +252,19 @@ def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) 
     near = _NearPairs(contrast.profiles(sums))
     scores = np.full(near.distances.shape, np.nan)
     moments = [sums.moments(group) for group in range(len(merged_into))]
+    cores = list(moments)
 
-    for _ in range(len(merged_into) - 1):
+    while merged_into.any():
         kept, removed = _lowest_pair(near, scores, moments, contrast, work)
         if scores[kept, removed] >= least_score:
             break
+
+        effects = contrast.sure_effects(cores[kept], cores[removed])
+        if contrast.score_of(effects) >= _DISTINCT_CORES * least_score:
+            scores[kept, removed] = np.inf
+            continue
+        if contrast.side_score(effects[1]) > contrast.side_score(effects[0]):
+            cores[kept] = cores[removed]
 
         near.join(kept, removed, share_kept=sums.sizes[kept] / sums.sizes[[kept, removed]].sum())
         merged_into[merged_into == removed] = kept

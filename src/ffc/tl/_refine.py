@@ -144,6 +144,12 @@ def refine(
     is_joint = is_joint_graph(handle, inputs.graph)
     if is_joint:
         logg.info("    the graph holds more than RNA, so clusters are opened and never mixed")
+    if is_joint and len(handle.modalities) < 2:
+        call.cautions.append(
+            "By its name or its embedding's, the graph holds more than RNA. So its clusters were "
+            "only opened: none was joined to another, and no cell left its own. If it holds RNA "
+            "alone, give both a name without wnn, wsnn, joint, totalVI, MultiVI or MOFA."
+        )
 
     pipeline = call.pipeline(WarmingPipeline, inputs, options)
     refined = call.work.run(
