@@ -6,6 +6,10 @@ from scipy.stats import spearmanr
 from sklearn.metrics import adjusted_rand_score
 
 import ffc
+from ffc._fire.warming import _without_dust
+from ffc._graph.graph import load_graph
+from ffc._graph.parts import contract
+from ffc._runtime.threads import Work
 
 
 @pytest.fixture(scope="module")
@@ -130,6 +134,17 @@ def test_a_large_noisy_graph_leaves_no_specks():
     ffc.pp.neighbors(adata)
     labels = fitted(adata.obsp["connectivities"], n_trials=0, min_size=2).labels_
     assert 3 < labels.max() < 15
+
+
+def test_whole_types_that_leak_most_of_their_weight_are_no_specks():
+    types = np.repeat(np.arange(8, dtype=np.uint32), 100)
+    chance = np.where(types[:, None] == types, 0.12, 0.022)  # 44% of the edges stay in a type.
+    edges = np.triu(np.random.default_rng(0).random(chance.shape) < chance, 1)
+    graph, _ = load_graph(sp.csr_matrix(edges + edges.T, dtype=float), Work(), exact=False)
+
+    labels = _without_dust(graph, types, contract(graph, types, Work()), 0.1, Work())
+
+    np.testing.assert_array_equal(labels, types)
 
 
 def test_a_wide_graph_gives_the_labels_of_its_strongest_edges():

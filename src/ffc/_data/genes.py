@@ -303,7 +303,7 @@ class FoundGenes:
     @property
     def is_rna(self) -> bool:
         """Whether these are counts or logarithms of many genes."""
-        n_seen = np.count_nonzero(self.sample.getnnz(axis=0))
+        n_seen = int(np.count_nonzero(self.sample.getnnz(axis=0)))
         return self.values.is_expression and n_seen >= PANEL and not self.are_peaks
 
     @property
