@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from helpers import blurred, logged, page_content, stored_as, typed_counts, with_x
 
 import ffc
+from ffc._data.genes import GeneArguments, find_genes
+from ffc._data.handle import Handle
+from ffc._runtime.threads import Work
 from ffc.cli import main
 
 REFINED = "forest_fire_refined"
@@ -178,3 +181,23 @@ def test_pixels_are_neither_counts_nor_an_embedding(name):
     ffc.tl.forest_fire(adata)
 
     assert not adata.uns["forest_fire"]["params"]["use_rep"]
+
+
+def found_in(values):
+    return find_genes(Handle(anndata.AnnData(values)), GeneArguments(), Work())
+
+
+def test_raw_droplets_are_rna_though_a_sample_shows_few_genes():
+    droplets = sp.random(20_000, 2000, density=1e-4, format="csr", random_state=0).ceil()
+    found = found_in(droplets)
+    assert found.is_rna
+    assert not found.shows_many_genes
+
+
+def test_a_gene_of_nan_does_not_stop_the_scale_from_being_found():
+    """Cells have 40 or 50 genes, so a sample leaves the power of two in doubt."""
+    n_genes = np.tile([40, 50], 1000)
+    values = np.random.default_rng(0).integers(1, 5, (2000, 60)).astype(np.float32)
+    values[np.arange(60) >= n_genes[:, None]] = 0
+    values[:, -1] = np.nan
+    assert found_in(values).genes.scale.total == 32

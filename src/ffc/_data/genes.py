@@ -240,7 +240,9 @@ class FoundGenes:
     @cached_property
     def genes(self) -> Genes:
         """The genes on the common scale."""
-        scale = common_scale(self.values, self.sample, self._matrix, self._work)
+        # A matrix with NaN cannot be read whole, so there the sample alone sets the scale.
+        readable = self._matrix if self.is_finite else None
+        scale = common_scale(self.values, self.sample, readable, self._work)
         return Genes(
             self._matrix,
             scale,
@@ -303,8 +305,16 @@ class FoundGenes:
     @property
     def is_rna(self) -> bool:
         """Whether these are counts or logarithms of many genes."""
+        return self.values.is_expression and len(self.columns) >= PANEL and not self.are_peaks
+
+    @property
+    def shows_many_genes(self) -> bool:
+        """Whether this is RNA, and no panel that was padded with genes that no cell has.
+
+        A sample of raw droplets shows few genes too, so ask this only of cells.
+        """
         n_seen = int(np.count_nonzero(self.sample.getnnz(axis=0)))
-        return self.values.is_expression and n_seen >= PANEL and not self.are_peaks
+        return self.is_rna and n_seen >= PANEL
 
     @property
     def needs_pca(self) -> bool:

@@ -254,6 +254,7 @@ def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) 
     moments = [sums.moments(group) for group in range(len(merged_into))]
     cores = list(moments)
 
+    # A join keeps the lower number, so once all are one group, that is group 0.
     while merged_into.any():
         kept, removed = _lowest_pair(near, scores, moments, contrast, work)
         if scores[kept, removed] >= least_score:
@@ -261,7 +262,7 @@ def merge_alike(sums: Sums, contrast: Contrast, least_score: float, work: Work) 
 
         effects = contrast.sure_effects(cores[kept], cores[removed])
         if contrast.score_of(effects) >= _DISTINCT_CORES * least_score:
-            scores[kept, removed] = np.inf
+            scores[kept, removed] = np.inf  # The next lowest pair gets its turn.
             continue
         if contrast.side_score(effects[1]) > contrast.side_score(effects[0]):
             cores[kept] = cores[removed]

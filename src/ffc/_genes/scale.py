@@ -119,30 +119,37 @@ class Scale:
         return Block(block, depth)
 
 
-def common_scale(values: Values, sample: sp.csr_matrix, matrix: Matrix, work: Work) -> Scale:
+def common_scale(values: Values, sample: sp.csr_matrix, matrix: Matrix | None, work: Work) -> Scale:
     """Scale cells to the number of genes that a typical one has, rounded to a power of two.
 
     Their total would be far higher in deep read counts, where the step from 0 would then swamp all
-    else. All cells are read only if another sample might be rounded the other way.
+    else. The whole `matrix` is read only if another sample might be rounded the other way.
     """
-    n_genes = _count_genes(sample)
+    n_genes = _genes_per_cell(sample)
+    n_genes = n_genes[n_genes > 0]
     if not (values.is_expression and len(n_genes)):
         return Scale(values)
 
     # The median's rank in a sample lies within four standard errors of a half.
     margin = min(2 / np.sqrt(len(n_genes)), 0.5)
     low, high = np.rint(np.log2(np.quantile(n_genes, [0.5 - margin, 0.5 + margin])))
-    if low != high and sample.shape[0] < matrix.n_cells:
-        cells = np.arange(matrix.n_cells)
-        blocks = matrix.map(_count_genes, cells, work=work, stage="counting the cells' genes")
-        n_genes = np.concatenate([counts for _, counts in blocks])
+    if low != high and matrix is not None and sample.shape[0] < matrix.n_cells:
+        n_genes = count_genes(matrix, work)
+        n_genes = n_genes[n_genes > 0]
     return Scale(values, total=2.0 ** round(np.log2(np.median(n_genes))))
 
 
-def _count_genes(block: Rows) -> Array:
-    """Count the genes of each cell that has any."""
-    n_genes = np.asarray((block > 0).sum(axis=1)).ravel()
-    return n_genes[n_genes > 0]
+def count_genes(matrix: Matrix, work: Work) -> Array:
+    """Count the genes that each cell has."""
+    cells = np.arange(matrix.n_cells)
+    n_genes = np.empty(matrix.n_cells, np.int64)
+    for positions, counts in matrix.map(_genes_per_cell, cells, work=work, stage="counting genes"):
+        n_genes[positions] = counts
+    return n_genes
+
+
+def _genes_per_cell(block: Rows) -> Array:
+    return np.asarray((block > 0).sum(axis=1)).ravel()
 
 
 def _as_float_csr(stored: Rows) -> sp.csr_matrix:

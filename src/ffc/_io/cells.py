@@ -13,7 +13,7 @@ from anndata import AnnData, concat
 
 from .._data.genes import FoundGenes
 from .._data.names import make_unique
-from .._genes.matrix import Rows
+from .._genes.scale import count_genes
 from .._runtime.kernel import Array
 from .._runtime.messages import argument, warn
 from .._runtime.threads import Work
@@ -79,7 +79,7 @@ def storable_name(name: str) -> str:
 
 def cells_to_keep(found: FoundGenes, min_genes: int | None, work: Work) -> tuple[Array, str]:
     """List the cells with enough genes, and say how many are not. A cell needs at least one."""
-    n_genes = count_genes(found, work)
+    n_genes = count_genes(found.genes.matrix, work)
     least = 1 if min_genes is None else max(min_genes, 1)
     kept = np.flatnonzero(n_genes >= least)
     if len(kept) < 2:
@@ -92,20 +92,6 @@ def cells_to_keep(found: FoundGenes, min_genes: int | None, work: Work) -> tuple
 
     reason = "no counts" if least == 1 else f"under {least:,} genes"
     return kept, f"{len(n_genes) - len(kept):,} of {len(n_genes):,} cells have {reason}"
-
-
-def count_genes(found: FoundGenes, work: Work) -> Array:
-    """Count the genes that each cell has."""
-    matrix = found.genes.matrix
-    n_genes = np.empty(matrix.n_cells, np.int64)
-    blocks = matrix.map(_count_block, np.arange(matrix.n_cells), work=work, stage="counting genes")
-    for positions, counts in blocks:
-        n_genes[positions] = counts
-    return n_genes
-
-
-def _count_block(block: Rows) -> Array:
-    return np.asarray((block > 0).sum(axis=1)).ravel()
 
 
 def least_genes_of_a_cell(n_genes: Array) -> int:

@@ -18,12 +18,13 @@ from anndata import AnnData
 from .._data.genes import FoundGenes
 from .._data.keys import SAMPLE_KEY
 from .._data.names import match_genes
+from .._genes.scale import count_genes
 from .._graph.labels import evenly_spaced
 from .._graph.search import unit_rows
 from .._runtime.kernel import Array
 from .._runtime.messages import first_few, warn
 from .._runtime.threads import Work
-from .cells import count_genes, least_genes_of_a_cell
+from .cells import least_genes_of_a_cell
 from .stores import holds_counts, is_table, is_zarr_store
 from .tables import holds_expression
 
@@ -282,7 +283,7 @@ class _Droplets(NamedTuple):
 
     @classmethod
     def of(cls, cells: AnnData, found: FoundGenes) -> _Droplets:
-        n_genes = count_genes(found, Work())
+        n_genes = count_genes(found.genes.matrix, Work())
         rows = np.flatnonzero(n_genes >= max(least_genes_of_a_cell(n_genes), 1))
         names = cells.obs_names[rows].to_series()
         if SAMPLE_KEY in cells.obs:  # Joining put it after the names that clashed.

@@ -159,7 +159,8 @@ def refine(
         cells.take(clusters.codes).astype(np.int64),
         names=clusters.categories,
         may_open=clusters.categories.isin(clusters.categories if chosen is None else chosen),
-        may_join=found.is_rna,  # Real types can lack markers in peaks and in small panels.
+        # Real types can lack markers in peaks and in small panels.
+        may_join=found.shows_many_genes,
         is_joint=is_joint,
         batches=np.zeros(len(cells), np.int8) if batches is None else cells.take(batches.codes),
         strictness=strictness,
@@ -222,7 +223,7 @@ def _find_counts(call: Call, arguments: GeneArguments) -> FoundGenes:
 
     found.log()
     call.cautions += found.cautions
-    if not found.is_rna:
+    if not found.shows_many_genes:
         call.cautions.append(_not_rna_caution(found))
     return found
 
