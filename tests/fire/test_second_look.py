@@ -10,8 +10,9 @@ from sklearn.metrics import adjusted_rand_score
 
 import ffc
 from ffc._fire.evidence import Boundary, Separation
-from ffc._fire.hierarchy import Descent, Leaf, open_mixed
-from ffc._fire.splits import Split, Splitter
+from ffc._fire.growing import Grower
+from ffc._fire.hierarchy import open_mixed
+from ffc._fire.splits import Leaf, Split, Splitter
 from ffc._graph.graph import load_graph
 from ffc._graph.parts import divide
 from ffc._runtime.threads import Work
@@ -127,9 +128,9 @@ def test_a_small_type_comes_off_before_a_large_one_is_halved():
         )
         for part, contact in zip(parts, (0.1, 0.5), strict=True)
     ]
-    descent = Descent(Splitter(graph, None, 10, Work()), leaves)
-    descent.finish()
-    assert [opening.cluster for opening in descent.openings] == [1, 0]
+    labels = (np.arange(2020) >= 2000).astype(np.uint32)
+    grower = Grower(Splitter(graph, None, 1500, Work()), labels, leaves)
+    assert np.bincount(grower.labels(3)).tolist() == [2000, 10, 10]
 
 
 def test_a_temperature_that_leaves_only_the_smallest_pieces_is_warned_of():
@@ -137,3 +138,28 @@ def test_a_temperature_that_leaves_only_the_smallest_pieces_is_warned_of():
     cool = fire(adata).uns[KEY]["params"]["fire_temp"] / 1000
     with pytest.warns(UserWarning, match="down to min_size.*did you mean resolution"):
         assert fire(adata, fire_temp=cool).obs[KEY].value_counts().min() >= 10
+
+
+def test_heavy_tails_do_not_hide_close_types():
+    """A few cells of ATAC lie ten times as far out as the others."""
+    adata = blobs([250] * 4, 5.0, dims=30, graph=False)
+    adata.obsm["X_pca"][::25] *= 10
+    ffc.pp.neighbors(adata)
+    assert adjusted_rand_score(adata.obs["truth"], fire(adata).obs[KEY]) > 0.85
+
+
+def test_types_are_opened_in_an_embedding_whose_axes_have_no_order():
+    adata = blobs([400, 400], 12.0, graph=False)
+    points, _, _ = np.linalg.svd(adata.obsm["X_pca"] - adata.obsm["X_pca"].mean(axis=0), False)
+    adata.obsm["X_pca"] = points.astype(np.float32)
+    ffc.pp.neighbors(adata)
+    assert adjusted_rand_score(adata.obs["truth"], fire(adata).obs[KEY]) > 0.9
+
+
+@pytest.mark.parametrize("count", [2, 5, 30])
+def test_a_count_of_clusters_is_a_cut_of_the_tree(count):
+    adata = fire(blobs([500, 300, 200], 4.5))
+    ffc.tl.tree(adata)
+    ffc.tl.cut(adata, count)
+    asked = fire(adata, n_clusters=count, key_added="asked").obs["asked"]
+    assert adjusted_rand_score(asked, adata.obs[f"{KEY}_cut"]) == 1

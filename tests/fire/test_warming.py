@@ -151,7 +151,7 @@ def test_a_wide_graph_gives_the_labels_of_its_strongest_edges():
     adata = blobs([200, 150, 100, 30, 20], 4.0, graph=False)
     ffc.pp.neighbors(adata, n_neighbors=60)
     wide = adata.obsp["connectivities"].toarray()
-    is_strong = wide >= np.sort(wide, axis=1)[:, [-14]]
+    is_strong = wide >= np.sort(wide, axis=1)[:, [-10]]
 
     result = fitted(sp.csr_matrix(wide))
     expected = fitted(sp.csr_matrix(wide * (is_strong | is_strong.T)))

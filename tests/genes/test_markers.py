@@ -4,7 +4,9 @@ import pytest
 from ffc._genes.contrast import Contrast, accounting_sets
 from ffc._genes.sums import Moments
 
-CONTRAST = Contrast(noise=0.05, logged=True, counted=np.ones(2, bool), n_seen=2)
+CONTRAST = Contrast(
+    noise=0.05, logged=True, counted=np.ones(2, bool), n_seen=2, least_rise=np.zeros(2)
+)
 
 
 def group(means, size=50, variance=0.2):

@@ -11,7 +11,9 @@ def test_a_joined_group_is_scored_again():
     sizes = np.array([100, 10_000, 10_000])
     means = np.array([[0.0], [-0.4], [0.5]])
     genes = sizes[:, None, None] * np.stack([means, np.square(means), np.ones((3, 1))], axis=1)
-    contrast = Contrast(noise=1.0, logged=False, counted=np.ones(1, bool), n_seen=1)
+    contrast = Contrast(
+        noise=1.0, logged=False, counted=np.ones(1, bool), n_seen=1, least_rise=np.zeros(1)
+    )
 
     assert merge_alike(Sums(sizes, genes), contrast, 0.7, Work()).tolist() == [0, 0, 1]
 
@@ -23,7 +25,9 @@ def test_a_mixture_takes_in_one_type_at_most():
     shares[0, 80:] = 0.01
     shares[1:, :80] = np.repeat(np.eye(8), 10, axis=1)
     genes = sizes[:, None, None] * np.stack([2 * shares, 4.2 * shares, shares], axis=1)
-    contrast = Contrast(noise=0.05, logged=True, counted=np.ones(1080, bool), n_seen=1080)
+    contrast = Contrast(
+        noise=0.05, logged=True, counted=np.ones(1080, bool), n_seen=1080, least_rise=np.zeros(1080)
+    )
 
     merged = merge_alike(Sums(sizes, genes), contrast, 0.4, Work())
 
@@ -63,7 +67,9 @@ def merged_slowly(sums, contrast, least_score):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_joins_are_those_of_a_search_from_scratch(seed, least_score, monkeypatch):
     monkeypatch.setattr("ffc._genes.contrast._DISTINCT_CORES", np.inf)
-    contrast = Contrast(noise=0.1, logged=False, counted=np.ones(8, bool), n_seen=8)
+    contrast = Contrast(
+        noise=0.1, logged=False, counted=np.ones(8, bool), n_seen=8, least_rise=np.zeros(8)
+    )
     merged = merge_alike(random_sums(40, seed), contrast, least_score, Work())
     assert merged.tolist() == merged_slowly(random_sums(40, seed), contrast, least_score).tolist()
 
@@ -72,6 +78,8 @@ def test_the_scores_grow_with_the_joins_and_not_with_their_square(monkeypatch):
     scored = []
     monkeypatch.setattr("ffc._genes.contrast._DISTINCT_CORES", np.inf)
     monkeypatch.setattr(Contrast, "score", lambda *pair: scored.append(pair) or 0.0)
-    contrast = Contrast(noise=0.1, logged=False, counted=np.ones(8, bool), n_seen=8)
+    contrast = Contrast(
+        noise=0.1, logged=False, counted=np.ones(8, bool), n_seen=8, least_rise=np.zeros(8)
+    )
     assert not merge_alike(random_sums(300, 0), contrast, 1, Work()).any()
     assert len(scored) == 299

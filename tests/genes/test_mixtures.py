@@ -27,7 +27,9 @@ def parents_of_third(third, size=100, high=30):
         tables.append([logs.sum(axis=0), np.square(logs).sum(axis=0), (logs > 0).sum(axis=0)])
     sums = Sums(sizes, np.array(tables))
 
-    contrast = Contrast(noise=0.05, logged=True, counted=np.ones(300, bool), n_seen=300)
+    contrast = Contrast(
+        noise=0.05, logged=True, counted=np.ones(300, bool), n_seen=300, least_rise=np.zeros(300)
+    )
     parents = find_mixtures(sums, contrast, Work())
     return parents[2].tolist()
 

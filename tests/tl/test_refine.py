@@ -31,21 +31,18 @@ def refined(mixed):
 def test_hidden_types_are_opened_and_halves_are_joined(refined):
     assert refined.obs[REFINED].cat.categories.to_list() == ["0,0", "0,1", "1", "2+3"]
     assert adjusted_rand_score(refined.obs["truth"], refined.obs[REFINED]) > 0.98
-    assert (refined.obs[f"{REFINED}_pep"] < 0.1).groupby(
-        refined.obs[REFINED], observed=True
-    ).mean().min() > 0.9
+    # The genes are sure of the pieces, and the graph cannot tell them apart.
+    pep = refined.obs[f"{REFINED}_pep"].groupby(refined.obs[REFINED], observed=True).mean()
+    assert pep.to_list() == pytest.approx([0.2, 0.25, 0, 0], abs=0.05)
     np.testing.assert_allclose(ffc.get.posterior(refined, REFINED).sum(axis=1), 1, atol=1e-5)
 
 
-def test_the_tree_shows_what_was_opened_and_joined(refined):
-    table = ffc.get.tree(refined, REFINED)
-    opened, joined = table.loc[2], table.loc[3]
-    assert (opened[["left_cluster", "right_cluster"]].to_list(), opened["evidence"]) == (
-        ["0,0", "0,1"],
-        "gap",
-    )
+def test_pieces_that_only_the_genes_show_are_distinct_in_the_tree(refined):
+    opened = ffc.get.tree(refined, REFINED).loc[2]
+    assert opened[["left_cluster", "right_cluster"]].to_list() == ["0,0", "0,1"]
+    assert opened["evidence"] == "gradient"
     assert int(opened["right_markers"].split(", ")[0][1:]) // 20 == 1
-    assert joined[["cluster", "left_size", "right_size"]].to_list() == ["2+3", 100, 80]
+    assert not ffc.get.summary(refined, REFINED)["not_distinct_from"].any()
 
 
 def test_other_tools_take_it(refined, tmp_path):
@@ -57,7 +54,7 @@ def test_other_tools_take_it(refined, tmp_path):
     ffc.tl.cut(adata, split="2+3", key=REFINED)
     assert {"2+3,0", "2+3,1"} < set(adata.obs[f"{KEY}_cut"])
     ffc.tl.annotate(adata, {"0,0": "a", "0,1": "a"}, key=REFINED)
-    assert ffc.get.summary(adata, "cell_type").loc["a", "hides"] == "gap"
+    assert ffc.get.summary(adata, "cell_type").loc["a", "hides"] == "gradient"
     ffc.pl.tree(adata, REFINED, return_fig=True).canvas.draw()
     query = ffc.tl.ingest(adata[::2].copy(), adata, key=REFINED, use_rep="X_pca", copy=True)
     assert set(query.obs[REFINED]) == set(adata.obs[REFINED])
@@ -168,14 +165,14 @@ def test_refusals_change_nothing(mixed, change, options, cause):
 
 @pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_leaves_the_object_as_it_was(mixed, monkeypatch):
-    released, grow = threading.Event(), ffc._genes.refine.nested_tree
+    released, grow = threading.Event(), ffc._genes.refine._final_names
 
     def interrupt(*arguments):
         _thread.interrupt_main()
         released.wait(60)
         return grow(*arguments)
 
-    monkeypatch.setattr("ffc._genes.refine.nested_tree", interrupt)
+    monkeypatch.setattr("ffc._genes.refine._final_names", interrupt)
     adata = mixed.copy()
     with pytest.raises(KeyboardInterrupt):
         ffc.tl.refine(adata)
@@ -235,3 +232,37 @@ def test_a_modality_that_lacks_a_few_cells_gives_markers():
     assert mdata.obs.loc[rna.obs_names, REFINED].to_list() == ["0"] * 200 + ["1"] * 150
     markers = ffc.get.markers(mdata, REFINED).query("cluster == '1'")["gene"]
     assert set(markers[:5]) <= {f"g{gene}" for gene in range(20, 40)}
+
+
+def test_molecules_of_another_type_make_no_pieces():
+    """Half of type 0 has molecules of type 1, and the other half of type 2, as in imaged cells."""
+    adata = typed_counts([600, 200, 200], fold=12)
+    counts = adata.X.toarray()
+    rng = np.random.default_rng(0)
+    for cells, neighbours in (
+        (slice(0, 200), slice(600, 800)),
+        (slice(200, 400), slice(800, None)),
+    ):
+        counts[cells] += rng.binomial(counts[neighbours].astype(int), 0.4)
+    adata.X = counts
+    blurred(adata, adata.obs["truth"].cat.codes)
+
+    ffc.tl.refine(adata)
+
+    assert adata.obs[REFINED].cat.categories.to_list() == ["0", "1", "2"]
+
+
+def test_a_cell_between_two_pieces_is_unsure_of_its_piece():
+    adata = typed_counts([300, 300, 150], fold=3)
+    counts = adata.X.toarray()
+    counts[:20] = np.random.default_rng(0).binomial(
+        (counts[:20] + counts[300:320]).astype(int), 0.5
+    )
+    adata.X = counts
+    blurred(adata, np.repeat([0, 1], [600, 150]))
+
+    ffc.tl.refine(adata)
+
+    pep = adata.obs[f"{REFINED}_pep"].to_numpy()
+    assert pep[:20].mean() > pep[20:600].mean() + 0.05
+    assert ffc.get.posterior(adata, REFINED)["1"][:20].max() < 0.01

@@ -5,7 +5,7 @@ import numpy as np
 from .._graph.parts import components
 from .._runtime.kernel import Array
 from .confidence import Confidence
-from .hierarchy import MIN_SIZE
+from .growing import MIN_SIZE
 from .pipeline import Clustering, Options, Pipeline, WarmingPipeline
 from .posterior import TINY_ISLAND
 

@@ -12,7 +12,7 @@ from .._graph.labels import compact, n_groups, split_by_group
 from .._graph.parts import contract
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
-from .evidence import Boundary, Separation, separate
+from .evidence import Boundary, Separation, is_one_population, separate
 
 _NO_CONTACT = Separation(valley=0.0, dip=np.inf, excess=None, n_cells=0)
 _UNMEASURED = Separation(valley=1.0, dip=0.0, excess=None, n_cells=0)
@@ -211,3 +211,40 @@ def absorb_small(graph: Graph, labels: Array, min_size: int, work: Work) -> Arra
     for cluster, target in reversed(moves):
         final[cluster] = final[target]
     return compact(final)[labels]
+
+
+def join_populations(graph: Graph, labels: Array, points: Array, work: Work) -> Array:
+    """Join each group of touching clusters that one Gaussian would explain."""
+    joins = join_up(graph, labels, None, work)
+    return apply_joins(labels, joins, within_populations(labels, joins, points, work))
+
+
+def within_populations(labels: Array, joins: Sequence[Join], points: Array, work: Work) -> Array:
+    """Mark the joins that lie within one population.
+
+    That is judged from the top, because a slice of a Gaussian is no Gaussian.
+    """
+    n_clusters = n_groups(labels)
+    cluster_cells = split_by_group(labels)
+    below = clusters_below(n_clusters, joins)
+
+    is_within = np.zeros(n_clusters + len(joins), bool)
+    for node, join in from_the_top(n_clusters, joins):
+        work.report("comparing clusters", 1 - (node - n_clusters) / len(joins))
+        if not is_within[node] and join.boundary.contact > 0:
+            clusters = [cluster_cells[cluster] for cluster in below[node]]
+            is_within[node] = _are_one_population(points, clusters, len(below[join.first]))
+        is_within[[join.first, join.second]] = is_within[node]
+    return is_within[n_clusters:]
+
+
+def _are_one_population(points: Array, clusters: list[Array], n_on_first_side: int) -> bool:
+    def cells_of(mask: Array) -> Array:
+        return np.concatenate([clusters[cluster] for cluster in np.flatnonzero(mask)])
+
+    def measure(mask: Array) -> Separation:
+        return separate(points, cells_of(mask), cells_of(~mask))
+
+    sizes = np.array([len(cells) for cells in clusters])
+    first_side = np.arange(len(clusters)) < n_on_first_side
+    return is_one_population(sizes, first_side, points.shape[1], measure)

@@ -1,6 +1,6 @@
 """The options that the tools and the estimator share.
 
-Temperatures here are in the units of the caller's weights. `flavors.py` supplies the rest.
+Temperatures here are in the units of the caller's weights.
 """
 
 from __future__ import annotations
@@ -15,15 +15,16 @@ import numpy as np
 from .._graph.embedding import Embedding, choose_embedding
 from .._graph.graph import content_order, load_graph
 from .._graph.labels import NO_LABEL, n_groups
-from .._graph.parts import as_matrix
 from .._runtime.arguments import check_count, check_positive
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
 from .confidence import Confidence
 from .fire import Burnt, Paper
+from .growing import Grower, least_piece
 from .hierarchy import Hierarchy
 from .posterior import paper_confidence, warming_confidence
-from .tree import Ascent, Tree, ascend, grow_tree
+from .splits import Splitter
+from .tree import Tree
 from .trials import MAX_TRIALS
 from .warming import Kindling, thinned
 
@@ -226,19 +227,6 @@ class WarmingPipeline(Pipeline):
             self.order = content_order(self.graph)
         self._clusterer = self._new_hierarchy()
 
-    def subset(self, cells: Array) -> WarmingPipeline:
-        """Make the same pipeline on the graph among some cells."""
-        embeddings = []
-        if self.embedding is not None:
-            embeddings.append(self.embedding._replace(certain=True))
-        return WarmingPipeline(
-            as_matrix(self.graph),
-            self.options,
-            self._work.quietly(),
-            cells=cells,
-            embeddings=embeddings,
-        )
-
     def confidence(self, labels: Array, n_labels: int, temperature: float = 1.0) -> Confidence:
         """Run trials that are sized to each cluster, so that the temperature plays no part."""
         return warming_confidence(
@@ -269,28 +257,12 @@ class WarmingPipeline(Pipeline):
         """Label the cells as they are before the second look."""
         return self._clusterer.first_clusters()
 
-    def ascend(self, labels: Array) -> Ascent:
-        """Join the clusters of any labelling up to one root."""
+    def tree(self, labels: Array) -> tuple[Tree, Array]:
+        """Grow a tree through any labelling, and return it with each cell's leaf."""
         kindling, points = self._all_cells()
-        arranged = kindling.arrange(labels).astype(np.uint32)
-        return ascend(kindling.graph, arranged, points, self._work)
-
-    def tree(self, labels: Array, ascent: Ascent | None = None) -> tuple[Tree, Array]:
-        """Grow a tree through any labelling, and return it with each cell's leaf.
-
-        An `ascent` gives the part above the labels, if that is known already.
-        """
-        if ascent is None:
-            ascent = self.ascend(labels)
-        kindling, points = self._all_cells()
-        tree, leaves = grow_tree(
-            kindling.graph,
-            kindling.arrange(labels).astype(np.uint32),
-            points,
-            ascent,
-            min_size=self.options.min_size,
-            work=self._work,
-        )
+        min_size = self.options.min_size or least_piece(kindling.graph.n)
+        splitter = Splitter(kindling.graph, points, min_size, self._work)
+        tree, leaves = Grower(splitter, kindling.arrange(labels).astype(np.uint32)).whole_tree()
         return tree, kindling.restore(leaves)
 
     def _all_cells(self) -> tuple[Kindling, Array | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +27,17 @@ from .moves import move_nodes
 
 # Proposals use this many leading axes. The rest are mostly noise for one lineage.
 _AXES = 6
+# Axes have no order if the first spreads under this many times as far as the middle one.
+_ORDERED = 2
 # The axes of each round of fitting a proposal, with `None` for all. More rounds fit noise.
 _ROUNDS = (_AXES, _AXES, None, None)
 # Local moves tidy the boundary, and this price keeps a side from melting away.
 _MOVE_PRICE = 0.3
 
-_PIECES = 6
-_KMEANS_ROUNDS = 3
+# k-means starts on both sides of this many axes. It only proposes cuts,
+_KMEANS_AXES = 3
+# so it ends once a round brings the cells nearer by less than this share of their spread.
+_KMEANS_GAIN = 0.02
 
 
 class Split(NamedTuple):
@@ -46,6 +50,13 @@ class Split(NamedTuple):
     def halves(self) -> list[Part]:
         """Make the two sides parts of their own."""
         return divide(self.part.graph, self.side, self.part.cells)
+
+
+class Leaf(NamedTuple):
+    """A cluster, and its best split if it has one."""
+
+    cells: Array
+    split: Split | None
 
 
 class _Cuts(NamedTuple):
@@ -66,6 +77,10 @@ class Splitter:
         self.min_size = min_size
         self.work = work
         self._total_degree = float(graph.degree.sum()) or 1.0
+
+    def leaves(self, parts: Sequence[Part]) -> list[Leaf]:
+        """Find the best split of each part."""
+        return self.work.map(lambda part: Leaf(part.cells, self.split(part)), parts)
 
     def split(self, part: Part) -> Split | None:
         """Cut a part into two sides of at least `min_size`, which are connected if it is."""
@@ -100,7 +115,16 @@ class Splitter:
         """Yield sides, the least leaky first."""
         leading = np.ascontiguousarray(axes.whitened[:, :_AXES] * axes.spread[:_AXES])
         is_sampled = len(leading) < graph.n
-        cuts = self._fit_cuts(leading, axes)
+
+        # The axes of a standardised embedding have no order. The graph's eigenvectors have one.
+        is_most = not is_sampled and 2 * graph.n > self.graph.n
+        if self.points is None:
+            rough_cuts = leading.T > 0  # Each eigenvector is a cut already.
+        elif is_most and axes.spread[0] < _ORDERED * np.median(axes.spread):
+            rough_cuts = kmeans_masks(spectral_coordinates(as_matrix(graph))[:, :_AXES])
+        else:
+            rough_cuts = kmeans_masks(leading)
+        cuts = self._fit_cuts(rough_cuts, axes)
 
         # Bit c of a cell's mask is its side of cut c, so that one pass weighs all cuts.
         bits = np.uint32(1) << np.arange(len(cuts.sides), dtype=np.uint32)
@@ -121,11 +145,9 @@ class Splitter:
         rank = np.argsort(np.argsort(first_axis, kind="stable"))
         yield (rank >= graph.n // 2).astype(np.uint32)
 
-    def _fit_cuts(self, leading: Array, axes: Whitened) -> _Cuts:
+    def _fit_cuts(self, sides: Array, axes: Whitened) -> _Cuts:
         """Start from rough cuts, and fit a discriminant to each for a few rounds."""
-        # Each eigenvector of a graph is a cut already.
-        sides = leading.T > 0 if self.points is None else kmeans_masks(leading)
-        n_cells = len(leading)
+        n_cells = sides.shape[1]
         least_side = max(min(self.min_size, n_cells // 4), 1)
 
         for n_axes in _ROUNDS:
@@ -180,85 +202,13 @@ def _weigh_cuts(graph: Graph, masks: Array, between: Array, side_degree: Array) 
 
 
 def kmeans_masks(points: Array) -> Array:
-    """Cut points into a few pieces, and return pieces x points masks."""
-    n_points, n_axes = points.shape
-    labels = np.zeros(n_points, np.uint32)
-    centres = np.zeros((_PIECES, n_axes))
-    squares = np.zeros((_PIECES, n_axes))
-    sizes = np.zeros(_PIECES)
-    scratch = np.empty((2, n_points))
-    # With axes as rows, the inner loops run along memory and are vectorised.
-    _kmeans(np.ascontiguousarray(points.T), labels, centres, squares, sizes, scratch)
-    return labels == np.arange(_PIECES)[:, None]
+    """Cut points on their principal axes into a few pieces, and return pieces x points masks."""
+    from scipy.cluster.vq import kmeans, vq  # Slow to import
 
-
-@kernel
-def _kmeans(
-    axes: Array, labels: Array, centres: Array, squares: Array, sizes: Array, scratch: Array
-) -> None:
-    """Halve the widest piece, run a few rounds of k-means, and repeat."""
-    for n_pieces in range(2, len(centres) + 1):
-        _find_centres(axes, labels, n_pieces, centres, sizes)
-        _halve_widest(axes, labels, centres, squares, n_pieces - 1)
-        for _ in range(_KMEANS_ROUNDS):
-            _find_centres(axes, labels, n_pieces, centres, sizes)
-            _assign(axes, labels, n_pieces, centres, scratch[0], scratch[1])
-
-
-@kernel
-def _find_centres(axes: Array, labels: Array, n_pieces: int, centres: Array, sizes: Array) -> None:
-    """Average the points of each piece. An empty piece has its centre at 0."""
-    for piece in range(n_pieces):
-        sizes[piece] = 1e-9
-        for axis in range(len(axes)):
-            centres[piece, axis] = 0
-    for point, piece in enumerate(labels):
-        sizes[piece] += 1
-        for axis in range(len(axes)):
-            centres[piece, axis] += axes[axis, point]
-    for piece in range(n_pieces):
-        for axis in range(len(axes)):
-            centres[piece, axis] /= sizes[piece]
-
-
-@kernel
-def _assign(
-    axes: Array, labels: Array, n_pieces: int, centres: Array, least: Array, distances: Array
-) -> None:
-    """Give each point to its nearest centre."""
-    for piece in range(n_pieces):
-        for point in range(len(labels)):
-            distances[point] = 0
-        for axis in range(len(axes)):
-            centre = centres[piece, axis]
-            for point in range(len(labels)):
-                distances[point] += (axes[axis, point] - centre) ** 2
-
-        # Both values are always written, so that this loop has no branch.
-        for point in range(len(labels)):
-            is_nearer = (distances[point] < least[point]) | (piece == 0)
-            least[point] = distances[point] if is_nearer else least[point]
-            labels[point] = piece if is_nearer else labels[point]
-
-
-@kernel
-def _halve_widest(axes: Array, labels: Array, centres: Array, squares: Array, new: int) -> None:
-    """Give the label `new` to the upper half of the widest piece, along its widest axis."""
-    for piece in range(new):
-        for axis in range(len(axes)):
-            squares[piece, axis] = 0
-    for point, piece in enumerate(labels):
-        for axis in range(len(axes)):
-            squares[piece, axis] += (axes[axis, point] - centres[piece, axis]) ** 2
-
-    widest = 0
-    along = 0
-    for piece in range(new):
-        for axis in range(len(axes)):
-            if squares[piece, axis] > squares[widest, along]:
-                widest = piece
-                along = axis
-
-    for point in range(len(labels)):
-        if labels[point] == widest and axes[along, point] > centres[widest, along]:
-            labels[point] = new
+    points = points / (points.std() or 1.0)
+    starts = np.diag(points.std(axis=0))[:_KMEANS_AXES]
+    starts = np.concatenate([starts, -starts])
+    # Unlike `kmeans2`, this drops an empty piece without a warning.
+    centres, _ = kmeans(points, starts, thresh=_KMEANS_GAIN, check_finite=False)
+    pieces, _ = vq(points, centres, check_finite=False)
+    return pieces == np.arange(len(centres))[:, None]

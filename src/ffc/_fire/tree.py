@@ -1,4 +1,4 @@
-"""A binary tree through any labelling: up to one root, and down to small pieces."""
+"""A binary tree of cells, its cuts, and what it says of any labelling."""
 
 from __future__ import annotations
 
@@ -6,23 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._graph.graph import Graph
-from .._graph.labels import MIXED, NO_CELLS, NO_LABEL, n_groups, split_by_group
-from .._graph.layout import spectral_coordinates
-from .._graph.parts import as_matrix, contract, divide
+from .._graph.labels import MIXED, NO_CELLS, NO_LABEL, n_groups
 from .._runtime.kernel import Array
-from .._runtime.threads import Work
-from .evidence import GAP, NONE, Boundary, separate, tree_levels
-from .hierarchy import MIN_SIZE, Descent, best_splits, within_populations
-from .joining import Join, clusters_below, from_the_top, join_up
-from .splits import Splitter
-
-# Below the labels, make this many splits, or one for each label. Then add one more level.
-_OPENINGS = 150
-# In a small graph, pieces go down to one cell in this many,
-_CELLS_PER_PIECE_CELL = 100
-# but not under this size.
-_LEAST_PIECE = 3
+from .evidence import GAP, NONE
 
 
 def children_of(split: int) -> tuple[int, int]:
@@ -102,98 +88,6 @@ class Tree(NamedTuple):
         return piece
 
 
-class Ascent(NamedTuple):
-    """The part of a tree above its clusters."""
-
-    joins: list[Join]
-    within_population: Array  # A mask of the joins.
-
-
-def ascend(graph: Graph, labels: Array, points: Array | None, work: Work) -> Ascent:
-    """Join `labels`, which leave no group empty, up to one root."""
-    joins = join_up(graph, labels, points, work, islands=True)
-    if points is None:
-        return Ascent(_measured_on_graph(graph, labels, joins, work), np.zeros(len(joins), bool))
-    return Ascent(joins, within_populations(labels, joins, points, work))
-
-
-def grow_tree(
-    graph: Graph,
-    labels: Array,
-    points: Array | None,
-    ascent: Ascent,
-    *,
-    min_size: int | None,
-    work: Work,
-) -> tuple[Tree, Array]:
-    """Grow down from what `ascend` found. Return the tree, and each cell's leaf."""
-    n_clusters = n_groups(labels)
-    if min_size is None:
-        min_size = min(max(graph.n // _CELLS_PER_PIECE_CELL, _LEAST_PIECE), MIN_SIZE)
-    splitter = Splitter(graph, points, min_size, work)
-    descent = Descent(splitter, best_splits(splitter, divide(graph, labels)))
-    descent.reach(max(_OPENINGS, n_clusters))
-    descent.finish()
-
-    opened_nodes: list[int] = []
-    boundaries: list[Boundary] = []
-
-    def add_split(node: int, boundary: Boundary) -> tuple[int, int]:
-        opened_nodes.append(node)
-        boundaries.append(boundary)
-        return children_of(len(boundaries) - 1)
-
-    # The joins, undone from the last, are the first splits.
-    tree_node = np.zeros(n_clusters + len(ascent.joins), np.int64)
-    for joined, join in from_the_top(n_clusters, ascent.joins):
-        tree_node[[join.first, join.second]] = add_split(tree_node[joined], join.boundary)
-    anchors = tree_node[:n_clusters]
-
-    # Each opening then makes one more piece.
-    pieces = labels.copy()
-    node_of_piece = anchors.tolist()
-    for opening in descent.openings:
-        left, right = add_split(node_of_piece[opening.cluster], opening.boundary)
-        pieces[opening.moved] = len(node_of_piece)
-        node_of_piece[opening.cluster] = left
-        node_of_piece.append(right)
-
-    nodes = np.array(opened_nodes, np.int64)
-    separations = [boundary.separation for boundary in boundaries]
-    tree = Tree(
-        node=nodes,
-        valley=np.array([separation.valley for separation in separations]),
-        contact=np.array([boundary.contact for boundary in boundaries]),
-        evidence=tree_levels(nodes, separations, ascent.within_population[::-1]),
-        anchors=anchors,
-    )
-    return tree, np.array(node_of_piece, np.int32)[pieces]
-
-
-def _measured_on_graph(graph: Graph, labels: Array, joins: list[Join], work: Work) -> list[Join]:
-    """Measure each join between the two clusters, one from each side, that touch most."""
-    cell_matrix = as_matrix(graph)
-    cluster_matrix = as_matrix(contract(graph, labels, work))
-    cluster_cells = split_by_group(labels)
-    below = clusters_below(n_groups(labels), joins)
-
-    def measure(join: Join) -> Join:
-        if not join.boundary.contact:
-            return join
-        touching = cluster_matrix[below[join.first]][:, below[join.second]].tocoo()
-        heaviest = touching.data.argmax()
-        first = cluster_cells[below[join.first][touching.row[heaviest]]]
-        second = cluster_cells[below[join.second][touching.col[heaviest]]]
-
-        cells = np.concatenate([first, second])
-        points = spectral_coordinates(cell_matrix[cells][:, cells])
-        rows = np.arange(len(cells))
-        separation = separate(points, rows[: len(first)], rows[len(first) :], spectral=True)
-        return join._replace(boundary=Boundary(join.boundary.contact, separation))
-
-    return work.map(measure, joins)
-
-
 def labels_of_nodes(tree: Tree, leaves: Array, labels: Array) -> Array:
     """Find the label that all cells of each node share, or `NO_LABEL`, `NO_CELLS` or `MIXED`."""
     node_labels = np.full(tree.n_nodes, NO_CELLS)
@@ -207,6 +101,14 @@ def labels_of_nodes(tree: Tree, leaves: Array, labels: Array) -> Array:
         else:
             node_labels[tree.node[split]] = below.pop() if below else NO_CELLS
     return node_labels
+
+
+def splits_within(tree: Tree, groups: Array) -> Array:
+    """Mark the splits that have clusters of one group on both sides. Each cluster has a group."""
+    counts = np.zeros((tree.n_nodes, n_groups(groups)), np.int32)
+    counts[tree.anchors, groups] = 1
+    has_group = tree.totals(counts) > 0
+    return (has_group[1::2] & has_group[2::2]).any(axis=1)
 
 
 def hidden_evidence(tree: Tree, node_labels: Array, n_labels: int) -> Array:

@@ -21,6 +21,9 @@ from .._runtime.threads import Work, row_blocks
 from .fire import burn_all
 from .moves import move_nodes, spread
 
+# A wide graph keeps this many of each cell's edges. With those that others keep, that is about as
+# many as scanpy's default gives.
+_STRONGEST = 10
 # Cells per patch, over the effective number of neighbours.
 _PATCH_SIZE = 0.8
 # A seed with more than this share of its degree already burnt burns alone.
@@ -112,7 +115,7 @@ def thinned(graph: Graph, work: Work) -> sp.csr_matrix | None:
     least = np.empty(graph.n, graph.weights.dtype)
 
     def find_least(rows: tuple[int, int]) -> None:
-        strongest = np.empty(N_NEIGHBORS, graph.weights.dtype)
+        strongest = np.empty(_STRONGEST, graph.weights.dtype)
         _least_of_strongest(graph, rows[0], rows[1], strongest, least)
 
     work.map(find_least, row_blocks(graph.indptr, work.n_jobs))

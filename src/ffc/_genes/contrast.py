@@ -22,6 +22,10 @@ STANDARD_ERRORS = 3
 _FOLD = 2
 # This many genes make a side's score.
 _SCORED_GENES = 10
+# A doublet has half of another type's molecules, and a cell's neighbours leave it fewer.
+_SPILL = 0.5
+# The rates of a smaller cluster are unsure, and it may be the rare type that is sought.
+COMMON = 50
 
 # So many markers are kept for each cluster.
 MOST_MARKERS = 100
@@ -56,18 +60,25 @@ class Contrast(NamedTuple):
     logged: bool
     counted: Array  # A mask of the genes that are not ignored.
     n_seen: int  # The genes that any cell has. The others cannot be markers by chance.
+    least_rise: Array  # By how much a marker's rate must differ, for each gene.
 
     @classmethod
     def of(cls, genes: Genes, sums: Sums) -> Self:
         """Choose the noise floor and the genes that count, for this kind of values."""
         n_seen = int(sums.genes[:, 1].any(axis=0).sum())
+        contrast = cls(NOISE, genes.are_logged, ~genes.ignored, n_seen, np.zeros(genes.n_genes))
         if genes.are_logged:
-            return cls(noise=NOISE, logged=True, counted=~genes.ignored, n_seen=n_seen)
+            return contrast
 
         # Other values have no natural unit, so their noise floor follows their own variance.
         variance = Moments.from_sums(sums.sizes.sum(), sums.genes.sum(axis=0)).variance
         noise = NOISE * float(np.median(variance[variance > 0])) if variance.any() else 1.0
-        return cls(noise=noise, logged=False, counted=~genes.ignored, n_seen=n_seen)
+        return contrast._replace(noise=noise)
+
+    def beyond_spill(self, sums: Sums) -> Self:
+        """Count no marker that the molecules of one of these clusters could account for."""
+        highest = sums.means()[sums.sizes >= COMMON].max(axis=0, initial=0)
+        return self._replace(least_rise=_SPILL * np.expm1(highest))
 
     def profiles(self, sums: Sums) -> Array:
         """Return the groups' means of the genes that count."""
@@ -85,7 +96,7 @@ class Contrast(NamedTuple):
         by_chance = 2 * np.log(max(self.n_seen, 1))
         sure = np.zeros((2, len(first.mean)))
         first, second = _for_kernel(first), _for_kernel(second)
-        _sure_effects(first, second, self.noise, self.logged, by_chance, sure)
+        _sure_effects(first, second, self.noise, self.logged, self.least_rise, by_chance, sure)
         return sure[0], sure[1]
 
     def score(self, first: Moments, second: Moments) -> float:
@@ -166,7 +177,13 @@ def _effects(first: Moments, second: Moments, noise: float, effects: Effects) ->
 
 @kernel
 def _sure_effects(
-    first: Moments, second: Moments, noise: float, logged: bool, by_chance: float, sure: Array
+    first: Moments,
+    second: Moments,
+    noise: float,
+    logged: bool,
+    least_rise: Array,
+    by_chance: float,
+    sure: Array,
 ) -> None:
     """Fill a row of `sure` for each side, at its markers."""
     first_weight = STANDARD_ERRORS**2 / max(first.size, 1)
@@ -180,7 +197,7 @@ def _sure_effects(
         if logged:
             high = np.expm1(max(first.mean[gene], second.mean[gene]))
             low = np.expm1(min(first.mean[gene], second.mean[gene]))
-            if high < _FOLD * low:
+            if high < _FOLD * low or high - low < least_rise[gene]:
                 continue
         if _surprise(first, second, gene, logged) > by_chance:
             spread = np.sqrt((first.variance[gene] + second.variance[gene]) / 2 + noise)

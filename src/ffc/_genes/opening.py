@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._fire.pipeline import Options, WarmingPipeline
-from .._fire.tree import Ascent
 from .._graph.embedding import Embedding
 from .._graph.labels import (
     NO_LABEL,
@@ -59,10 +58,7 @@ class Group:
     # The sums of its genes, for as long as it has no parts.
     tally: Tally | None = None
     parts: list[Group] = field(default_factory=list)
-    # The graph on which the parts were found. Its rows are `cells`.
-    pipeline: WarmingPipeline | None = None
-    # For a join of given clusters, the one that each cell came from.
-    joined_from: Array | None = None
+    is_join: bool = False  # Whether it is several of the given clusters.
 
     def leaves(self) -> Iterator[Group]:
         """Yield the final clusters."""
@@ -71,15 +67,6 @@ class Group:
         for part in self.parts:
             yield from part.leaves()
 
-    def ascents(self) -> dict[Group, Ascent]:
-        """Join the parts of each opened group, from this one down, on the graph that gave them."""
-        if self.pipeline is None:
-            return {}
-        ascents = {self: self.pipeline.ascend(self.label_by(self.parts))}
-        for part in self.parts:
-            ascents.update(part.ascents())
-        return ascents
-
     def release_tally(self) -> Tally:
         """Hand over the sums of a group without parts, which then take no memory here."""
         tally = self.tally
@@ -87,25 +74,11 @@ class Group:
         self.tally = None
         return tally
 
-    def label_by(self, groups: Sequence[Group]) -> Array:
-        """Label each of `cells` by its place among some groups below."""
-        labels = np.full(self.cells.max() + 1, NO_LABEL)
-        for label, group in enumerate(groups):
-            labels[group.cells] = label
-        return labels[self.cells]
-
-    def rows_of(self, part: Group) -> Array:
-        """Find the cells of a group below among `cells`."""
-        rows = np.empty(self.cells.max() + 1, np.intp)
-        rows[self.cells] = np.arange(len(self.cells))
-        return rows[part.cells]
-
 
 class _Proposal(NamedTuple):
     """The pieces into which a group falls on its own axes."""
 
     group: Group
-    pipeline: WarmingPipeline
     pieces: Array
 
 
@@ -154,11 +127,11 @@ class Opener(NamedTuple):
         pipeline = WarmingPipeline(graph, self.options, quiet, embeddings=[embedding])
         # The markers judge these pieces, so they need no second look.
         pieces = pipeline.first_clusters().astype(np.int64)
-        return _Proposal(group, pipeline, _with_tiny_fires(pieces, self.tiny_fires[group.cells]))
+        return _Proposal(group, _with_tiny_fires(pieces, self.tiny_fires[group.cells]))
 
     def _keep_distinct(self, proposal: _Proposal, tallies: list[Tally]) -> None:
         """Join the pieces that lack genes of their own. If several remain, they become parts."""
-        group, pipeline, pieces = proposal
+        group, pieces = proposal
         is_great = self.has_types and len(group.cells) > _GREAT * len(self.batches)
         least_score = self.strictness * (_FAINT_GENES if is_great else _NEW_GENES)
         merged = merge_alike(Sums.of(tallies), self.contrast, least_score, self.work)
@@ -171,7 +144,6 @@ class Opener(NamedTuple):
             own = [tallies[piece] for piece in np.flatnonzero(part_of_piece == part)]
             cells = group.cells[parts == part]
             group.parts.append(Group(cells, f"{group.name},{part}", Tally.union(own)))
-        group.pipeline = pipeline
         group.tally = None
 
 

@@ -1,9 +1,10 @@
 """Find an embedding that explains a graph: one in which its edges join near neighbours."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import chdtri
 
 from .._runtime.kernel import Array
 from .graph import Graph
@@ -13,8 +14,8 @@ from .tiles import MAX_COORDINATE
 
 # Twice as many axes as people keep of a PCA. A wider embedding is reduced to them.
 MOST_AXES = 100
-# Coordinates are clipped at this many times the range of nearly all of them.
-_OUTLIER_RANGES = 5
+# No cell lies further from the centre than this share of a Gaussian's cells would.
+_WITHIN_REACH = 0.99
 # This many edges are sampled. They tell a share of 0.9 from one of 0.75.
 _SAMPLED_EDGES = 150
 # An edge is short if, from one of its ends, under this many neighbourhoods of cells are nearer,
@@ -49,38 +50,56 @@ class Embedding(NamedTuple):
         return unit_rows(points) if self.cosine else points
 
     def robust_coordinates(self, rows: Array) -> Array:
-        """Return `coordinates` with outliers clipped, and on principal axes if they are wide."""
+        """Return `coordinates` with far cells drawn in, and on principal axes if they are wide."""
         sample = self.coordinates(evenly_spaced(rows, 20 * MOST_AXES))
-        bounds = _outlier_bounds(sample)
+        reach = _Reach.of(sample)
         if sample.shape[1] <= MOST_AXES:
-            return _clip_in_place(self.coordinates(rows), bounds)
+            return reach.draw_in(self.coordinates(rows))
 
-        _clip_in_place(sample, bounds)
+        sample = reach.draw_in(sample)
         centre = sample.mean(axis=0)
         _, _, components = np.linalg.svd(sample - centre, full_matrices=False)
         axes = components[:MOST_AXES].T
 
         reduced = []
         for block in np.array_split(rows, len(rows) // len(sample)):
-            points = _clip_in_place(self.coordinates(block), bounds)
-            reduced.append((points - centre) @ axes)
+            reduced.append((reach.draw_in(self.coordinates(block)) - centre) @ axes)
         return np.concatenate(reduced)
 
 
-def _outlier_bounds(points: Array) -> Array:
-    """Choose where to clip. One wild value would be all the variance that its cluster shows."""
-    sample = points[:: len(points) // 500 + 1]
-    low, high = np.quantile(sample, [0.005, 0.995], method="nearest").astype(np.float64)
-    if high <= low:
-        return np.array([-np.inf, np.inf])
-    margin = _OUTLIER_RANGES * (high - low)
-    return np.array([low - margin, high + margin])
+class _Reach(NamedTuple):
+    """A sphere around the cells. Heavy tails would be all the variance that a cluster shows."""
+
+    centre: Array
+    radius: float
+
+    @classmethod
+    def of(cls, sample: Array) -> Self:
+        """Find how far a Gaussian with the same median distance from its centre would reach."""
+        centre = np.median(sample, axis=0)
+        offsets = sample.astype(np.float64) - centre
+        distances = _lengths(offsets)
+        typical = np.median(distances)
+        if not typical > 0:
+            return cls(centre, np.inf)
+
+        # Distances vary less in more dimensions. Those are counted so that weak ones hardly matter.
+        directions = offsets[distances > 0] / distances[distances > 0, None]
+        n_dims = len(directions) ** 2 / np.square(directions.T @ directions).sum()
+        ratio = chdtri(n_dims, 1 - _WITHIN_REACH) / chdtri(n_dims, 0.5)
+        return cls(centre, float(typical * np.sqrt(ratio)))
+
+    def draw_in(self, points: Array) -> Array:
+        """Centre `points` in place, and move those outside the sphere straight onto it."""
+        points -= self.centre
+        distances = _lengths(points)
+        is_far = distances > self.radius
+        points[is_far] *= (self.radius / distances[is_far])[:, None]
+        return points
 
 
-def _clip_in_place(points: Array, bounds: Array) -> Array:
-    with np.errstate(over="ignore"):  # A bound past the range of float32 becomes infinite.
-        low, high = bounds.astype(points.dtype)
-    return np.clip(points, low, high, out=points)
+def _lengths(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
 
 
 def choose_embedding(

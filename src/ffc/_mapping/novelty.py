@@ -13,7 +13,8 @@ from scipy.spatial.distance import pdist
 from scipy.special import expit, softmax
 
 from .._fire.confidence import Discriminant
-from .._fire.hierarchy import MIN_SIZE, Hierarchy
+from .._fire.growing import MIN_SIZE
+from .._fire.hierarchy import Hierarchy
 from .._genes.contrast import STANDARD_ERRORS
 from .._genes.pca import NOISE
 from .._genes.sums import Sums
