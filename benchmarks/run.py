@@ -16,6 +16,7 @@ import pipeline
 import quality
 import samples
 import speed
+import steadiness
 import trees
 import waiting
 import whole_job
@@ -45,6 +46,7 @@ def main() -> None:
     real = {
         "labels": quality.labels,
         "noise": noise.run,
+        "steadiness": steadiness.run,
         "integration": samples.run,
         "confidence": confidence.types,
         "fates": fates.with_time,

@@ -235,15 +235,15 @@ def test_a_modality_that_lacks_a_few_cells_gives_markers():
 
 
 def test_molecules_of_another_type_make_no_pieces():
-    """Half of type 0 has molecules of type 1, and the other half of type 2, as in imaged cells."""
-    adata = typed_counts([600, 200, 200], fold=12)
+    """A third of type 0 has molecules of type 1, and a third of type 2, as in imaged cells."""
+    adata = typed_counts([600, 200, 200], fold=20)
     counts = adata.X.toarray()
     rng = np.random.default_rng(0)
     for cells, neighbours in (
         (slice(0, 200), slice(600, 800)),
         (slice(200, 400), slice(800, None)),
     ):
-        counts[cells] += rng.binomial(counts[neighbours].astype(int), 0.4)
+        counts[cells] += rng.binomial(counts[neighbours].astype(int), 0.2)
     adata.X = counts
     blurred(adata, adata.obs["truth"].cat.codes)
 

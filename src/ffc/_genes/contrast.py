@@ -13,6 +13,7 @@ from .._runtime.threads import Work
 from .pca import NOISE
 from .scale import Genes
 from .sums import Moments, Sums
+from .values import PANEL
 
 # Two clusters with a lower score are nearly always one type.
 OWN_GENES = 0.4
@@ -22,8 +23,10 @@ STANDARD_ERRORS = 3
 _FOLD = 2
 # This many genes make a side's score.
 _SCORED_GENES = 10
-# A doublet has half of another type's molecules, and a cell's neighbours leave it fewer.
-_SPILL = 0.5
+# A cell may hold this share of another type's molecules, from debris or from a neighbour.
+# Panels are mostly imaged, and there cells overlap.
+_SPILL = 0.25
+_SPILL_IN_PANEL = 0.5
 # The rates of a smaller cluster are unsure, and it may be the rare type that is sought.
 COMMON = 50
 
@@ -78,7 +81,8 @@ class Contrast(NamedTuple):
     def beyond_spill(self, sums: Sums) -> Self:
         """Count no marker that the molecules of one of these clusters could account for."""
         highest = sums.means()[sums.sizes >= COMMON].max(axis=0, initial=0)
-        return self._replace(least_rise=_SPILL * np.expm1(highest))
+        spill = _SPILL_IN_PANEL if self.n_seen < PANEL else _SPILL
+        return self._replace(least_rise=spill * np.expm1(highest))
 
     def profiles(self, sums: Sums) -> Array:
         """Return the groups' means of the genes that count."""
