@@ -204,6 +204,12 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
         `between`
             Likewise: the two clusters of which this one is a mixture. It may hold their doublets,
             or cells in transition from one to the other.
+        `rare`
+            Likewise: whether it has under 50 cells and under 3% of all, has genes of its own, and
+            is no mixture.
+        `n_samples`
+            Likewise, if `batch_key` or a column such as `sample` tells the samples: how many of
+            them have any of its cells.
 
         Text is empty where nothing was found. Labels without a posterior get `size` and the last
         two groups.
@@ -220,7 +226,7 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
     if tree_source(handle, key) is not None:
         readers["The tree is"] = lambda: evidence_table(read_tree(handle, key), key)
     if has_markers(handle, key):
-        readers["The markers are"] = lambda: read_findings(handle, key).table()
+        readers["The markers are"] = lambda: read_findings(handle, key).table_with_samples(handle)
 
     # With nothing else to show, a missing posterior is an error.
     if readers and not has_posterior(handle, key):

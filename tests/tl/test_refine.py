@@ -68,7 +68,9 @@ def test_split_and_strictness(mixed):
             .cat.categories.to_list()
         )
 
-    assert names(split=[]) == names(split="1") == ["0", "1", "2+3"]
+    assert names(split=[]) == ["0", "1", "2+3"]
+    with pytest.warns(UserWarning, match="not split"):
+        assert names(split="1") == ["0", "1", "2+3"]
     assert names(strictness=100) == ["0+1+2+3"]
 
 
@@ -165,14 +167,14 @@ def test_refusals_change_nothing(mixed, change, options, cause):
 
 @pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_leaves_the_object_as_it_was(mixed, monkeypatch):
-    released, grow = threading.Event(), ffc._genes.refine._final_names
+    released, grow = threading.Event(), ffc._genes.refine._made_unique
 
     def interrupt(*arguments):
         _thread.interrupt_main()
         released.wait(60)
         return grow(*arguments)
 
-    monkeypatch.setattr("ffc._genes.refine._final_names", interrupt)
+    monkeypatch.setattr("ffc._genes.refine._made_unique", interrupt)
     adata = mixed.copy()
     with pytest.raises(KeyboardInterrupt):
         ffc.tl.refine(adata)

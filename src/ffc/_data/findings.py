@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._genes.contrast import MEASURES, OWN_GENES
+from .._genes.contrast import COMMON, MEASURES, OWN_GENES
 from .._genes.explain import SHOWN_MARKERS, Explanation, explain
 from .._genes.follows import Cause, Column, cause_names, is_one_batch
 from .._graph.labels import cross_table, relabel
@@ -21,6 +21,7 @@ from .call import Call
 from .columns import (
     BatchKey,
     batch_names,
+    combined_batches,
     has_few_values,
     is_sample,
     read_columns,
@@ -55,6 +56,8 @@ _INTEGRATE = (
     "the command line. batch_key alone joins no clusters."
 )
 _INTEGRATED = "the integration has left it. Compare those clusters' markers before you name them."
+# A rare cluster has under this share of the cells.
+_RARE_SHARE = 0.03
 
 
 class Findings:
@@ -103,7 +106,23 @@ class Findings:
             "between": [" and ".join(names[pair[pair >= 0]]) for pair in record["between"]],
         }
         table = pd.DataFrame(columns, index=pd.Index(names, name=self._key))
-        return table.loc[self._labels.categories]
+        table = table.loc[self._labels.categories]
+
+        sizes = self._labels.value_counts().to_numpy()
+        is_few = (sizes < COMMON) & (sizes < _RARE_SHARE * sizes.sum())
+        has_own_genes = table["own_genes"].fillna(False).astype(bool)
+        return table.assign(rare=is_few & has_own_genes & (table["between"] == ""))
+
+    def table_with_samples(self, handle: Handle) -> pd.DataFrame:
+        """Add how many samples have each cluster, if `batch_key` or a column's name tells them."""
+        named = batch_names(self.record["params"].get("batch_key"))
+        named = [name for name in named if handle.has_column(name)]
+        guessed = _of_few_values(handle, [name for name in handle.target.obs if is_sample(name)])
+        if not (named or guessed):
+            return self.table()
+        samples = combined_batches(handle, named or guessed[:1])
+        counts = cross_table(self._labels.codes, len(self._labels.categories), samples.codes)
+        return self.table().assign(n_samples=np.count_nonzero(counts, axis=1))
 
     def causes(self) -> dict[str, list[Cause]]:
         """List what each cluster follows."""
@@ -184,13 +203,12 @@ def explain_labels(
     )
 
 
-def explain_named_types(call: Call, labels: pd.Categorical, key_added: str) -> Marked | None:
-    """Explain the types that the call's clusters were named as, if the genes allow it."""
+def explain_derived(call: Call, labels: pd.Categorical, key_added: str) -> Marked | None:
+    """Explain the names or the cut of the call's clusters as those were, if the genes allow it."""
     handle = call.handle
     key = call.key
     earlier = read_record(handle, entry(key, "markers")).get("params", {})
-    only_renames = key == key_added and len(labels.categories) == len(handle.labels(key).categories)
-    if (earlier and only_renames) or not len(labels.categories):
+    if not len(labels.categories):
         return None
 
     try:
@@ -205,8 +223,8 @@ def explain_named_types(call: Call, labels: pd.Categorical, key_added: str) -> M
             skipped={key_added, *own_columns(handle, key)},
         )
         explanation = call.work.run(explain, found.genes, labels.codes, columns, work=call.work)
-    except (KeyError, ValueError) as error:  # The names are what was asked for.
-        logg.warning(f"The named types get no markers. {error.args[0]}")
+    except (KeyError, ValueError) as error:  # The labels are what was asked for.
+        logg.warning(f"The labels in obs[{key_added!r}] get no markers. {error.args[0]}")
         return None
 
     for caution in found.cautions:
@@ -232,6 +250,19 @@ def _log_follows(explanation: Explanation) -> None:
             f"Of {len(explanation.follows)} clusters, {listed}. That may be biology too. "
             "The summary or the page says which."
         )
+
+
+def log_rare(handle: Handle, marked: Marked, labels: pd.Categorical, key: str) -> None:
+    """Name the rare clusters, with their genes and how many samples have them."""
+    table = Findings(marked, labels, key).table_with_samples(handle)
+    table["size"] = labels.value_counts().to_numpy()
+    lines = []
+    for name, row in table[table["rare"]].iterrows():
+        where = f" in {row['n_samples']} of the samples" if "n_samples" in row else ""
+        doubt = f" (follows {row['follows']})" if row["follows"] else ""
+        lines.append(f"    {name}: {row['size']} cells{where}, with {row['markers']}{doubt}")
+    if lines:
+        logg.warning("\n".join(["These clusters are rare, and have genes of their own:", *lines]))
 
 
 def own_columns(handle: Handle, key: str) -> set[str]:

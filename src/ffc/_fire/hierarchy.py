@@ -96,10 +96,6 @@ class Hierarchy:
             heat=self.kindling.restore(burnt.heat),
         )
 
-    def fires(self) -> Array:
-        """Label the cells by what warming left, before any small fire is absorbed."""
-        return self._restore_labels(self._fires)
-
     def first_clusters(self) -> Array:
         """Label the cells as they are before the second look."""
         return self._restore_labels(self._tidied)
@@ -143,14 +139,10 @@ class Hierarchy:
         return warm(self.kindling, self._work, has_embedding=self._embedding is not None)
 
     @lazy
-    def _fires(self) -> Array:
-        """The connected parts of what warming left."""
-        fires, _ = self._warmed
-        return components(self.kindling.graph, fires)
-
-    @lazy
     def _tidied(self) -> Array:
-        return absorb_small(self.kindling.graph, self._fires, self.min_size, self._work)
+        fires, _ = self._warmed
+        connected = components(self.kindling.graph, fires)
+        return absorb_small(self.kindling.graph, connected, self.min_size, self._work)
 
     @lazy
     def _other_run(self) -> Hierarchy:

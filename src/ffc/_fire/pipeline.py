@@ -14,7 +14,7 @@ import numpy as np
 
 from .._graph.embedding import Embedding, choose_embedding
 from .._graph.graph import content_order, load_graph
-from .._graph.labels import NO_LABEL, n_groups
+from .._graph.labels import n_groups
 from .._runtime.arguments import check_count, check_positive
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
@@ -246,12 +246,6 @@ class WarmingPipeline(Pipeline):
     def count_at(self, temperature: float) -> int:
         """Say how many clusters a temperature asks for. `min_size` may allow fewer."""
         return self._clusterer.count_at(self._to_graph_units(temperature))
-
-    def fires(self) -> tuple[Array, int]:
-        """Label the cells of each fire that is too small to be a cluster, and count the others."""
-        fires = self._clusterer.fires().astype(np.int64)
-        is_small = np.bincount(fires) < self._clusterer.min_size
-        return np.where(is_small[fires], fires, NO_LABEL), int(np.count_nonzero(~is_small))
 
     def first_clusters(self) -> Array:
         """Label the cells as they are before the second look."""

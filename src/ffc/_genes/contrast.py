@@ -116,6 +116,13 @@ class Contrast(NamedTuple):
         scores = [self.side_score(effects) for effects in sure_effects]
         return min(scores) if self.logged else max(scores)
 
+    def own_score(self, sure_effects: tuple[Array, Array], sizes: tuple[float, float]) -> float:
+        """Score as `score_of` does. But a few cells beside many cannot show what they lack."""
+        first_is_few, second_is_few = (size < COMMON for size in sizes)
+        if first_is_few == second_is_few or not self.logged:
+            return self.score_of(sure_effects)
+        return self.side_score(sure_effects[0 if first_is_few else 1])
+
     def side_score(self, sure_effects: Array) -> float:
         """Score one side by its best genes that count."""
         best = np.sort(sure_effects[self.counted & (sure_effects > 0)])[-_SCORED_GENES:]

@@ -204,7 +204,8 @@ def _cluster_markers(
         rest = Moments.from_sums(n_cells - inside.size, total - sums.genes[cluster])
         genes, measures = rank_markers(inside, rest, beside, contrast)
         effects = contrast.sure_effects(inside, beside)
-        return Markers(genes, measures, contrast.score_of(effects), accounting_sets(*effects, sets))
+        score = contrast.own_score(effects, (inside.size, beside.size))
+        return Markers(genes, measures, score, accounting_sets(*effects, sets))
 
     return work.map(describe, range(len(nearest)))
 

@@ -47,11 +47,15 @@ _AXES = 10
 _SAMPLE = 3000
 # and about this many such cells are in memory at a time.
 _LOADED = 50_000
+# A cluster of this many cells is looked into, and so are its pieces with up to this share of it.
+# A larger piece has nearly the same axes, and a second look would only cut it into states.
+LEAST_OPENED = 50
+_REOPENED = 0.5
 
 
 @dataclass(eq=False)
 class Group:
-    """Some cells: all of them, one cluster, or a piece of one."""
+    """Some cells: one cluster, or a piece of one."""
 
     cells: Array
     name: str
@@ -87,14 +91,24 @@ class Opener(NamedTuple):
 
     genes: Genes
     batches: Array
-    tiny_fires: Array
     has_types: bool  # Whether the whole graph shows more than one population.
     contrast: Contrast
     strictness: float
     options: Options
     work: Work
 
-    def open(self, groups: list[Group]) -> None:
+    def open_fully(self, groups: list[Group]) -> None:
+        """Open some groups, and then their smaller parts, for as long as any has parts."""
+        while groups := [group for group in groups if len(group.cells) >= LEAST_OPENED]:
+            self._open(groups)
+            groups = [
+                part
+                for group in groups
+                for part in group.parts
+                if len(part.cells) <= _REOPENED * len(group.cells)
+            ]
+
+    def _open(self, groups: list[Group]) -> None:
         """Give parts to those groups that have some."""
         # The largest go first, so that the threads finish together.
         groups = sorted(groups, key=lambda group: -len(group.cells))
@@ -126,8 +140,7 @@ class Opener(NamedTuple):
         embedding = Embedding("own axes", points, certain=True)
         pipeline = WarmingPipeline(graph, self.options, quiet, embeddings=[embedding])
         # The markers judge these pieces, so they need no second look.
-        pieces = pipeline.first_clusters().astype(np.int64)
-        return _Proposal(group, _with_tiny_fires(pieces, self.tiny_fires[group.cells]))
+        return _Proposal(group, pipeline.first_clusters().astype(np.int64))
 
     def _keep_distinct(self, proposal: _Proposal, tallies: list[Tally]) -> None:
         """Join the pieces that lack genes of their own. If several remain, they become parts."""
@@ -145,18 +158,6 @@ class Opener(NamedTuple):
             cells = group.cells[parts == part]
             group.parts.append(Group(cells, f"{group.name},{part}", Tally.union(own)))
         group.tally = None
-
-
-def _with_tiny_fires(pieces: Array, fires: Array) -> Array:
-    """Make a piece of each group that the whole graph sets apart, but is too small to be a cluster.
-
-    A few cells of another lineage each take an own axis, and so are no neighbours there.
-    """
-    pieces = pieces.copy()
-    numbers, sizes = np.unique(fires[fires != NO_LABEL], return_counts=True)
-    for fire in numbers[sizes >= LEAST_PIECE]:
-        pieces[fires == fire] = n_groups(pieces)
-    return compact(pieces).astype(np.int64)
 
 
 class _OwnAxes(NamedTuple):

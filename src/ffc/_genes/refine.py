@@ -1,4 +1,4 @@
-"""The steps of refining, in order: join, open, move cells, join again, and a posterior and tree."""
+"""The steps of refining, in order: join, open, move cells, join again, and take out rare types."""
 
 from __future__ import annotations
 
@@ -17,15 +17,13 @@ from .._graph.labels import NO_LABEL, cross_table, n_groups, one_hot, split_by_g
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
 from .contrast import OWN_GENES, Contrast, merge_alike
+from .extracting import extract_rare_types, with_rare_types
 from .opening import LEAST_PIECE, Group, Opener
+from .rare import RareType, find_rare_types
 from .reassigning import reassign_cells
 from .scale import Genes
 from .sums import Sums, Tally, check_table_size, sum_genes
-
-# A cluster of this many cells is looked into, and so are its pieces with up to this share of it.
-# A larger piece has nearly the same axes, and a second look would only cut it into states.
-_LEAST_OPENED = 50
-_REOPENED = 0.5
+from .surprise import highest_rates, leading_cells
 
 
 class Refined(NamedTuple):
@@ -59,99 +57,111 @@ def refine_clusters(
     """
     check_table_size(n_groups(labels), genes.n_genes)
     least_score = OWN_GENES * strictness if may_join else 0.0
+    # Cells move only within their pool, and not at all with `NO_LABEL`.
+    pools = np.where(may_open[labels] & may_join, labels if is_joint else 0, NO_LABEL)
 
-    def join_given_clusters() -> tuple[list[Group], Contrast, Contrast]:
-        tallies = sum_genes(genes, labels, work)
-        sums = Sums.of(tallies)
-        contrast = Contrast.of(genes, sums)
-        between_pieces = contrast.beyond_spill(sums)
-        work.report("joining clusters", 0)
-        joined_into = merge_alike(sums, contrast, 0.0 if is_joint else least_score, work)
-        return (
-            _joined_groups(joined_into, labels, names, tallies, pipeline.order),
-            contrast,
-            between_pieces,
-        )
-
-    joined, fires = work.both(join_given_clusters, pipeline.fires)
-    tiny_fires, n_fires = fires
-    root = Group(np.arange(len(labels)), name="")
-    root.parts, contrast, between_pieces = joined
-
-    waiting = [group for group in root.parts if may_open[labels[group.cells]].any()]
+    tallies = sum_genes(genes, labels, work)
+    sums = Sums.of(tallies)
+    contrast = Contrast.of(genes, sums)
     opener = Opener(
         genes=genes,
         batches=batches,
-        tiny_fires=tiny_fires,
-        has_types=n_fires > 1,
-        contrast=between_pieces,
+        has_types=n_groups(pipeline.first_clusters()) > 1,
+        contrast=contrast.beyond_spill(sums),
         strictness=strictness,
         options=replace(pipeline.options, min_size=LEAST_PIECE),
         work=work,
     )
-    while waiting := [group for group in waiting if len(group.cells) >= _LEAST_OPENED]:
-        opener.open(waiting)
-        waiting = [
-            part
-            for group in waiting
-            for part in group.parts
-            if len(part.cells) <= _REOPENED * len(group.cells)
-        ]
+    rates = highest_rates(sums)
 
-    _make_names_unique(root)
-    pieces = list(root.leaves())
+    def join_and_open() -> list[Group]:
+        work.report("joining clusters", 0)
+        joined_into = merge_alike(sums, contrast, 0.0 if is_joint else least_score, work)
+        groups = _joined_groups(joined_into, labels, names, tallies, pipeline.order)
+        opener.open_fully([group for group in groups if may_open[labels[group.cells]].any()])
+        return _named_pieces(groups)
 
+    def search() -> list[RareType]:
+        if (pools == NO_LABEL).all():
+            return []
+        leaders = leading_cells(genes, rates, pipeline.order, contrast.n_seen, work)
+        return find_rare_types(leaders, strictness, work)
+
+    pieces, rare_types = work.both(join_and_open, search)
     piece_labels = np.empty(len(labels), np.int64)
     for number, piece in enumerate(pieces):
         piece_labels[piece.cells] = number
 
     # Cells move between the pieces. Then those that lack genes of their own are joined.
-    may_move = np.array([may_open[labels[piece.cells]].any() for piece in pieces]) & may_join
-    pools = np.array([labels[piece.cells[0]] if is_joint else 0 for piece in pieces])
+    piece_pools = np.array([pools[piece.cells].max() for piece in pieces])
     by_genes = None
     cluster_of_piece = np.arange(len(pieces))
-    if may_move.sum() > 1:
+    if np.count_nonzero(piece_pools != NO_LABEL) > 1:
         piece_labels, by_genes, tallies = reassign_cells(
             genes,
             piece_labels,
             Sums.of([piece.release_tally() for piece in pieces]),
             contrast,
-            pools=np.where(may_move, pools, NO_LABEL),
+            pools=piece_pools,
             batches=batches,
             order=pipeline.order.astype(np.intp),
             work=work,
         )
-        cluster_of_piece = _join_pieces(tallies, pools, contrast, least_score, work)
+        families = np.array([labels[piece.cells[0]] if is_joint else 0 for piece in pieces])
+        cluster_of_piece = _join_pieces(tallies, families, contrast, least_score, work)
         by_genes = by_genes @ one_hot(cluster_of_piece, n_groups(cluster_of_piece))
-    final_labels = cluster_of_piece[piece_labels]
+    common_labels = cluster_of_piece[piece_labels]
 
-    (tree, leaves), confidence = work.both(
-        lambda: pipeline.tree(final_labels), lambda: _confidence(pipeline, final_labels, by_genes)
+    # Rare types come last: they are too few for a discriminant, which would hand their cells back.
+    final_labels, rare_types = extract_rare_types(
+        rare_types,
+        common_labels,
+        genes,
+        contrast,
+        pools=pools,
+        least_score=least_score,
+        order=pipeline.order,
+        work=work,
     )
+
+    grown, confidence = work.both(
+        lambda: pipeline.tree(final_labels),
+        lambda: _confidence(pipeline, common_labels, by_genes, rare_types, final_labels),
+    )
+    tree, leaves = grown
 
     # The pieces of one cluster have markers, even where the embedding does not show them apart.
     parents = cross_table(final_labels, n_groups(final_labels), labels).argmax(axis=1)
     new_splits = splits_within(tree, parents)
     tree.evidence[new_splits] = np.maximum(tree.evidence[new_splits], GRADIENT)
 
-    final_names = _final_names(pieces, cluster_of_piece)
-    return Refined(final_labels, final_names, confidence, tree, leaves, new_splits)
+    final_names = [
+        "+".join(pieces[piece].name for piece in np.flatnonzero(cluster_of_piece == cluster))
+        for cluster in range(n_groups(cluster_of_piece))
+    ]
+    final_names += _rare_names([names[parent] for parent in parents[len(final_names) :]])
+    return Refined(final_labels, _made_unique(final_names), confidence, tree, leaves, new_splits)
 
 
 def _confidence(
-    pipeline: WarmingPipeline, labels: Array, by_genes: sp.csr_matrix | None
+    pipeline: WarmingPipeline,
+    common_labels: Array,
+    by_genes: sp.csr_matrix | None,
+    rare_types: list[RareType],
+    labels: Array,
 ) -> Confidence | None:
     """Average the graph's posterior with the genes'. So a cell that the genes moved is unsure."""
     if pipeline.options.n_trials == 0:
         return None
-    by_graph = pipeline.confidence(labels, n_groups(labels))
-    if by_genes is None:
-        return by_graph
+    by_graph = pipeline.confidence(common_labels, n_groups(common_labels))
+    posterior = by_graph.posterior
+    if by_genes is not None:
+        is_tried = np.diff(posterior.indptr) > 0
+        posterior = (posterior + sp.diags(is_tried.astype(np.float32)) @ by_genes) / 2
 
-    is_tried = np.diff(by_graph.posterior.indptr) > 0
-    weights = sp.csr_matrix(by_graph.posterior + sp.diags(is_tried.astype(np.float32)) @ by_genes)
-    weights.eliminate_zeros()
-    return summarize(weights, labels)._replace(visits=by_graph.visits, n_trials=by_graph.n_trials)
+    posterior = with_rare_types(posterior, rare_types)
+    posterior.eliminate_zeros()
+    return summarize(posterior, labels)._replace(visits=by_graph.visits, n_trials=by_graph.n_trials)
 
 
 def _join_pieces(
@@ -167,14 +177,18 @@ def _join_pieces(
     return clusters
 
 
-def _final_names(pieces: list[Group], cluster_of_piece: Array) -> list[str]:
-    names: list[str] = []
-    for cluster in range(n_groups(cluster_of_piece)):
-        name = "+".join(pieces[piece].name for piece in np.flatnonzero(cluster_of_piece == cluster))
-        while name in names:
+def _rare_names(parents: list[str]) -> list[str]:
+    """Name rare types after the clusters that most of their cells came from."""
+    return [f"{name},rare{parents[:number].count(name)}" for number, name in enumerate(parents)]
+
+
+def _made_unique(names: list[str]) -> list[str]:
+    unique: list[str] = []
+    for name in names:
+        while name in unique:
             name += "'"
-        names.append(name)
-    return names
+        unique.append(name)
+    return unique
 
 
 def _joined_groups(
@@ -191,13 +205,15 @@ def _joined_groups(
     return groups
 
 
-def _make_names_unique(root: Group) -> None:
-    """Keep the piece "3,0" of cluster "3" from taking the name of a given cluster "3,0"."""
-    given = [group for group in root.parts if not group.is_join]
+def _named_pieces(groups: list[Group]) -> list[Group]:
+    """List the pieces. That "3,0" of cluster "3" must not take the name of a given "3,0"."""
+    given = [group for group in groups if not group.is_join]
     taken = {group.name for group in given}
-    for group in root.leaves():
-        if group in given:
+    pieces = [piece for group in groups for piece in group.leaves()]
+    for piece in pieces:
+        if piece in given:
             continue
-        while group.name in taken:
-            group.name += "'"
-        taken.add(group.name)
+        while piece.name in taken:
+            piece.name += "'"
+        taken.add(piece.name)
+    return pieces

@@ -166,6 +166,11 @@ def _as_float_csr(stored: Rows) -> sp.csr_matrix:
     return sp.csr_matrix((data, indices, indptr), dense.shape)
 
 
+def undo_logs_in_place(data: Array) -> None:
+    """Turn the values of a `Block` back into rates."""
+    _apply_log(data, undo=True)
+
+
 def _apply_log(data: Array, *, undo: bool) -> None:
     # The table starts out right, since 0 gives 0 either way.
     keys = np.zeros(_REMEMBERED, np.uint32)

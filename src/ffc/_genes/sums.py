@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._graph.labels import n_groups, sort_by_group
 from .._runtime.kernel import Array, kernel
@@ -36,6 +37,14 @@ class Moments(NamedTuple):
         mean, mean_square, expressed = sums / max(size, 1)
         variance = np.maximum(mean_square - np.square(mean), 0)
         return cls(size, mean, variance, expressed)
+
+    @classmethod
+    def of(cls, values: sp.csr_matrix) -> Moments:
+        """Describe a few cells that are in memory."""
+        data = values.data.astype(np.float64)
+        terms = (data, np.square(data), data > 0)
+        sums = [np.bincount(values.indices, term, values.shape[1]) for term in terms]
+        return cls.from_sums(values.shape[0], np.array(sums))
 
     def take(self, genes: Array) -> Moments:
         """Keep only some genes."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.call import Call
-from .._data.findings import explain_named_types
+from .._data.findings import explain_derived, has_markers
 from .._data.handle import Data
 from .._data.keys import DEFAULT_KEY, check_key, entry
 from .._data.naming import (
@@ -103,7 +103,10 @@ def annotate(
         labels, loses_edits = with_hand_edits(handle, key_added, named, clusters.codes)
     result = named_result(handle, key, key_added, named=named, labels=labels, new_names=new_names)
     colors = kept_colors(handle, key_added, labels)
-    findings = explain_named_types(call, labels, key_added)
+    only_renames = key == key_added and len(labels.categories) == len(clusters.categories)
+    findings = None
+    if not (only_renames and has_markers(handle, key)):
+        findings = explain_derived(call, labels, key_added)
 
     with call.writing() as changes:
         if in_place:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._data.call import Call, Selection
 from .._data.columns import BatchKey, read_batches, read_columns, storable_batch_key
-from .._data.findings import batch_cautions, marked_findings, own_columns
+from .._data.findings import batch_cautions, log_rare, marked_findings, own_columns
 from .._data.genes import FoundGenes, GeneArguments, no_genes
 from .._data.graph import GraphArguments, is_joint_graph
 from .._data.handle import Data, Handle
@@ -26,8 +26,10 @@ from .._data.writing import Result
 from .._fire.cautions import pipeline_cautions
 from .._fire.pipeline import Options, WarmingPipeline
 from .._genes.explain import Explanation, explain
+from .._genes.opening import LEAST_OPENED
 from .._genes.refine import Refined, refine_clusters
 from .._genes.values import Declared
+from .._graph.labels import cross_table
 from .._runtime import messages as logg
 from .._runtime.arguments import Seed, check_positive
 from .._runtime.messages import argument
@@ -58,11 +60,12 @@ def refine(
     mod: str | None = None,
     copy: bool = False,
 ) -> Data | None:
-    """Join clusters that no markers tell apart, and split those that hide several types.
+    """Join clusters that no markers tell apart, split those that hide types, and find rare ones.
 
     Each cluster is clustered again on the genes that vary inside it. A split is kept only if both
     sides have markers. Then each cell moves to the cluster that its markers favour. The idea is
-    that of scrattch.hicat and IDclust (Prompsy et al. 2024).
+    that of scrattch.hicat and IDclust (Prompsy et al. 2024). Last, a few cells that lead in the
+    same genes become a rare cluster, wherever they lay.
 
     Clusters of a graph that joins several modalities are only opened, since RNA alone cannot
     overrule what the others found. That is the graph of a MuData itself, or one that is named for
@@ -81,7 +84,8 @@ def refine(
         :func:`ffc.pp.integrate`. Pass it after any other integration, which left the genes as they
         were.
     split
-        Open only these clusters, and move only their cells. So `[]` only joins.
+        Open only these clusters, and move only their cells. So `[]` only joins. One that stays
+        whole gets a warning.
     strictness
         Multiplies the strength of markers that clusters need. Higher gives fewer clusters.
     key_added
@@ -102,7 +106,7 @@ def refine(
         The copy, if one was asked for. `obs[key_added]` is set, with its `_pep`, `_entropy`,
         `_visits` and `_posterior` as in :func:`forest_fire`, its :func:`tree`, and the findings of
         :func:`explain`. A cluster that is left alone keeps its name. `"3,0"` is a piece of `"3"`,
-        and `"3+5"` is a join.
+        `"3+5"` is a join, and `"3,rare0"` is a rare type that lay mostly in `"3"`.
 
     Examples
     --------
@@ -186,6 +190,8 @@ def refine(
     findings = marked_findings(
         explanation, labels, genes=found, params=gene_params, tree_checksum=tree.record["stamp"]
     )
+    log_rare(handle, findings, labels, key_added)
+    call.cautions += _unsplit_cautions(handle, chosen, clusters, labels, key_added)
     with call.writing() as changes:
         changes.set_labels(Result(key_added, labels, cells.expand(refined.confidence), record))
         changes.attach(key_added, "tree", tree)
@@ -235,6 +241,30 @@ def _not_rna_caution(found: FoundGenes) -> str:
         "made for RNA. Real types can lack markers there, so no cluster was joined. "
         "Check the markers of those that were opened."
     )
+
+
+def _unsplit_cautions(
+    handle: Handle,
+    chosen: list[str] | None,
+    given: pd.Categorical,
+    labels: pd.Categorical,
+    key_added: str,
+) -> list[str]:
+    """Say why clusters that were named for splitting are still whole, and how to force that."""
+    table = cross_table(labels.codes, len(labels.categories), given.codes)
+    n_pieces = np.bincount(table.argmax(axis=1), minlength=len(given.categories))
+    cautions = []
+    for name in chosen or []:
+        code = given.categories.get_loc(name)
+        if n_pieces[code] > 1:
+            continue
+        reason = "no two pieces of it each have markers of their own"
+        if table[:, code].sum() < LEAST_OPENED:
+            reason = f"it has under {LEAST_OPENED} cells"
+        now = labels.categories[table[:, code].argmax()]
+        forced = handle.call("cut", f"split=[{now!r}], key={key_added!r}")
+        cautions.append(f"Cluster {name!r} was not split: {reason}. To halve it anyway: {forced}")
+    return cautions
 
 
 def _sample_cautions(refined: Refined, explanation: Explanation) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from .._data.call import Call, Selection
+from .._data.findings import explain_derived, has_markers
 from .._data.graph import GraphArguments
 from .._data.handle import Data
 from .._data.inputs import Origin, find_inputs
@@ -201,6 +202,9 @@ def cut(
         "n_trials": confidence.n_trials if confidence else 0,
     }
     record = origin.record("cut", params, **tree_link(handle, key))
+    findings = explain_derived(call, labels, key_added) if has_markers(handle, key) else None
     with call.writing() as changes:
         changes.set_labels(Result(key_added, labels, confidence, record))
+        if findings is not None:
+            changes.attach(key_added, "markers", findings)
     return call.finish(f"made {n_labels:,} clusters, in obs[{key_added!r}]")

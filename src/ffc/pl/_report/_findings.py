@@ -23,7 +23,7 @@ from ..._genes.follows import Cause
 from ..._graph.labels import NO_LABEL
 
 # The order in which checks are listed.
-_BATCH, _DAMAGE, _MIXTURE, _GENE_SET = range(4)
+_BATCH, _DAMAGE, _MIXTURE, _GENE_SET, _RARE = range(5)
 # A check that this many clusters share is one matter for the whole analysis, and marks no row.
 _MOST_MARKED = 5
 
@@ -108,6 +108,8 @@ def list_checks(
         checks = [_check_of(cause, is_integrated) for cause in causes[str(cluster)]]
         if between:
             checks.append(_MIXTURE_CHECK)
+        if summary["rare"].iloc[row]:
+            checks.append(_RARE_CHECK)
         for check in filter(None, checks):
             rows_of.setdefault(check, []).append(row)
 
@@ -123,6 +125,14 @@ _MIXTURE_CHECK = _Check(
     "Has the markers of two other clusters, and none of its own.",
     "If one of those types can turn into the other, it may be a transition. "
     "If not, it holds doublets: discard it.",
+)
+
+
+_RARE_CHECK = _Check(
+    _RARE,
+    "rare",
+    "Has only a few cells, and genes of its own.",
+    "Look up its markers. It may be a rare type, a state, or the debris of another type.",
 )
 
 

@@ -20,6 +20,10 @@ function warning(text) {
 // What is worth knowing of a cluster, but needs no decision.
 function remarksOn(cluster) {
   const remarks = [];
+  if (cluster.rare && cluster.mix) {
+    const having = cluster.mix.filter(Boolean).length;
+    remarks.push(`It is found in ${having} of the ${cluster.mix.length} values of ${content.sample}.`);
+  }
   if (cluster.follows) remarks.push(`It follows ${cluster.follows}.`);
   if (cluster.between) remarks.push(`It lies between ${cluster.between}.`);
   if (cluster.own_genes === false) {
