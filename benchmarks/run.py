@@ -14,6 +14,7 @@ import paper
 import picture
 import pipeline
 import quality
+import rare
 import samples
 import speed
 import steadiness
@@ -38,6 +39,7 @@ def main() -> None:
         "beside_scanpy": whole_job.beside_scanpy,
         "on_cluster": whole_job.on_cluster,
         "page": page.run,
+        "rare_scale": rare.scale,
         "fates_scale": fates.scale,
         "evidence": trees.evidence,
         "picture": picture.run,
@@ -47,6 +49,8 @@ def main() -> None:
         "labels": quality.labels,
         "noise": noise.run,
         "steadiness": steadiness.run,
+        "rare": rare.thinned,
+        "rare_replicate": rare.replicate,
         "integration": samples.run,
         "confidence": confidence.types,
         "fates": fates.with_time,

@@ -205,8 +205,8 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
             Likewise: the two clusters of which this one is a mixture. It may hold their doublets,
             or cells in transition from one to the other.
         `rare`
-            Likewise: whether it has under 50 cells and under 3% of all, has genes of its own, and
-            is no mixture.
+            Likewise: whether it has few cells, has genes of its own, and is no mixture. Few are
+            under 50 and under 3% of all, or under 0.2% of all.
         `n_samples`
             Likewise, if `batch_key` or a column such as `sample` tells the samples: how many of
             them have any of its cells.

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._genes.contrast import COMMON, MEASURES, OWN_GENES
+from .._genes.contrast import MEASURES, OWN_GENES
 from .._genes.explain import SHOWN_MARKERS, Explanation, explain
 from .._genes.follows import Cause, Column, cause_names, is_one_batch
+from .._genes.rare import rare_below
 from .._graph.labels import cross_table, relabel
 from .._runtime import messages as logg
 from .._runtime.kernel import Array
@@ -109,7 +110,7 @@ class Findings:
         table = table.loc[self._labels.categories]
 
         sizes = self._labels.value_counts().to_numpy()
-        is_few = (sizes < COMMON) & (sizes < _RARE_SHARE * sizes.sum())
+        is_few = (sizes < rare_below(sizes.sum())) & (sizes < _RARE_SHARE * sizes.sum())
         has_own_genes = table["own_genes"].fillna(False).astype(bool)
         return table.assign(rare=is_few & has_own_genes & (table["between"] == ""))
 

@@ -14,6 +14,8 @@ from .surprise import Leaders
 # A rare type has at least so many cells, and so many genes.
 LEAST_CELLS = 4
 _LEAST_GENES = 3
+# It has under `COMMON` cells, or under this share of all.
+_SHARE = 0.002
 # A gene counts if this many of a group's cells lead in it, and at least a third of them.
 _LEAST_SHARING = 3
 # A group's genes are found on its core: the cells with this share of its median surprise.
@@ -42,6 +44,11 @@ class RareType(NamedTuple):
         return self.cells[self.chances >= 0.5]
 
 
+def rare_below(n_cells: int) -> float:
+    """Give the size under which a group is rare."""
+    return max(COMMON, _SHARE * n_cells)
+
+
 def find_rare_types(leaders: Leaders, strictness: float, work: Work) -> list[RareType]:
     """Grow seeds into groups, the most strongly linked first. No cell is a member of two."""
     search = _Search(leaders, strictness)
@@ -63,7 +70,7 @@ def find_rare_types(leaders: Leaders, strictness: float, work: Work) -> list[Rar
         n_failed = 0
         search.is_taken[group.members()] = True
         # A larger group is a state of common cells, or a cluster that the graph can show.
-        if len(group.members()) < COMMON:
+        if len(group.members()) < rare_below(leaders.n_cells):
             found.append(group._replace(cells=leaders.order[group.cells]))
     return found
 
