@@ -59,6 +59,7 @@ _INTEGRATE = (
 _INTEGRATED = "the integration has left it. Compare those clusters' markers before you name them."
 # A rare cluster has under this share of the cells.
 _RARE_SHARE = 0.03
+_MOST_LOGGED = 10
 
 
 class Findings:
@@ -258,10 +259,13 @@ def log_rare(handle: Handle, marked: Marked, labels: pd.Categorical, key: str) -
     table = Findings(marked, labels, key).table_with_samples(handle)
     table["size"] = labels.value_counts().to_numpy()
     lines = []
-    for name, row in table[table["rare"]].iterrows():
+    rare = table[table["rare"]].sort_values("size", kind="stable")
+    for name, row in rare.head(_MOST_LOGGED).iterrows():
         where = f" in {row['n_samples']} of the samples" if "n_samples" in row else ""
         doubt = f" (follows {row['follows']})" if row["follows"] else ""
         lines.append(f"    {name}: {row['size']} cells{where}, with {row['markers']}{doubt}")
+    if len(rare) > _MOST_LOGGED:
+        lines.append(f"    and {len(rare) - _MOST_LOGGED} larger ones, which the summary marks")
     if lines:
         logg.warning("\n".join(["These clusters are rare, and have genes of their own:", *lines]))
 
