@@ -92,6 +92,12 @@ def test_doublets_and_dying_cells_are_no_rare_type():
     assert not ffc.get.summary(adata, REFINED)["rare"].any()
 
 
+def test_a_cell_and_three_copies_of_it_are_no_rare_type():
+    adata = planted([0, 1, 2, 3])
+    ffc.tl.refine(adata)
+    assert adata.obs[REFINED].nunique() == 3
+
+
 def test_a_rare_type_of_one_sample_is_flagged():
     adata = planted(list(range(0, 80, 10)))
     adata.obs["sample"] = pd.Categorical(np.arange(800) % 10)

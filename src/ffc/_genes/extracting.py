@@ -9,7 +9,8 @@ from .._graph.labels import NO_LABEL, evenly_spaced, split_by_group
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
 from .contrast import Contrast
-from .rare import LEAST_CELLS, RareType
+from .opening import LEAST_PIECE
+from .rare import RareType
 from .scale import Genes
 from .sums import Moments
 
@@ -32,8 +33,9 @@ def extract_rare_types(
 
     A type takes cells from one of the cells' `pools` alone, and none that has `NO_LABEL`.
     """
+    # Smaller groups are often one cell and copies of its molecules, which share many genes.
     within = (_within_one_pool(rare, pools) for rare in found)
-    found = [rare for rare in within if len(rare.members()) >= LEAST_CELLS]
+    found = [rare for rare in within if len(rare.members()) >= LEAST_PIECE]
     if not found:
         return labels, []
 

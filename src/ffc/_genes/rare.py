@@ -11,10 +11,10 @@ from .._runtime.threads import Work
 from .contrast import COMMON
 from .surprise import Leaders
 
-# A rare type has at least so many cells, and so many genes.
-LEAST_CELLS = 4
+# A group has at least so many cells, and so many genes.
+_LEAST_CELLS = 4
 _LEAST_GENES = 3
-# It has under `COMMON` cells, or under this share of all.
+# A rare type has under `COMMON` cells, or under this share of all.
 _SHARE = 0.002
 # A gene counts if this many of a group's cells lead in it, and at least a third of them.
 _LEAST_SHARING = 3
@@ -90,8 +90,8 @@ class _Search:
     def seeds(self) -> Array:
         """List each cell with its strongest links, the most strongly linked first."""
         n_cells = self._leaders.n_cells
-        partners = np.zeros((n_cells, LEAST_CELLS - 1), np.int32)
-        strengths = np.zeros((n_cells, LEAST_CELLS - 1))
+        partners = np.zeros((n_cells, _LEAST_CELLS - 1), np.int32)
+        strengths = np.zeros((n_cells, _LEAST_CELLS - 1))
         _link(
             self._by_cell.indptr.astype(np.int64),
             self._by_cell.indices.astype(np.int32),
@@ -118,7 +118,7 @@ class _Search:
 
             cells, shares = self._shares_of_surprise(genes, core)
             last_core, core = core, cells[shares >= _CORE]
-            if len(core) < LEAST_CELLS:
+            if len(core) < _LEAST_CELLS:
                 return None
             if np.array_equal(core, last_core):
                 break
