@@ -153,7 +153,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, capsys, monkeypatch):
 def test_demo(tmp_path, capsys):
     assert main(["demo"]) == 0
     table = capsys.readouterr().out
-    for marker, name in {"FCER1A": "cDC2", "GNLY": "NK cell", "CD79A": "B cell"}.items():
+    expected = {"FCER1A": "cDC2", "CCL5": "CD8 T cell", "GZMB": "NK cell", "CD79A": "B cell"}
+    for marker, name in expected.items():
         [line] = [line for line in table.splitlines() if marker in line]
         assert line.endswith(name)
     assert (tmp_path / "forest_fire.png").read_bytes().startswith(b"\x89PNG")
@@ -278,7 +279,9 @@ def test_refine(capsys, tmp_path):
     assert main(["cluster", "genes.h5ad", "--refine", "--batch-key", "day", "-o", "a.csv"]) == 0
     table = pd.read_csv("a.csv")
     assert adjusted_rand_score(adata.obs["truth"], table[f"{KEY}_refined"]) > 0.95
-    assert table[f"{KEY}_refined_pep"].median() < 0.1
+    pep = table[f"{KEY}_refined_pep"]
+    assert pep[300:].median() < 0.01  # Only the genes tell the first two types apart.
+    assert 0.1 < pep[:300].median() < 0.3
     assert "2 clusters, refined to 3" in capsys.readouterr().out
     assert_refused("cluster in.h5ad --refine -o b.csv", "needs counts", capsys, tmp_path)
     assert_refused("cluster genes.h5ad --batch-key day -o b.csv", "with --refine", capsys, tmp_path)

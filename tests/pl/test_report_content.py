@@ -108,6 +108,7 @@ def test_no_column_is_named_anywhere_if_none_is_asked_for(typed, tmp_path):
 
 def test_checks_come_in_order_and_one_that_many_share_marks_no_row():
     summary = pd.DataFrame({"between": ["", "0 and 2", *[""] * 7]}, index=list("012345678"))
+    summary["rare"] = summary.index == "8"
     causes = {cluster: [Cause("donor", "group")] for cluster in "345678"}
     causes["0"] = [Cause("sex", "genes"), Cause("cell cycle", "genes")]
     causes["1"] = []
@@ -119,6 +120,7 @@ def test_checks_come_in_order_and_one_that_many_share_marks_no_row():
         ("depth", True),
         ("mixture", True),
         ("sex genes", True),
+        ("rare", True),
     ]
 
 

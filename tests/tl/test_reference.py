@@ -125,7 +125,7 @@ def test_genes_map_onto_any_embedding(atlas, kind):
 def test_an_embedding_that_the_genes_do_not_explain_is_refused():
     atlas = annotated(cells((2000,), seed=0)[:, :60].copy())
     atlas.obsm["X_pca"] = np.random.default_rng(0).normal(size=(2000, 15))
-    with pytest.raises(ValueError, match="explain only"):
+    with pytest.raises(ValueError, match="explain under 5%"):
         ffc.tl.ingest(cells(), atlas, obs="type")
 
 
@@ -209,3 +209,10 @@ def test_an_extended_reference_flags_the_novel_cells_themselves(atlas):
     query = ffc.tl.ingest(cells((*SIZES, 60)), atlas, obs="type", copy=True)
     extended = ffc.tl.extend(atlas, query).obs
     assert extended[f"{KEY}_novel"].to_list() == extended[KEY].str.startswith("new_").to_list()
+
+
+def test_noise_is_refused_though_many_genes_would_fit_it():
+    atlas = annotated(cells(SIZES, seed=0))
+    atlas.obsm["X_pca"] = np.random.default_rng(0).normal(size=(atlas.n_obs, 15))
+    with pytest.raises(ValueError, match="explain under 5%"):
+        ffc.tl.ingest(cells(SIZES, seed=1), atlas, obs="type")

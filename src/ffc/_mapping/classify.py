@@ -20,6 +20,7 @@ import scipy.sparse as sp
 from scipy.special import softmax
 
 from .._fire.confidence import Discriminant
+from .._genes.contrast import squared_distances
 from .._genes.pca import NoVariationError, fit_pca, half_scaling
 from .._genes.scale import Genes
 from .._genes.sums import Sums, sum_genes
@@ -47,7 +48,9 @@ _UNANNOTATED = 0.4
 # The query's own log odds are divided by this, since its labels are only guesses.
 _OWN_TEMPER = 2.0
 
-# Each label brings up to this many markers against each other one, the best first,
+# Each label is compared with this many others, the nearest, so that the cost grows with the labels.
+_COMPARED = 30
+# It brings up to this many markers against each, the best first,
 _PAIR_MARKERS = 200
 # until there are this many in all.
 _MARKERS = 1000
@@ -265,8 +268,9 @@ def _pairwise_markers(labellings: list[Array]) -> Array:
         # A gene that hardly differs between any labels leads for no pair.
         candidates = np.argsort(-np.ptp(profiles, axis=0), kind="stable")[: 3 * _MARKERS]
         profiles = profiles[:, candidates]
-        for profile in profiles:
-            shortfall = profiles - profile
+        nearest = np.argsort(squared_distances(profiles), axis=1, kind="stable")[:, :_COMPARED]
+        for profile, others in zip(profiles, nearest, strict=True):
+            shortfall = profiles[others] - profile
             ranked = np.argsort(shortfall, axis=1, kind="stable")[:, :n_ranked]
             is_marker = np.take_along_axis(shortfall, ranked, axis=1) < 0
             np.minimum.at(best_rank, candidates[ranked[is_marker]], np.nonzero(is_marker)[1])

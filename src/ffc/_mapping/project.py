@@ -39,8 +39,9 @@ from .preprocessing import (
 
 # Loadings are exact if the reference's own cells land within this relative error of its PCA.
 _MISSED = 0.02
-# Genes that explain less of an embedding cannot stand in for it.
-_EXPLAINED = 0.25
+# Genes that explain less of an embedding, in cells that were held out, cannot stand in for it.
+_EXPLAINED = 0.05
+_HELD_OUT_EVERY = 5
 # The projection is fitted on about this many cells.
 _SAMPLE = 5000
 
@@ -264,12 +265,19 @@ def _with_centring(
 
 
 def _by_regression(training: _Training, rep: str, points: Array) -> Linear:
-    linear, explained = regress(training.values, points[training.cells])
-    if explained < _EXPLAINED:
+    """Fit a regression, if it predicts other cells. With so many genes it would fit any noise."""
+    values = training.values
+    targets = points[training.cells]
+    is_held_out = np.arange(len(values)) % _HELD_OUT_EVERY == 0
+    trial = regress(values[~is_held_out], targets[~is_held_out])
+
+    missed = np.square(trial(values[is_held_out]) - targets[is_held_out]).sum()
+    spread = np.square(targets[is_held_out] - targets.mean(axis=0)).sum()
+    if missed > (1 - _EXPLAINED) * spread:
         raise MismatchError(
-            f"The reference's genes explain only {explained:.0%} of {rep!r}. {SHARE_EMBEDDING}"
+            f"The reference's genes explain under {_EXPLAINED:.0%} of {rep!r}. {SHARE_EMBEDDING}"
         )
-    return linear
+    return regress(values, targets)
 
 
 class Factors(NamedTuple):
@@ -315,8 +323,8 @@ class Linear(NamedTuple):
         return values @ self.weights + self.offset
 
 
-def regress(values: Array, points: Array) -> tuple[Linear, float]:
-    """Fit a ridge regression from genes to an embedding. Also return its R²."""
+def regress(values: Array, points: Array) -> Linear:
+    """Fit a ridge regression from genes to an embedding."""
     columns = np.sort(np.argsort(-values.var(axis=0), kind="stable")[:MOST_GENES])
     mean = values[:, columns].mean(axis=0)
     # Genes are scaled only halfway, or rare ones would be mostly noise.
@@ -329,11 +337,10 @@ def regress(values: Array, points: Array) -> tuple[Linear, float]:
     products = scaled.T @ scaled
     products[np.diag_indices_from(products)] += _RIDGE * products.diagonal().mean() + 1e-9
     slopes = solve(products.astype(np.float64), scaled.T @ targets, assume_a="pos")
-    unexplained = np.square(scaled @ slopes - targets).sum() / (np.square(targets).sum() or 1.0)
 
     weights = np.zeros((values.shape[1], points.shape[1]))
     weights[columns] = slopes / spread[:, None]
-    return Linear(weights, centre - mean @ weights[columns]), float(1 - unexplained)
+    return Linear(weights, centre - mean @ weights[columns])
 
 
 def original_rows(reference: Handle) -> Array:

@@ -13,6 +13,7 @@ _REFINED = "forest_fire_refined"
 # A textbook marker of each type, which stands in for a person who names the clusters.
 _TYPE_OF_MARKER = {
     "CD3D": "T cell",
+    "CD8A": "CD8 T cell",
     "GNLY": "NK cell",
     "MS4A1": "B cell",
     "MZB1": "Plasma cell",
