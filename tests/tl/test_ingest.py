@@ -305,3 +305,31 @@ def test_extend_is_tied_to_the_reference_that_was_mapped_onto(reference, change)
     else:
         with pytest.raises(ValueError, match="changed since"):
             ffc.tl.extend(reference, query)
+
+
+def test_extend_finds_the_key_of_the_only_ingest(reference):
+    for key in ("first", "second"):
+        ffc.tl.forest_fire(reference, key_added=key)
+    query = batch([0, 1, 2])
+    ingest(query, reference, key="first", obs=None)
+    assert ffc.tl.extend(reference, query).obs["first_batch"].sum() == 240
+
+    ingest(query, reference, key="second", obs=None)
+    with pytest.raises(ValueError, match=r"several keys: \['first', 'second'\]"):
+        ffc.tl.extend(reference, query)
+
+
+def test_extend_stacks_no_layout_that_was_drawn_apart(reference):
+    query = batch([0, 1, 2, 3])
+    ingest(query, reference)
+    assert ffc.tl.extend(reference, query).obsm["X_umap"].shape == (720, 2)
+
+    query.obsm["X_umap"] = query.obsm["X_pca"][:, 2:4]
+    with pytest.warns(UserWarning, match="no UMAP"):
+        assert "X_umap" not in ffc.tl.extend(reference, query).obsm
+
+
+def test_a_reference_of_one_label_is_warned_of(reference):
+    reference.obs["type"] = pd.Categorical(["beta"] * 400)
+    with pytest.warns(UserWarning, match="reference has one label"):
+        ingest(batch([0, 1, 2]), reference)

@@ -12,6 +12,7 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 from anndata.utils import make_index_unique
+from scipy.spatial import KDTree
 
 from .._data.embedding import NARROW, as_points, pca_key, read_embedding
 from .._data.genes import FoundGenes, GeneArguments, Source, source_of, usable_genes
@@ -36,6 +37,9 @@ from .results import clusters_column, read_mapping
 
 # These columns of a result stay true. The others are computed anew.
 _CARRIED_COLUMNS = ("visits", "order", "heat")
+# On the reference's map, new cells lie nearest to their own label at least this share as often as
+# the known cells do.
+_ON_OWN_LABEL = 0.6
 
 
 def combine(
@@ -60,9 +64,14 @@ def combine(
     combined = _new_object(reference, obs, rep)
     if rep != "X":
         combined.obsm[rep] = np.concatenate([read_embedding(reference, rep), corrected])
-    layout = _stack_layouts(reference, query)
-    if layout is not None:
-        combined.obsm[UMAP_KEY] = layout
+    layouts = _layouts(reference, query)
+    if layouts and _is_one_map(layouts[0], layouts[1], labels.codes):
+        combined.obsm[UMAP_KEY] = np.concatenate(layouts)
+    elif layouts:
+        cautions.append(
+            "The result has no UMAP, since the query's is not the one that ingest drew on this "
+            "reference. Ingest the query again to keep it."
+        )
     if not (reference.modalities or query.modalities):
         arguments = GeneArguments.from_params(params)
         cautions += stack_expression(combined, reference, query, rep, arguments, work)
@@ -132,14 +141,30 @@ def _new_object(reference: Handle, obs: pd.DataFrame, rep: str) -> AnnData:
     return AnnData(obs=obs, uns=uns, var=old.var.copy(), varm=deepcopy(dict(old.varm)))
 
 
-def _stack_layouts(reference: Handle, query: Handle) -> Array | None:
+def _layouts(reference: Handle, query: Handle) -> list[Array]:
+    """Read both UMAPs, or neither if they cannot be stacked."""
     first = read_umap(reference)
-    if first is None:
-        return None
-    second = read_umap(query)
-    if second is None or first.shape[1] != second.shape[1]:
-        return None
-    return np.concatenate([first, second])
+    second = None if first is None else read_umap(query)
+    if first is None or second is None or first.shape[1] != second.shape[1]:
+        return []
+    return [first, second]
+
+
+def _is_one_map(known: Array, new: Array, labels: Array) -> bool:
+    """Test whether the new cells lie on the known cells of their labels, where ingest puts them."""
+    known_labels, new_labels = np.split(labels, [len(known)])
+    is_drawn = np.isfinite(known).all(axis=1)
+    known, known_labels = known[is_drawn], known_labels[is_drawn]
+    is_judged = np.isfinite(new).all(axis=1) & np.isin(new_labels, known_labels)
+    if not is_judged.any() or len(known) < 2:
+        return True
+
+    tree = KDTree(known)
+    _, nearest_to_new = tree.query(new[is_judged])
+    _, nearest_to_known = tree.query(known, k=2)  # The first is the cell itself.
+    found = np.mean(known_labels[nearest_to_new] == new_labels[is_judged])
+    usual = np.mean(known_labels[nearest_to_known[:, 1]] == known_labels)
+    return bool(found >= _ON_OWN_LABEL * usual)
 
 
 def _stack_posteriors(

@@ -26,7 +26,7 @@ from .._data.pca import N_COMPS, PcaKeys, compute_pca, pca_entries
 from .._data.results import read_clusters
 from .._data.upgrade import read_record
 from .._genes.matrix import BadMatrixError
-from .._graph.labels import sample_cells
+from .._graph.labels import n_groups, sample_cells
 from .._runtime.kernel import Array
 from .._runtime.messages import argument
 from .._runtime.threads import Work
@@ -79,6 +79,13 @@ def prepare(
         cautions.append(
             f"The reference's graph has the metric {space.metric!r}, "
             "but new cells are mapped by Euclidean distance."
+        )
+
+    if n_groups(np.concatenate(codes[1:] or codes)) == 1:
+        cautions.append(
+            "The reference has one label, so there are no markers by which to tell other types "
+            "from it, and its labels and new clusters mean little. Map onto a reference that "
+            "also holds the other types."
         )
 
     # The paper's rule takes means over whole clusters, so it needs every cell.

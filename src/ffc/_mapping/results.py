@@ -13,7 +13,7 @@ from .._data.handle import Handle
 from .._data.keys import CORRECTED_KEY, DEFAULT_KEY, entry
 from .._data.names import GeneNames
 from .._data.records import absent_name, new_record
-from .._data.upgrade import is_same_reference_in_format_1, read_record
+from .._data.upgrade import is_record, is_same_reference_in_format_1, read_record
 from .._data.writing import Changes, Result
 from .._genes.contrast import top_genes
 from .._graph.labels import n_groups, relabel
@@ -193,6 +193,20 @@ def _averaged(values: Array, mapped: MappedQuery) -> Array:
 def clusters_column(record: Mapping[str, Any], key: str) -> str:
     """Name the reference's column behind a query's `key`: an annotation, if it had no clusters."""
     return str(record.get("groups", key))
+
+
+def ingested_key(query: Handle, key: str) -> str:
+    """Take the key of the query's only ingest, unless another than the default was named."""
+    keys = [
+        name
+        for name, record in query.target.uns.items()
+        if is_record(record) and "n_reference" in record
+    ]
+    if key != DEFAULT_KEY or key in keys or not keys:
+        return key
+    if len(keys) > 1:
+        raise ValueError(f"The query was ingested under several keys: {keys}. Pass one as key.")
+    return keys[0]
 
 
 def read_mapping(query: Handle, reference: Handle, key: str) -> tuple[Mapping[str, Any], Array]:

@@ -23,7 +23,7 @@ from .._mapping.extend import combine
 from .._mapping.prepare import annotation_names, prepare
 from .._mapping.query import MappedQuery, map_query, place
 from .._mapping.reference import open_pair
-from .._mapping.results import add_mapping, batch_rows, carried_names, clusters_column
+from .._mapping.results import add_mapping, batch_rows, carried_names, clusters_column, ingested_key
 from .._mapping.shared_space import Query, read_genes, read_query
 from .._mapping.store import from_anndata, is_prepared, to_anndata
 from .._runtime import messages as logg
@@ -352,7 +352,7 @@ def extend(
         The two objects that were passed to :func:`ingest`. The query may have been filtered since,
         and its new clusters renamed. A reference whose cells or labels have changed is refused.
     key, sparse, mod
-        As in :func:`ingest`.
+        As in :func:`ingest`. If the query was ingested under one key only, that need not be given.
 
     Returns
     -------
@@ -381,6 +381,7 @@ def extend(
             "A prepared reference holds no genes to extend. "
             "Pass the whole one, and prepare the result."
         )
+    key = ingested_key(query_handle, key)
     # This refuses a reference without the clusters that the query was mapped onto.
     read_labels(reference_handle, clusters_column(read_record(query_handle, key), key))
 
