@@ -76,7 +76,7 @@ def test_a_dustbin_is_sorted_and_a_right_cluster_is_left_alone():
 def test_a_cell_with_a_few_of_the_genes_is_unsure():
     adata = planted(SCATTERED)
     counts = adata.X.toarray()
-    counts[100, -4:] = 6
+    counts[100, -3:] = 6
     adata.X = counts
     ffc.tl.refine(adata)
     assert 0.2 < adata.obs[f"{REFINED}_pep"].iloc[100] < 0.6

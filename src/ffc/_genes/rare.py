@@ -1,6 +1,6 @@
 """Rare types: a few cells that lead in the same genes. docs/method.md gives the reasons."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +21,7 @@ _LEAST_SHARING = 3
 # A group's genes are found on its core: the cells with this share of its median surprise.
 _CORE = 0.5
 # A cell with this share is as likely a member as not,
-_MEMBER = 0.4
+_MEMBER = 1 / 3
 # and the odds grow as this power of the share. Measuring the cells again bears that out.
 _ODDS_POWER = 3
 # A group's evidence must pass this share of the logarithm of the ways to choose its cells.
@@ -70,7 +70,7 @@ def find_rare_types(leaders: Leaders, strictness: float, work: Work) -> list[Rar
         n_failed = 0
         search.is_taken[group.members()] = True
         # A larger group is a state of common cells, or a cluster that the graph can show.
-        if np.count_nonzero(group.chances >= _chance(_CORE)) < rare_below(leaders.n_cells):
+        if len(group.members()) < rare_below(leaders.n_cells):
             found.append(group._replace(cells=leaders.order[group.cells]))
     return found
 
@@ -125,7 +125,8 @@ class _Search:
 
         if len(genes) < _LEAST_GENES or evidence <= self._strictness * by_chance:
             return None
-        return RareType(cells, _chance(shares))
+        odds = (shares / _MEMBER) ** _ODDS_POWER
+        return RareType(cells, odds / (1 + odds))
 
     def _shared_genes(self, cells: Array) -> tuple[Array, float]:
         """Find the genes in which more cells lead than chance allows, and sum their evidence."""
@@ -149,12 +150,6 @@ class _Search:
         typical = np.median(totals[np.isin(cells, core)])
         is_free = ~self.is_taken[cells]
         return cells[is_free], totals[is_free] / typical
-
-
-def _chance(share: Any) -> Any:
-    """Turn a cell's share of its group's median surprise into the chance that it is a member."""
-    odds = (share / _MEMBER) ** _ODDS_POWER
-    return odds / (1 + odds)
 
 
 def _log_ways(n: int, chosen: Array | int) -> Array:

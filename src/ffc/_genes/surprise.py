@@ -77,13 +77,16 @@ def leading_cells(genes: Genes, rates: Array, order: Array, n_seen: int, work: W
 
 
 def highest_rates(sums: Sums) -> Array:
-    """Find each gene's highest rate in any common cluster.
-
-    That comes from the mean logarithm, which the rare cells within a cluster hardly raise.
-    """
-    is_common = sums.sizes >= min(COMMON, sums.sizes.max())
-    highest = np.expm1(sums.means()[is_common].max(axis=0))
-    return np.maximum(highest, 1 / sums.sizes.sum()).astype(np.float32)
+    """Find each gene's highest mean in any common cluster, before logarithms."""
+    highest = np.full(sums.genes.shape[2], 1 / sums.sizes.sum())
+    for cluster in np.flatnonzero(sums.sizes >= min(COMMON, sums.sizes.max())):
+        # Among the cells that have a gene, its logarithms are taken to be normal.
+        logs, squares, n_expressing = sums.genes[cluster]
+        mean = logs / np.maximum(n_expressing, 1)
+        variance = squares / np.maximum(n_expressing, 1) - np.square(mean)
+        rates = np.expm1(mean + variance / 2) * n_expressing / sums.sizes[cluster]
+        np.maximum(highest, rates, out=highest)
+    return highest.astype(np.float32)
 
 
 def _find_entries(rates: Array, total: float, bar: Array, block: Block) -> _Entries:
