@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from helpers import FORMS, KEY, assert_same, blurred, stored_as, typed_counts
 
 import ffc
+from ffc._genes.rare import RareType
 
 REFINED = f"{KEY}_refined"
 SCATTERED = [3, 40, 310, 350, 620]
@@ -139,3 +140,12 @@ def test_a_split_that_does_not_happen_comes_with_the_call_that_forces_it():
     table = ffc.get.summary(adata, f"{KEY}_cut")
     assert table.index.to_list() == ["0", "1,0", "1,1", "2"]
     assert table["own_genes"].to_list() == [True, False, False, True]
+
+
+def test_one_type_that_is_found_twice_makes_no_two_clusters(monkeypatch):
+    halves = [np.arange(10, 16), np.arange(16, 22)]
+    found = [RareType(cells, np.ones(6)) for cells in halves]
+    monkeypatch.setattr("ffc._genes.refine.find_rare_types", lambda *_: found)
+    adata = planted(list(range(10, 22)))
+    ffc.tl.refine(adata)
+    assert adata.obs[REFINED].cat.categories.to_list() == ["0", "1", "2", "0,rare0"]

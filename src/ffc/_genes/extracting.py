@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from .._graph.labels import NO_LABEL, evenly_spaced, split_by_group
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
-from .contrast import Contrast
+from .contrast import Contrast, squared_distances
 from .opening import LEAST_PIECE
 from .rare import RareType
 from .scale import Genes
-from .sums import Moments
+from .sums import Moments, Sums, sum_genes
 
 # A type is compared with this many cells of the cluster that most of it lies in.
 _COMPARED = 300
@@ -46,6 +46,7 @@ def extract_rare_types(
     loaded = np.unique(np.concatenate([*members, *compared.values()])).astype(np.intp)
     values = genes.read(loaded, work, "looking for rare types").values
 
+    common_labels = labels
     labels = labels.copy()
     sizes = np.bincount(labels)
     kept: list[RareType] = []
@@ -64,7 +65,33 @@ def extract_rare_types(
         labels[cells] = len(sizes) + len(kept)
         sizes -= taken
         kept.append(rare)
+
+    # As for any cluster, a type and its nearest must have genes of their own.
+    while kept and (
+        alike := _like_their_nearest(labels, len(sizes), genes, contrast, least_score, work)
+    ):
+        kept = [rare for label, rare in enumerate(kept, len(sizes)) if label not in alike]
+        labels = common_labels.copy()
+        for label, rare in enumerate(kept, len(sizes)):
+            labels[rare.members()] = label
     return labels, kept
+
+
+def _like_their_nearest(
+    labels: Array, n_common: int, genes: Genes, contrast: Contrast, least_score: float, work: Work
+) -> set[int]:
+    """Find the rare types, from the label `n_common` on, in pairs that no genes tell apart."""
+    sums = Sums.of(sum_genes(genes, labels, work))
+    nearest = squared_distances(contrast.profiles(sums)).argmin(axis=1)
+    alike = set()
+    for pair in enumerate(nearest.tolist()):
+        if max(pair) < n_common:
+            continue
+        first, second = (sums.moments(label) for label in pair)
+        effects = contrast.sure_effects(first, second)
+        if contrast.own_score(effects, (first.size, second.size)) < least_score:
+            alike.add(max(pair))
+    return alike
 
 
 def _within_one_pool(rare: RareType, pools: Array) -> RareType:
