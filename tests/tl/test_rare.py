@@ -149,3 +149,19 @@ def test_one_type_that_is_found_twice_makes_no_two_clusters(monkeypatch):
     adata = planted(list(range(10, 22)))
     ffc.tl.refine(adata)
     assert adata.obs[REFINED].cat.categories.to_list() == ["0", "1", "2", "0,rare0"]
+
+
+def test_an_isolated_cell_with_a_few_of_the_genes_still_has_no_pep():
+    adata = planted(SCATTERED)
+    counts = adata.X.toarray()
+    counts[100, -2:] = 6
+    adata.X = counts
+    graph = adata.obsp["connectivities"].toarray()
+    graph[100] = graph[:, 100] = 0
+    adata.obsp["connectivities"] = sp.csr_matrix(graph)
+
+    with pytest.warns(UserWarning, match="isolated|been replaced"):
+        ffc.tl.refine(adata)
+
+    assert cells_of(adata, "0,rare0") == SCATTERED
+    assert np.isnan(adata.obs[f"{REFINED}_pep"].iloc[100])

@@ -104,7 +104,8 @@ def _within_one_pool(rare: RareType, pools: Array) -> RareType:
 def with_rare_types(posterior: sp.csr_matrix, types: Sequence[RareType]) -> sp.csr_matrix:
     """Add a column for each type. It takes its chance from a cell's other clusters alike."""
     n_cells = posterior.shape[0]
-    left = np.ones(n_cells)
+    # A cell without a posterior, such as an isolated one, gets none from a faint chance.
+    left = (np.diff(posterior.indptr) > 0).astype(np.float64)
     columns = []
     for rare in types:
         shares = left[rare.cells] * rare.chances
