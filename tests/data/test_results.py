@@ -171,3 +171,12 @@ def test_format_5_opens():
     ffc.tl.ingest(query, frozen("format_5_reference"))
     assert query.obs["truth"].to_list() == mapped.obs["truth"].to_list()
     assert ffc.tl.extend(stored, mapped).obs[f"{KEY}_novel"].sum() == 30
+
+
+def test_a_reference_of_format_6_opens():
+    """The file is never to be written again."""
+    mapped = frozen("format_5_query")
+    query = anndata.AnnData(mapped.X, var=mapped.var[[]])
+    ffc.tl.ingest(query, frozen("format_6_reference"))
+    assert query.obs["truth"].to_list() == mapped.obs["truth"].to_list()
+    np.testing.assert_allclose(query.obsm["X_mnn"], mapped.obsm["X_mnn"], atol=0.5)

@@ -1,41 +1,27 @@
 """Files that release 0.3.0 wrote, with what it read from them. They are never written again."""
 
-from collections.abc import Mapping
 from pathlib import Path
+from types import UnionType
+from typing import Union, get_args, get_origin, get_type_hints
 
 import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, assert_same, blobs
+from helpers import KEY, blobs
 
 import ffc
-from ffc._data.handle import Handle
-from ffc._mapping.store import from_anndata, to_anndata
-from ffc._runtime.threads import Work
-
-REFERENCE = f"{KEY}_reference"
+from ffc._mapping.reference import Prepared
 
 
 def released(name):
     return anndata.read_h5ad(Path(__file__).parents[1] / "stored" / f"release_0.3.0_{name}.h5ad")
 
 
-def flattened(record, prefix=""):
-    """Map the path of each stored value to that value."""
-    values = {}
-    for name, value in record.items():
-        if isinstance(value, Mapping):
-            values |= flattened(value, f"{prefix}{name}/")
-        else:
-            values[prefix + name] = value
-    return values
-
-
 @pytest.mark.parametrize("kind", ["scaled", "wide"])
 def test_a_released_reference_maps_as_it_did(kind, monkeypatch):
     said = []
-    monkeypatch.setattr("ffc._mapping.store.logg.warning", said.append)
+    monkeypatch.setattr("ffc._mapping.older.logg.warning", said.append)
     expected = released("query")
     query = anndata.AnnData(expected.X, var=expected.var, uns=dict(expected.uns))
 
@@ -47,17 +33,21 @@ def test_a_released_reference_maps_as_it_did(kind, monkeypatch):
     np.testing.assert_allclose(query.obsm["X_mnn"][:, :8], expected.obsm[kind], atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["scaled", "wide"])
-def test_a_reference_is_written_under_the_released_names(kind):
-    stored = released(f"{kind}_reference")
+def stored_names(kind, prefix=""):
+    """List the paths of the fields of a type, which are the format."""
+    kind = (
+        next(iter(get_args(kind)), kind) if get_origin(kind) in (list, Union, UnionType) else kind
+    )
+    if not hasattr(kind, "_fields"):
+        return [prefix.rstrip("/")]
+    fields = get_type_hints(kind).items()
+    return [path for name, field in fields for path in stored_names(field, f"{prefix}{name}/")]
 
-    again = to_anndata(from_anndata(Handle(stored), Work()), params={})
 
-    before = flattened(stored.uns[REFERENCE]["model"])
-    replaced = ("reference/voters/", "projection/model/")
-    before = {path: value for path, value in before.items() if not path.startswith(replaced)}
-    after = flattened(again.uns[REFERENCE]["model"])
-    assert_same({path: after[path] for path in before}, before)
+def test_the_fields_of_a_prepared_reference_keep_their_names():
+    """Users' files hold these names. A change needs a new format, and a migration."""
+    frozen = (Path(__file__).parents[1] / "stored" / "format_6_fields.txt").read_text()
+    assert stored_names(Prepared) == frozen.split()
 
 
 def test_a_released_tree_is_read_and_cut_as_it_was():

@@ -61,30 +61,51 @@ def projected(query, reference, **options):
         "subset",
         "scaled flagged",
         "scaled subset",
-        "scaled uncentred",
         "scaled layer",
         "scaled unrecorded",
-        "zheng17",
     ],
 )
 def test_recipes(recipe):
     reference = prepare(recipe)
-    logged = (
-        sc.pp.log1p(sc.pp.normalize_total(COUNTS, copy=True), copy=True)
-        if recipe == "zheng17"
-        else LOGGED
-    )
-    query = logged[:60, ::-1].copy()
+    query = LOGGED[:60, ::-1].copy()
     np.testing.assert_allclose(projected(query, reference), reference.obsm["X_pca"][:60], atol=5e-3)
     assert query.obs[KEY].to_list() == reference.obs[KEY][:60].to_list()
 
 
-def test_a_regressed_reference_is_approximated_with_a_warning():
-    reference = prepare("scaled subset regressed")
-    with pytest.warns(UserWarning, match="regress_out"):
-        np.testing.assert_allclose(
-            projected(LOGGED.copy(), reference), reference.obsm["X_pca"], atol=1.5
-        )
+def error(found, reference):
+    """The relative error on the two axes that part the three types."""
+    expected = reference.obsm["X_pca"][:, :2]
+    return np.linalg.norm(found[:, :2] - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(
+    "recipe", ["scaled subset regressed", "scaled uncentred", "zheng17", "subset", "scaled subset"]
+)
+@pytest.mark.parametrize("total", [None, 1e5])
+def test_a_pca_that_cannot_be_repeated_is_regressed_on_the_common_scale(recipe, total):
+    reference = prepare(recipe)
+    if recipe in ("subset", "scaled subset"):
+        del reference.raw
+    query = COUNTS.copy()
+    if total:
+        query = sc.pp.log1p(sc.pp.normalize_total(query, target_sum=total, copy=True), copy=True)
+
+    assert error(projected(query, reference), reference) < 0.15
+    assert np.mean(query.obs[KEY].astype(str) == reference.obs[KEY].astype(str)) > 0.95
+
+
+def test_a_query_of_centred_values_alone_is_mapped_with_a_warning(reference):
+    query = anndata.AnnData(sc.pp.scale(LOGGED.X.toarray()), var=LOGGED.var[[]])
+    with pytest.warns(UserWarning, match="only centred values"):
+        assert error(projected(query, reference), reference) < 0.2
+
+
+def test_intensities_of_another_range_are_refused():
+    points = np.abs(blobs([100, 100], dims=8).obsm["X_pca"])
+    reference = cells(200, X=points)
+    reference.obs["type"] = ["a", "b"] * 100
+    with pytest.raises(ValueError, match="Prepare both in the same way"):
+        ffc.tl.ingest(cells(200, X=points * 100), reference, obs="type")
 
 
 @pytest.mark.parametrize("form", ["dense", "csc", "backed", "backed dense", "layer", "scaled"])
@@ -105,14 +126,6 @@ def test_forms_of_query(reference, form, tmp_path, monkeypatch):
     np.testing.assert_allclose(found, reference.obsm["X_pca"], atol=5e-3)
 
 
-def test_another_total_is_warned_of():
-    reference = prepare("subset")
-    del reference.raw
-    query = sc.pp.log1p(sc.pp.normalize_total(COUNTS, target_sum=1e5, copy=True), copy=True)
-    with pytest.warns(UserWarning, match="times the reference's"):
-        projected(query, reference)
-
-
 @pytest.mark.parametrize("own_total", [False, True])
 def test_a_panel_maps_through_the_genes_that_it_has(reference, own_total):
     query = (COUNTS if own_total else LOGGED)[:, reference.var_names[::4]].copy()
@@ -129,16 +142,14 @@ def test_a_panel_maps_through_the_genes_that_it_has(reference, own_total):
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [("ids", "ENSG0"), ("counts", "raw counts.*log1p"), ("unlogged", "unlogged"), ("nan", "NaN")],
+    [("ids", "ENSG0"), ("nan", "NaN")],
 )
 def test_mismatches(reference, fault, cause):
-    query = (COUNTS if fault == "counts" else LOGGED).copy()
+    query = LOGGED.copy()
     reference = reference.copy()
     del reference.raw
     if fault == "ids":
         query.var_names = [f"ENSG{gene}" for gene in range(query.n_vars)]
-    elif fault == "unlogged":
-        query.X = query.X.expm1()
     elif fault == "nan":
         query.X.data[:400] = np.nan
     before = snapshot(query)
@@ -176,8 +187,7 @@ def test_a_layer_that_was_regressed_and_scaled_beside_a_logged_x():
     ffc.pp.neighbors(reference)
     ffc.tl.forest_fire(reference)
     query = LOGGED.copy()
-    with pytest.warns(UserWarning, match="regress_out"):
-        projected(query, reference)
+    projected(query, reference)
     assert query.obs[KEY].to_list() == reference.obs[KEY].to_list()
     with pytest.warns(UserWarning, match="taken"):
         extended = ffc.tl.extend(reference, query)
@@ -217,7 +227,7 @@ def test_embeddings_that_were_fitted_apart_are_noticed(reference, genes):
 
 def test_extend_invents_no_expression_and_keeps_raw_on_one_scale():
     reference, query = prepare("flagged"), LOGGED[::3, 5:].copy()
-    query.obs_names, query.raw = "q" + query.obs_names, COUNTS[::3]
+    query.obs_names, query.raw = "q" + query.obs_names, COUNTS[::3, 5:]
     projected(query, reference)
     with pytest.warns(UserWarning, match="lacks 5 genes"):
         extended = ffc.tl.extend(reference, query)

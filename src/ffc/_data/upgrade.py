@@ -17,7 +17,7 @@ from .._runtime.kernel import Array
 from .handle import Handle, in_memory
 from .keys import COLUMNS, CORRECTED_KEY, MATRICES, UMAP_KEY, entry
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 # The fields and the parameters that hold arrays. All others hold single values, or more fields.
 _ARRAYS = {

@@ -293,8 +293,9 @@ class Scaling(NamedTuple):
         is_intact = (np.abs(unscaled) > NEARLY_ZERO) & (values < values.max() - 1e-6)
         return sp.csr_matrix(unscaled * is_intact)
 
-    def with_clipping(self, largest: float, sample: Array) -> Scaling:
+    def with_clipping(self, sample: Array) -> Scaling:
         """Add the clipping. scanpy does not record `max_value`, but a round maximum shows it."""
+        largest = float(sample.max())
         is_round = abs(largest - round(largest, 2)) <= 1e-6
         if not is_round or largest <= 0:
             return self
@@ -321,31 +322,16 @@ def scaling_behind(sample: Array, mean: Array, std: Array) -> Scaling | None:
     return Scaling(np.zeros_like(mean), std) if is_scaled else None
 
 
-class StoredMoments(NamedTuple):
-    """Each feature's mean and standard deviation as stored, and the largest value of all."""
-
-    mean: Array
-    std: Array
-    largest: float
-
-
-def stored_moments(matrix: Matrix, work: Work) -> StoredMoments:
-    """Read all of a matrix."""
+def stored_moments(matrix: Matrix, work: Work) -> tuple[Array, Array]:
+    """Read all of a matrix, for each feature's mean and standard deviation."""
     n_cells = matrix.n_cells
-    sums = np.zeros((2, matrix.n_features))
-    largest = -np.inf
     blocks = matrix.map(_sum_block, np.arange(n_cells), work=work, stage="reading the genes")
-    for _, (block_sums, block_largest) in blocks:
-        sums += block_sums
-        largest = max(largest, block_largest)
-
-    total, squares = sums
+    total, squares = np.sum([sums for _, sums in blocks], axis=0)
     variance = np.maximum(squares - np.square(total) / n_cells, 0) / max(n_cells - 1, 1)
-    return StoredMoments(total / n_cells, np.sqrt(variance), largest)
+    return total / n_cells, np.sqrt(variance)
 
 
-def _sum_block(block: Rows) -> tuple[Array, float]:
+def _sum_block(block: Rows) -> Array:
     block = block.astype(np.float64)
     squares = np.square(block) if isinstance(block, np.ndarray) else block.power(2)
-    sums = [np.asarray(values.sum(axis=0)).ravel() for values in (block, squares)]
-    return np.array(sums), float(block.max())
+    return np.array([np.asarray(values.sum(axis=0)).ravel() for values in (block, squares)])

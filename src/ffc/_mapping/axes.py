@@ -14,7 +14,7 @@ from .._graph.labels import evenly_spaced
 from .._graph.search import unit_rows
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
-from .preprocessing import LEAST_GENES, MismatchError
+from .values import LEAST_GENES, MismatchError
 
 _SAMPLED_CELLS = 1000
 _SAMPLED_GENES = 2000

@@ -185,7 +185,7 @@ class ReferenceGenes(NamedTuple):
     markers: Array
     cells: Array  # A sample of the reference's cells,
     values: sp.csr_matrix  # and their markers, on the common scale.
-    powers: list[Array]  # For each labelling,
+    powers: Array  # For each labelling,
     errors: Array  # and its rate of errors on held-out cells.
     # The mean of every gene in each label of the finest labelling, for cells of this total.
     profiles: Array
@@ -225,7 +225,7 @@ class ReferenceGenes(NamedTuple):
         kept.data = kept.data.astype(np.float16).astype(np.float32)  # As they are stored.
         powers, errors = zip(*work.map(calibrate, labellings), strict=True)
         profiles = profiles.astype(np.float16)
-        return cls(markers, cells, kept, list(powers), np.array(errors), profiles, total, depth)
+        return cls(markers, cells, kept, np.array(powers), np.array(errors), profiles, total, depth)
 
 
 class MarkerSpace(NamedTuple):

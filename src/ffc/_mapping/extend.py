@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import warnings
 from copy import deepcopy
-from itertools import compress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,25 +13,23 @@ from anndata.utils import make_index_unique
 from scipy.spatial import KDTree
 
 from .._data.embedding import NARROW, as_points, pca_key, read_embedding
-from .._data.genes import FoundGenes, GeneArguments, Source, source_of, usable_genes
+from .._data.genes import GeneArguments
 from .._data.graph import graph_keys
-from .._data.handle import Handle, in_memory, stack_frames
+from .._data.handle import Handle, stack_frames
 from .._data.inputs import Origin
 from .._data.keys import COLUMNS, UMAP_KEY, entry
-from .._data.results import has_posterior, read_novel, read_posterior
+from .._data.records import StaleError
+from .._data.results import has_posterior, mapping_key, read_novel, read_posterior
 from .._data.upgrade import read_record
 from .._data.writing import Changes, Result
 from .._fire.confidence import summarize
-from .._genes.matrix import BadMatrixError
 from .._graph.labels import one_hot
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
-from .alignment import Alignment, best_alignment
 from .prepare import with_pca
-from .preprocessing import MismatchError
-from .project import describe_matrix, pca_layer
 from .reference import read_umap
 from .results import clusters_column, read_mapping
+from .stacking import stack_expression
 
 # These columns of a result stay true. The others are computed anew.
 _CARRIED_COLUMNS = ("visits", "order", "heat")
@@ -98,7 +94,34 @@ def combine(
     changes = Changes(Handle(combined), sparse=sparse)
     changes.set_labels(result)
     changes.write()
+    for name in query.target.obs:
+        if name != key and mapping_key(query, name) == key:
+            _carry_confidence(combined, [reference, query], name, origin, sparse=sparse)
     return combined, cautions
+
+
+def _carry_confidence(
+    combined: AnnData, handles: list[Handle], name: str, origin: Origin, *, sparse: bool
+) -> None:
+    """Stack the posteriors of an annotation that was carried over, if they account for its PEP."""
+    has_pep = [handle for handle in handles if entry(name, "pep") in handle.target.obs]
+    if not (has_pep and all(has_posterior(handle, name) for handle in has_pep)):
+        return
+    joined = Handle(combined)
+    labels = joined.labels(name)
+    try:
+        posterior, clusters = _stack_posteriors(handles, name, labels)
+    except StaleError:
+        return
+
+    stacked = [entry(name, "pep"), entry(name, "entropy")]
+    combined.obs = combined.obs.drop(columns=stacked, errors="ignore")
+    confidence = summarize(posterior, labels.codes)
+    changes = Changes(joined, sparse=sparse)
+    changes.set_validation(
+        Result(name, labels, confidence, origin.record("extend", {}), clusters=clusters)
+    )
+    changes.write()
 
 
 def _stack_obs(reference: Handle, query: Handle, key: str) -> pd.DataFrame:
@@ -189,88 +212,3 @@ def _stack_posteriors(
         else:
             blocks.append(sp.csr_matrix((handle.target.n_obs, len(clusters)), dtype=np.float32))
     return sp.vstack(blocks, "csr"), clusters.to_list()
-
-
-def stack_expression(
-    combined: AnnData,
-    reference: Handle,
-    query: Handle,
-    rep: str,
-    arguments: GeneArguments,
-    work: Work,
-) -> list[str]:
-    """Give `combined` its `X`, the layer of the PCA, and `raw`. Return what to warn of.
-
-    The `arguments` are those with which the query was ingested.
-    """
-    mapped_genes = usable_genes(query, arguments, work)
-    cautions: list[str] = []
-
-    for layer in dict.fromkeys(["X", pca_layer(reference.target, rep)]):
-        source = source_of(reference.target, layer)
-        if source is None:
-            continue
-        try:
-            matrix = _stack(reference, source, mapped_genes, cautions, work)
-        except (MismatchError, BadMatrixError) as error:
-            cautions.append(
-                f"The result has no {source.place}, so later queries may need use_rep={rep!r}. "
-                f"{error}"
-            )
-            continue
-        if layer == "X":
-            combined.X = matrix
-        else:
-            combined.layers[layer] = matrix
-
-    raw = source_of(reference.target, None)
-    if raw is not None and combined.X is not None:
-        # Undoing a scaling would not restore the values that it clipped.
-        others = usable_genes(query, GeneArguments(gene_symbols=arguments.gene_symbols), work)
-        unscaled = [found for found in [*mapped_genes, *others] if found.values.is_expression]
-        unscaled.sort(key=lambda found: found.source.layer is not None)
-        try:
-            matrix = _stack(reference, raw, unscaled, cautions, work)
-        except (MismatchError, BadMatrixError):
-            cautions.append(
-                "The result has no raw: the query has no values of the kind in the reference's raw."
-            )
-        else:
-            combined.raw = AnnData(matrix, var=reference.target.raw.var.copy())
-    return cautions
-
-
-def _stack(
-    reference: Handle, source: Source, offered: list[FoundGenes], cautions: list[str], work: Work
-) -> Any:
-    """Put the query's values under the reference's, and add to `cautions` what was changed."""
-    columns = np.arange(len(source.features))
-    found = FoundGenes(source, GeneArguments(), work)
-    preprocessing = describe_matrix(reference, found, columns, GeneArguments(), work)
-    # What cannot be repeated on the query, such as regress_out, its user may have done already.
-    is_done = [preprocessing.scaling_error > 0 and other.sample.min() < 0 for other in offered]
-    alignment = best_alignment(preprocessing, list(compress(offered, is_done)) or offered)
-    cautions += [text for text in _changes(alignment, source.place) if text not in cautions]
-
-    matrix = in_memory(source.matrix.storage.stored)
-    dtype = np.result_type(matrix.dtype, np.float32)
-    chunks = (alignment.scaled(chunk) for chunk in alignment.chunks(work))
-    if sp.issparse(matrix):
-        return sp.vstack([matrix, *(sp.csr_matrix(chunk, dtype=dtype) for chunk in chunks)], "csr")
-    return np.concatenate([matrix[:], *(chunk.astype(dtype) for chunk in chunks)])
-
-
-def _changes(alignment: Alignment, place: str) -> list[str]:
-    changes = []
-    n_absent = int(np.sum(~alignment.present))
-    if n_absent:
-        changes.append(
-            f"The query lacks {n_absent:,} genes of {place}. "
-            "They are stored as unexpressed in its cells, so they may show up as markers."
-        )
-    if alignment.conversion.changes_values:
-        changes.append(
-            f"The query's values in {place} were put on the reference's scale: "
-            "its total, logarithm and scaling."
-        )
-    return changes + alignment.cautions

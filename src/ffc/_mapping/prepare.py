@@ -31,9 +31,18 @@ from .._runtime.kernel import Array
 from .._runtime.messages import argument
 from .._runtime.threads import Work
 from .axes import summarize_axes
-from .preprocessing import LEAST_GENES, MismatchError
 from .project import Projection, fit_projection, loadings_key
-from .reference import KEPT, Prepared, Space, fingerprint, fit_reference, read_paper_rule, read_umap
+from .reference import (
+    KEPT,
+    LEAST_CELLS,
+    Prepared,
+    Space,
+    fingerprint,
+    fit_reference,
+    read_paper_rule,
+    read_umap,
+)
+from .values import LEAST_GENES, MismatchError, find_values
 
 _EUCLIDEAN = ("euclidean", "l2", "sqeuclidean")
 
@@ -99,6 +108,12 @@ def prepare(
     except BadMatrixError as error:
         cautions.append(f"The reference's genes take no part in the labels. {error}")
         reference = fit_reference(points[kept], kept_labels, None, paper_rule, work)
+
+    if not reference.shows_spread:
+        cautions.append(
+            f"The reference's labels have under {LEAST_CELLS} cells or profiles each, too few to "
+            "show how much a type varies. Its labels are rough, and no new types are sought."
+        )
 
     projection, no_projection = _try_projection(
         handle,
@@ -172,10 +187,8 @@ class _Entries:
 
 def _expression(handle: Handle, arguments: GeneArguments, work: Work) -> FoundGenes | None:
     """Find the counts or logarithms by which new cells can be labelled, if there are any."""
-    if handle.modalities:
-        return None
     try:
-        found = find_genes(handle, arguments, work)
+        found = find_values(handle, arguments, work)
     except BadMatrixError:
         return None
     if found is None or not found.values.is_expression or len(found.columns) < LEAST_GENES:

@@ -1,4 +1,4 @@
-"""The way from genes into a reference's embedding: by loadings, or by a regression."""
+"""The way from genes into a reference's embedding: as it was recorded, or by a regression."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from .._data.genes import (
     layer_names,
     list_sources,
     source_of,
-    usable_genes,
 )
 from .._data.handle import Handle
 from .._data.keys import entry
@@ -25,17 +24,11 @@ from .._data.pca import StoredPca, read_pca
 from .._data.upgrade import is_record, scanpy_record
 from .._fire.evidence import Whitened
 from .._genes.pca import variable_genes
-from .._genes.scale import Scale
 from .._graph.labels import evenly_spaced, sample_cells
 from .._runtime.kernel import Array
 from .._runtime.threads import Work
-from .preprocessing import (
-    SHARE_EMBEDDING,
-    MismatchError,
-    Preprocessing,
-    common_scale_preprocessing,
-    recover_preprocessing,
-)
+from .recipe import Library, Recipe, stored_recipe
+from .values import SHARE_EMBEDDING, MismatchError, without_scaling
 
 # Loadings are exact if the reference's own cells land within this relative error of its PCA.
 _MISSED = 0.02
@@ -54,17 +47,9 @@ _RIDGE = 0.3
 class Projection(NamedTuple):
     """From a query's values to coordinates."""
 
-    preprocessing: Preprocessing
+    recipe: Recipe
     factors: Factors
     linear: Linear | None  # From scaled values. There is none if the space is `X` itself.
-
-
-class _Training(NamedTuple):
-    """The values of some genes in a sample of the reference's cells."""
-
-    preprocessing: Preprocessing
-    cells: Array
-    values: Array  # As they enter the embedding, with any scaling.
 
 
 def loadings_key(reference: Any, rep: str) -> str | None:
@@ -98,34 +83,62 @@ def fit_projection(
 ) -> Projection:
     """Use a PCA's loadings, if they give the `cells` their coordinates, or else a regression."""
     own_pca = read_pca(handle, rep) or read_pca(handle, "X_pca")
-    if own_pca is not None and arguments.layer is None and not arguments.use_raw:
-        symbols = (
-            own_pca.arguments.gene_symbols
-            if arguments.gene_symbols is None
-            else arguments.gene_symbols
-        )
-        arguments = _if_still_there(
-            handle, own_pca.arguments._replace(gene_symbols=symbols), arguments
-        )
-    reader = _Reader(handle, cells, labellings, arguments, work)
-    found = reader.find(pca_layer(handle.target, rep))
+    stored, whole = _find_matrices(handle, rep, own_pca, arguments, work)
+    originals = original_rows(handle)
 
-    linear = None
+    def read(recipe: Recipe) -> tuple[Array, Array]:
+        """Sample cells with enough of each label, and read them as a query would be."""
+        n_cells = _SAMPLE * MOST_GENES // max(len(recipe.rates), MOST_GENES) + 1000
+        sampled = cells[sample_cells(len(cells), [own[cells] for own in labellings], n_cells)]
+        found = (stored if recipe.library is None else whole).take_cells(sampled, work)
+        blocks = recipe.reading(without_scaling(found, work)[0]).blocks(work)
+        return sampled, np.concatenate([block.astype(np.float32) for block in blocks])
+
     if rep == "X":
-        training = reader.as_stored(found, np.arange(len(found.source.features)))
-    else:
-        if own_pca is None:
-            with_loadings, linear = _by_loadings(reader, found, rep, points)
-        else:
-            with_loadings, linear = _by_own_pca(reader, found, own_pca, points)
-        training = with_loadings or reader.variable(found)
-        if linear is None:
-            linear = _by_regression(training, rep, points)
+        recipe = stored_recipe(stored, np.arange(handle.target.n_vars), whole, originals, work)
+        sampled, values = read(recipe)
+        return Projection(recipe, Factors.fit(values, points[sampled]), linear=None)
 
-    preprocessing, sampled, values = training
-    if preprocessing.scaling is not None:
-        values = preprocessing.scaling.undo(values).astype(np.float32)
-    return Projection(preprocessing, Factors.fit(values, points[sampled]), linear)
+    if own_pca is not None:
+        recorded = _own_loadings(own_pca, stored)
+    else:
+        recorded = _scanpy_loadings(handle, rep, stored, whole, work)
+    if recorded is not None:
+        recipe, loadings = recorded
+        sampled, values = read(recipe)
+        is_original = np.isin(sampled, originals)
+        scaled = recipe.scaled(values[is_original])
+        linear = _with_centring(loadings, scaled, points[sampled[is_original]])
+        if linear is not None:
+            return Projection(recipe, Factors.fit(values, points[sampled]), linear)
+
+    recipe = recorded[0] if own_pca and recorded else _common_recipe(stored, whole, cells, work)
+    sampled, values = read(recipe)
+    linear = _checked_regression(values, points[sampled], rep)
+    return Projection(recipe, Factors.fit(values, points[sampled]), linear)
+
+
+def _find_matrices(
+    handle: Handle, rep: str, own_pca: StoredPca | None, arguments: GeneArguments, work: Work
+) -> tuple[FoundGenes, FoundGenes]:
+    """Find the matrix behind the embedding, and the best one, from which that may come."""
+    list_sources(handle.target, arguments)  # This refuses bad arguments.
+    is_named = arguments.layer is not None or arguments.use_raw
+    layer = pca_layer(handle.target, rep)
+    behind = arguments
+    if own_pca is not None and not is_named:
+        recorded = own_pca.arguments
+        if arguments.gene_symbols is not None:
+            recorded = recorded._replace(gene_symbols=arguments.gene_symbols)
+        behind = arguments = _if_still_there(handle, recorded, arguments)
+    elif not is_named and source_of(handle.target, layer) is not None:
+        behind = arguments._replace(layer=layer)
+
+    stored = find_genes(handle, behind, work)
+    if stored is None:
+        raise MismatchError(f"The reference has no expression values. {SHARE_EMBEDDING}")
+    whole = stored if behind == arguments else find_genes(handle, arguments, work)
+    return stored, whole or stored
 
 
 def _if_still_there(handle: Handle, recorded: GeneArguments, given: GeneArguments) -> GeneArguments:
@@ -136,148 +149,78 @@ def _if_still_there(handle: Handle, recorded: GeneArguments, given: GeneArgument
         return given
 
 
-def describe_matrix(
-    reference: Handle, found: FoundGenes, columns: Array, arguments: GeneArguments, work: Work
-) -> Preprocessing:
-    """Recover the preprocessing of some features, from the cells that `extend` did not add."""
-    rows = original_rows(reference)
-    symbols_only = GeneArguments(gene_symbols=arguments.gene_symbols)
-    others = [
-        other.take_cells(rows, work)
-        for other in usable_genes(reference, symbols_only, work)
-        if other.source.layer != found.source.layer
-    ]
-    return recover_preprocessing(found.take_cells(rows, work), columns, others, work)
-
-
-class _Reader(NamedTuple):
-    """Reads the reference's genes, in cells that are sampled with enough of each label."""
-
-    handle: Handle
-    cells: Array
-    labellings: list[Array]
-    arguments: GeneArguments
-    work: Work
-
-    def find(self, layer: str) -> FoundGenes:
-        """Take the matrix that the user names, or else this layer, or else any."""
-        arguments = self.arguments
-        list_sources(self.handle.target, arguments)  # This refuses bad arguments.
-        is_named = arguments.layer is not None or arguments.use_raw
-        if not is_named and source_of(self.handle.target, layer) is not None:
-            arguments = arguments._replace(layer=layer)
-
-        found = find_genes(self.handle, arguments, self.work)
-        if found is None:
-            raise MismatchError(f"The reference has no expression values. {SHARE_EMBEDDING}")
-        return found
-
-    def as_stored(self, found: FoundGenes, columns: Array) -> _Training:
-        """Read some features as they are."""
-        preprocessing = describe_matrix(self.handle, found, columns, self.arguments, self.work)
-        cells = self._cells(len(columns))
-        values = found.source.matrix.take_features(columns).load(cells, self.work)
-        return _Training(preprocessing, cells, values.astype(np.float32))
-
-    def on_scale(self, found: FoundGenes, genes: Array, scale: Scale) -> _Training:
-        """Read some genes, normalised and logged by us."""
-        cells = self._cells(len(genes))
-        scaled = found.genes._replace(scale=scale)
-        values = scaled.read(cells, self.work, "fitting the reference's genes", genes=genes).values
-        return _Training(common_scale_preprocessing(found, genes, scale), cells, values.toarray())
-
-    def variable(self, found: FoundGenes) -> _Training:
-        """Read the variable genes: logarithms as they are, and counts on the common scale."""
-        genes = self._variable_genes(found)
-        if found.values.kind in ("counts", "normalised counts"):
-            return self.on_scale(found, genes, found.genes.scale)
-        return self.as_stored(found, found.columns[genes])
-
-    def _variable_genes(self, found: FoundGenes) -> Array:
-        features = found.features
-        if "highly_variable" in features.var and features.flags("highly_variable").any():
-            return np.flatnonzero(features.flags("highly_variable"))
-        if len(features) <= MOST_GENES:
-            return np.arange(len(features))
-
-        cells = evenly_spaced(self.cells, _SAMPLE)
-        values = found.genes.read(cells, self.work, "fitting the reference's genes").values
-        allowed = ~found.genes.ignored
-        genes, _ = variable_genes(values, MOST_GENES, allowed=allowed, least_cells=1)
-        return np.sort(genes)
-
-    def _cells(self, n_genes: int) -> Array:
-        n_cells = _SAMPLE * MOST_GENES // max(n_genes, MOST_GENES) + 1000
-        labellings = [labels[self.cells] for labels in self.labellings]
-        return self.cells[sample_cells(len(self.cells), labellings, n_cells)]
-
-
-def _by_own_pca(
-    reader: _Reader, found: FoundGenes, pca: StoredPca, points: Array
-) -> tuple[_Training | None, Linear | None]:
-    """Read the genes of our PCA as it did. Also return its loadings, if they give the `points`."""
+def _own_loadings(pca: StoredPca, found: FoundGenes) -> tuple[Recipe, Array] | None:
+    """Take the genes, total and loadings that our PCA recorded, if those genes are still there."""
     match = match_genes(GeneNames(*[pca.genes] * 3), found.features.names, same_object=True)
     if not match.present.all():
-        return None, None
-    if found.values.is_expression:
-        training = reader.on_scale(found, match.columns, Scale(found.values, total=pca.total))
-    else:
-        training = reader.as_stored(found, found.columns[match.columns])
-
-    if pca.loadings.shape[1] < points.shape[1]:
-        return training, None
-    loadings = pca.loadings[:, : points.shape[1]]
-    return training, _with_centring(loadings, training, points, original_rows(reader.handle))
+        return None
+    library = Library.of(found, pca.total) if found.values.is_expression else None
+    return Recipe.of(found, found.columns[match.columns], library), pca.loadings
 
 
-def _by_loadings(
-    reader: _Reader, found: FoundGenes, rep: str, points: Array
-) -> tuple[_Training | None, Linear | None]:
-    """Read the genes that have loadings, if any do. Also return those, if they are exact."""
-    reference = reader.handle.target
+def _scanpy_loadings(
+    handle: Handle, rep: str, stored: FoundGenes, whole: FoundGenes, work: Work
+) -> tuple[Recipe, Array] | None:
+    """Take the loadings in `varm`, if there are any, and if a query can get their values."""
+    reference = handle.target
     key = loadings_key(reference, rep)
-    if key is None or len(found.source.features) != reference.n_vars:
-        return None, None
+    if key is None or len(stored.source.features) != reference.n_vars:
+        return None
     loadings = np.nan_to_num(as_points(reference.varm[key], f"varm[{key!r}]", finite=False))
-    if loadings.shape[1] < points.shape[1] or not loadings.any():
-        return None, None
-
-    loadings = loadings[:, : points.shape[1]]
     columns = np.flatnonzero(loadings.any(axis=1))
-    training = reader.as_stored(found, columns)
-    linear = _with_centring(loadings[columns], training, points, original_rows(reader.handle))
-    if linear is None and found.values.kind in ("counts", "normalised counts"):
-        return None, None  # X went back to its counts after the PCA.
-    return training, linear
+    if not len(columns):
+        return None
+
+    recipe = stored_recipe(stored, columns, whole, original_rows(handle), work)
+    if recipe.library is None and (whole.is_rna or recipe.kind == "log values"):
+        return None
+    return recipe, loadings[columns]
 
 
-def _with_centring(
-    loadings: Array, training: _Training, points: Array, rows: Array
-) -> Linear | None:
+def _with_centring(loadings: Array, values: Array, points: Array) -> Linear | None:
     """Add the centring, which is not stored, but is one for all cells if the loadings are right."""
-    is_original = np.isin(training.cells, rows)
-    own = points[training.cells[is_original]]
-    offsets = own - training.values[is_original] @ loadings.astype(np.float64)
+    if loadings.shape[1] < points.shape[1]:
+        return None
+    loadings = loadings[:, : points.shape[1]]
+    offsets = points - values @ loadings.astype(np.float64)
 
     missed = np.linalg.norm(offsets - offsets.mean(axis=0))
-    spread = np.linalg.norm(own - own.mean(axis=0)) or 1.0
+    spread = np.linalg.norm(points - points.mean(axis=0)) or 1.0
     return Linear(loadings, offsets.mean(axis=0)) if missed < _MISSED * spread else None
 
 
-def _by_regression(training: _Training, rep: str, points: Array) -> Linear:
-    """Fit a regression, if it predicts other cells. With so many genes it would fit any noise."""
-    values = training.values
-    targets = points[training.cells]
-    is_held_out = np.arange(len(values)) % _HELD_OUT_EVERY == 0
-    trial = regress(values[~is_held_out], targets[~is_held_out])
+def _common_recipe(stored: FoundGenes, whole: FoundGenes, cells: Array, work: Work) -> Recipe:
+    """Take the variable genes on the common scale, or other features as they are."""
+    found = (whole if whole.is_rna else stored).take_cells(evenly_spaced(cells, _SAMPLE), work)
+    found, _ = without_scaling(found, work)
 
-    missed = np.square(trial(values[is_held_out]) - targets[is_held_out]).sum()
-    spread = np.square(targets[is_held_out] - targets.mean(axis=0)).sum()
+    features = found.features
+    genes = np.arange(len(features))
+    if "highly_variable" in features.var and features.flags("highly_variable").any():
+        genes = genes[features.flags("highly_variable")]
+    elif len(features) > MOST_GENES:
+        sampled = np.arange(found.source.matrix.n_cells)
+        values = found.genes.read(sampled, work, "fitting the reference's genes").values
+        genes, _ = variable_genes(values, MOST_GENES, allowed=~found.genes.ignored, least_cells=1)
+
+    # A cytometer's channels may be whole numbers, but their total is no depth.
+    has_depth = found.values.is_expression and (found.needs_pca or found.are_peaks)
+    library = Library.of(found, found.genes.scale.total) if has_depth else None
+    return Recipe.of(found, found.columns[np.sort(genes)], library)
+
+
+def _checked_regression(values: Array, points: Array, rep: str) -> Linear:
+    """Fit a regression, if it predicts other cells. With so many genes it would fit any noise."""
+    is_held_out = np.arange(len(values)) % _HELD_OUT_EVERY == 0
+    trial = regress(values[~is_held_out], points[~is_held_out])
+
+    missed = np.square(trial(values[is_held_out]) - points[is_held_out]).sum()
+    spread = np.square(points[is_held_out] - points.mean(axis=0)).sum()
     if missed > (1 - _EXPLAINED) * spread:
         raise MismatchError(
             f"The reference's genes explain under {_EXPLAINED:.0%} of {rep!r}. {SHARE_EMBEDDING}"
         )
-    return regress(values, targets)
+    return regress(values, points)
 
 
 class Factors(NamedTuple):
@@ -298,6 +241,11 @@ class Factors(NamedTuple):
         unexplained = np.maximum(variance - np.square(slopes).sum(axis=1), 0)
         noise = unexplained + 0.1 * variance.mean() + 1e-30
         return cls(values.mean(axis=0), slopes, noise)
+
+    @property
+    def spread(self) -> Array:
+        """Each gene's standard deviation, roughly."""
+        return np.sqrt(np.square(self.slopes).sum(axis=1) + self.noise)
 
     def impute(self, values: Array, present: Array) -> Array:
         """Fill the columns that are not `present` with what is expected of each cell, in place."""

@@ -29,6 +29,9 @@ from .project import Projection
 # This many cells stand for a large reference.
 KEPT = 20_000
 
+# Labels with fewer cells, as in a table of bulk profiles, do not show how much a type varies.
+LEAST_CELLS = 3
+
 # A cell's mean degree in UMAP's graph, over the log2 of the number of neighbours,
 _UMAP_DEGREE = 1.55
 # is right to within these factors.
@@ -124,6 +127,13 @@ class Reference(NamedTuple):
     def finest(self) -> int:
         """The place of the labelling with most labels, against which new types are judged."""
         return int(np.argmax([classifier.n_labels for classifier in self.classifiers]))
+
+    @property
+    def shows_spread(self) -> bool:
+        """Whether its labels have enough cells to tell a new type from a known one's variation."""
+        labels = self.classifiers[self.finest].labels
+        sizes = np.bincount(labels[labels >= 0])
+        return bool(np.median(sizes[sizes > 0]) >= LEAST_CELLS)
 
 
 def fit_reference(

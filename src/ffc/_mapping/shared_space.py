@@ -5,20 +5,36 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.embedding import as_points, dimension_names, read_embedding, stem
-from .._data.genes import GeneArguments, find_genes, list_sources, usable_genes
+from .._data.genes import FoundGenes, GeneArguments, list_sources, usable_genes
 from .._data.handle import Handle
 from .._data.names import are_numbered_apart, match_genes
 from .._genes.matrix import BadMatrixError
+from .._genes.values import NEARLY_ZERO
 from .._runtime import messages as logg
 from .._runtime.kernel import Array
 from .._runtime.messages import argument
 from .._runtime.threads import Work
-from .alignment import EXPECTED_CELLS, MANY_BLANK, best_alignment, without_blank_genes
 from .axes import matched_dimensions, separate_fit_cautions
 from .classify import QueryGenes
-from .preprocessing import LEAST_GENES, MismatchError
 from .project import Projection, is_pca
+from .recipe import Reading, Recipe, first_reading
 from .reference import Prepared
+from .values import (
+    CENTRED,
+    LEAST_GENES,
+    SHARE_EMBEDDING,
+    MismatchError,
+    find_values,
+    kind_of,
+    unmeasured,
+)
+
+# A lower share of shared genes is warned of.
+_GOOD_OVERLAP = 0.9
+# A sorted population lacks some genes, but not this share of those that it should show,
+_BLANK_GENES = 0.2
+# or this share of the markers.
+_BLANK_MARKERS = 0.4
 
 
 class Query(NamedTuple):
@@ -107,17 +123,22 @@ def _stored_embedding(handle: Handle, prepared: Prepared) -> tuple[Array, list[s
 def _from_genes(
     handle: Handle, projection: Projection, arguments: GeneArguments, dtype: np.dtype, work: Work
 ) -> Query:
-    preprocessing = projection.preprocessing
-    alignment = best_alignment(preprocessing, usable_genes(handle, arguments, work))
-    alignment = without_blank_genes(alignment, preprocessing, work)
-    alignment.log()
+    recipe = projection.recipe
+    reading, cautions = _plan_reading(handle, projection, arguments, work)
+    found = reading.found
+    is_blank = unmeasured(found, reading.columns, recipe.rates, least_share=_BLANK_GENES)
+    present = reading.present & ~is_blank
+    cautions += found.cautions + _check_overlap(recipe, found, present, int(is_blank.sum()))
 
-    present = alignment.present
+    logg.info(f"    took {found.explanation}")
+    if reading.matched_by:
+        logg.warning(
+            f"{present.sum():,} of the query's genes were matched by {reading.matched_by}."
+        )
+
     blocks = []
-    for values in alignment.chunks(work):
-        if alignment.kind == preprocessing.kind:
-            values = projection.factors.impute(values, present)
-        points = alignment.scaled(values)
+    for values in reading.blocks(work):
+        points = recipe.scaled(projection.factors.impute(values, present))
         if projection.linear is not None:
             points = projection.linear(points)
         blocks.append(points.astype(dtype))
@@ -125,8 +146,51 @@ def _from_genes(
     return Query(
         points=np.concatenate(blocks),
         gene_counts={"n_genes": len(present), "n_shared_genes": int(present.sum())},
-        cautions=alignment.cautions,
+        cautions=cautions,
     )
+
+
+def _plan_reading(
+    handle: Handle, projection: Projection, arguments: GeneArguments, work: Work
+) -> tuple[Reading, list[str]]:
+    """Choose the query's matrix: the best one, or the first that is of the reference's kind."""
+    recipe = projection.recipe
+    best = find_values(handle, arguments, work)
+    if best is None:
+        raise MismatchError(f"The query has no expression values. {SHARE_EMBEDDING}")
+    if recipe.library is None:
+        return first_reading(recipe, usable_genes(handle, arguments, work), work), []
+    if kind_of(best) != CENTRED:
+        return recipe.reading(best), []
+
+    match = match_genes(recipe.genes, best.source.features.names)
+    sample = best.whole_sample[:, match.columns].toarray()
+    factors = projection.factors
+    ratios = factors.spread / np.maximum(sample.std(axis=0), NEARLY_ZERO)
+    reading = Reading(best, match.columns, match.how, factor=ratios, offset=factors.mean)
+    return reading, [
+        "The query holds only centred values, so its genes were given the reference's means. That "
+        "is wrong unless both hold the same types in like shares. Keep its counts or logarithms."
+    ]
+
+
+def _check_overlap(recipe: Recipe, found: FoundGenes, present: Array, n_blank: int) -> list[str]:
+    """Refuse a query with too few of the genes, and warn of one that lacks many."""
+    names = recipe.genes.var_names
+    overlap = f"The query has {present.sum():,} of the {len(names):,} genes that the reference uses"
+    if n_blank:
+        overlap += f", not counting {n_blank:,} that are 0 in all its cells"
+
+    if present.sum() < min(LEAST_GENES, len(names) / 2):
+        own_names = found.source.features.names.var_names
+        raise MismatchError(
+            f"{overlap}: too few shared genes. It lacks {names[~present][:4].tolist()}, "
+            f"and has {own_names[:4].tolist()}. Keep all of the query's genes, and "
+            f"name a column of their symbols with {argument('gene_symbols')}."
+        )
+    if present.mean() < _GOOD_OVERLAP:
+        return [f"{overlap}. The rest are imputed from those, which blurs close types."]
+    return []
 
 
 def read_genes(
@@ -137,7 +201,7 @@ def read_genes(
     if stored is None or prepared.gene_names is None:
         return None, "the reference holds no counts or logarithms"
     try:
-        found = None if handle.modalities else find_genes(handle, arguments, work)
+        found = find_values(handle, arguments, work)
     except BadMatrixError as error:
         return None, str(error)
     if found is None or not (found.values.is_expression and found.is_finite):
@@ -150,13 +214,10 @@ def read_genes(
             f"{argument('gene_symbols')}."
         )
     columns = match_genes(prepared.gene_names, found.features.names).columns
-    # A marker that no cell has, though the reference has it often, was most likely not measured.
-    markers = columns[stored.markers]
-    is_seen = found.sample.getnnz(axis=0)[markers] > 0
     rates = stored.values.getnnz(axis=0) / stored.values.shape[0]
-    is_expected = (markers >= 0) & (rates * found.sample.shape[0] >= EXPECTED_CELLS)
-    if np.sum(is_expected & ~is_seen) > 2 * MANY_BLANK * is_expected.sum():
-        columns[stored.markers[~is_seen]] = -1
+    markers = found.columns[columns[stored.markers]]
+    markers[columns[stored.markers] < 0] = -1
+    columns[stored.markers[unmeasured(found, markers, rates, least_share=_BLANK_MARKERS)]] = -1
 
     if np.count_nonzero(columns[stored.markers] >= 0) < LEAST_GENES:
         return None, f"the query has under {LEAST_GENES} of the reference's markers"
