@@ -189,6 +189,10 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
         `nearest_known`, `new_genes`
             Only after :func:`ffc.tl.ingest`, for a new cluster: the known label that it is nearest
             to, and the genes that it has far more of than that label.
+        `doubtful_cells`, `doubtful_clusters`
+            Likewise, for a known label: how many of its cells have a chance of over a quarter to be
+            of an unseen type, and their clusters in `obs["forest_fire_own_cluster"]`. `new_genes`
+            then holds the genes of the first of those.
         `hides`
             Only with a tree: `"gap"` or `"gradient"` if its cells lie across a split with that
             evidence.

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import scipy.sparse as sp
 
-from ffc._mapping.query import place
+from ffc._mapping.placing import place
 
 
 def test_a_cell_between_two_clusters_is_drawn_in_its_own():

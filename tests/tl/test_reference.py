@@ -216,3 +216,55 @@ def test_noise_is_refused_though_many_genes_would_fit_it():
     atlas.obsm["X_pca"] = np.random.default_rng(0).normal(size=(atlas.n_obs, 15))
     with pytest.raises(ValueError, match="explain under 5%"):
         ffc.tl.ingest(cells(SIZES, seed=1), atlas, obs="type")
+
+
+def test_carried_labels_have_a_summary_after_extend(atlas):
+    query = ffc.tl.ingest(cells((*SIZES, 60)), atlas, obs="type", copy=True)
+    ffc.pp.neighbors(atlas)
+    ffc.tl.validate(atlas, "type")
+
+    extended = ffc.tl.extend(atlas, query)
+
+    summary = ffc.get.summary(extended, "type")
+    assert summary["size"].to_dict() == extended.obs["type"].value_counts().to_dict()
+    expected = np.concatenate([atlas.obs["type_pep"], query.obs["type_pep"]])
+    np.testing.assert_allclose(extended.obs["type_pep"], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("n_profiles", [1, 2])
+def test_bulk_profiles_give_labels_but_no_new_types(n_profiles):
+    counts = typed_counts(SIZES, seed=0, fold=5)
+    groups = counts.obs["truth"].cat.codes * n_profiles + np.arange(counts.n_obs) % n_profiles
+    bulk = anndata.AnnData(pd.get_dummies(groups).T.to_numpy(float) @ counts.X, var=counts.var)
+    bulk.obs["type"] = np.repeat(list("0123"), n_profiles)
+
+    with pytest.warns(UserWarning, match="under 3 cells or profiles"):
+        query = ffc.tl.ingest(cells((*SIZES, 60)), bulk, obs="type", correction=None, copy=True)
+
+    assert not query.obs[f"{KEY}_novel"].any()
+    assert right(query[:450]) > 0.95
+
+
+@pytest.mark.parametrize(("shift", "is_new"), [(2, False), (9, True)])
+def test_a_query_of_one_type_is_new_only_far_from_all_labels(shift, is_new):
+    atlas = blobs([200] * 3, graph=False)
+    query = blobs([100], seed=1, graph=False)
+    query.obsm["X_pca"][:, -1] += shift
+
+    ffc.tl.ingest(query, atlas, obs="truth", use_rep="X_pca", correction=None)
+
+    assert query.obs[f"{KEY}_novel"].mean() == is_new
+
+
+def test_a_cluster_with_no_gene_of_its_own_keeps_its_label_and_is_listed_as_doubtful(
+    atlas, monkeypatch
+):
+    monkeypatch.setattr("ffc._mapping.classify.own_effects", lambda *_: 0)
+    query = ffc.tl.ingest(cells((*SIZES, 80)), atlas, obs="type", copy=True)
+
+    summary = ffc.get.summary(query, "type")
+    own_cluster = query.obs[f"{KEY}_own_cluster"].iloc[-1]
+    assert not query.obs[f"{KEY}_novel"].any()
+    assert query.obs["type_pep"][450:].min() > 0.4
+    assert 76 < summary["doubtful_cells"].sum() < 84
+    assert own_cluster in summary["doubtful_clusters"].tolist()

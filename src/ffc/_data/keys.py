@@ -18,6 +18,9 @@ SAMPLE_KEY = "sample"
 SHARED_GENES_KEY = "in_every_sample"
 RNA_MODALITIES = ("rna", "gex", "gene expression", "gene_expression")
 
+# The posterior's column for a type that the reference lacks, and that forms no cluster.
+UNSEEN = "unseen"
+
 # The parts of a result: those that trials give, all its columns, and its entries of `obsm`.
 CONFIDENCE = ("pep", "entropy", "visits")
 COLUMNS = ("novel", "nearest", "own_cluster", "committed", *CONFIDENCE, "order", "heat")

@@ -11,11 +11,13 @@ from .._fire.evidence import EVIDENCE, leak
 from .._fire.tree import hidden_evidence, not_distinct_from
 from .._graph.labels import NO_LABEL, relabel
 from .handle import Handle
-from .keys import entry
+from .keys import UNSEEN, entry
 from .results import Posterior, mapping_key, read_novel, read_posterior
 from .trees import StoredTree
 from .upgrade import read_record
 
+# An ingested cell is doubtful if this much of its posterior goes to no known label.
+_DOUBTFUL = 0.25
 _SPLIT_FINDINGS = ("left_markers", "right_markers", "follows")
 
 
@@ -45,7 +47,7 @@ def confidence_table(handle: Handle, key: str) -> pd.DataFrame:
 
     rivals = _strongest_rivals(posterior, labels).set_axis(table.index)
     rivals["confusion"] = rivals["confusion"].fillna(0.0).where(table["entropy"].notna())
-    return table.join(rivals).join(_new_type_table(handle, key))
+    return table.join(rivals).join(_new_type_table(handle, key, posterior))
 
 
 def _strongest_rivals(posterior: Posterior, labels: pd.Categorical) -> pd.DataFrame:
@@ -60,8 +62,8 @@ def _strongest_rivals(posterior: Posterior, labels: pd.Categorical) -> pd.DataFr
     return ranked.drop_duplicates("label").set_index("label").reindex(range(n_labels))
 
 
-def _new_type_table(handle: Handle, key: str) -> pd.DataFrame:
-    """Give each new cluster its nearest known label, and the genes that set it apart."""
+def _new_type_table(handle: Handle, key: str, posterior: Posterior) -> pd.DataFrame:
+    """Describe the new clusters, and the doubtful ones that kept a known label."""
     mapping = mapping_key(handle, key)
     own_genes = read_record(handle, mapping).get("own_genes")
     labels = handle.labels(key)
@@ -82,6 +84,15 @@ def _new_type_table(handle: Handle, key: str) -> pd.DataFrame:
     for label, novel in cells[read_novel(handle, key)].groupby("label", observed=True):
         table.loc[label, "nearest_known"] = next(iter(novel["nearest"].mode()), "")
         table.loc[label, "new_genes"] = own_genes.get(novel["own_cluster"].mode()[0], "")
+
+    table["doubtful_cells"] = 0
+    table["doubtful_clusters"] = ""
+    unseen = posterior.matrix @ (posterior.clusters == UNSEEN)
+    for label, doubtful in cells[unseen > _DOUBTFUL].groupby("label", observed=True):
+        counts = doubtful["own_cluster"].value_counts()
+        table.loc[label, "doubtful_cells"] = len(doubtful)
+        table.loc[label, "doubtful_clusters"] = ", ".join(counts.index[counts > 0])
+        table.loc[label, "new_genes"] = own_genes.get(counts.index[0], "")
     return table
 
 

@@ -21,7 +21,7 @@ _FITTED_CELLS = 10_000
 # and on at least this many of each sample.
 _LEAST_FITTED = 50
 # Whole samples are shifted this often, before any cell moves by itself.
-_SHIFTS = 3
+SHIFTS = 3
 # Moves are smoothed for so many steps, among so many neighbours in the cell's own sample.
 _SMOOTHING_STEPS = 6
 _OWN_NEIGHBORS = 10
@@ -44,6 +44,7 @@ def correct(
     *,
     n_rounds: int,
     n_more: int = 0,
+    n_shifts: int = SHIFTS,
     k: int = MNN_NEIGHBORS,
     has_reference: bool = False,
     may_pair: Array | None = None,
@@ -70,11 +71,11 @@ def correct(
     moved = start.copy()
     mixing = np.full(len(fitted), -np.inf)
     is_unsettled = np.ones(len(fitted), bool)
-    n_steps = _SHIFTS + n_rounds + n_more
+    n_steps = n_shifts + n_rounds + n_more
     for step in range(n_steps):
         work.report("correcting the batch effect", step / n_steps)
         index = Index(moved, work)
-        if n_more and step >= _SHIFTS + n_rounds - 1:
+        if n_more and step >= n_shifts + n_rounds - 1:
             mixing_before = mixing
             mixing = _mixing_around(index, sample_of, walks)
             is_unsettled &= mixing > mixing_before + _LEAST_GAIN
@@ -91,7 +92,7 @@ def correct(
         differences = (pulling @ moved - n_pulling * moved) / (1 if has_reference else 2)
         for sample in moving:
             rows = rows_of[sample]
-            walk = walks[sample] if step >= _SHIFTS else None
+            walk = walks[sample] if step >= n_shifts else None
             moved[rows] += _moves(differences[rows], n_partners[rows], walk)
 
     corrected = points.copy()

@@ -20,7 +20,7 @@ from .._genes.pca import NOISE
 from .._genes.sums import Sums
 from .._graph.embedding import Embedding
 from .._graph.graph import content_order, load_graph
-from .._graph.labels import group_means, one_hot
+from .._graph.labels import compact, group_means, one_hot
 from .._graph.search import unit_rows
 from .._graph.weights import neighbor_graph
 from .._runtime.kernel import Array
@@ -32,6 +32,8 @@ _PIECE_RESOLUTION = 2
 _SECOND_CLUSTER = 0.05
 # that lie this share as far apart as the reference's clusters typically do.
 _APART = 0.5
+# A batch effect seldom takes a known type this many of the reference's spacings from its cells.
+_BEYOND = 1.75
 # The centre of a cluster with fewer cells is too noisy to compare.
 _LEAST_CLUSTER = 20
 # Two offsets with this cosine are taken for one batch effect.
@@ -49,6 +51,8 @@ _DOUBT_SLOPE = 1.15
 # So many genes make a cluster's score. A known type, even a treated one, stays under this.
 _SCORED_GENES = 30
 _OWN_GENES = 11.5
+# Under this score it has no gene of its own, as dying cells have none, and is doubtful at most.
+_NO_OWN_GENE = 0.5
 # A gene counts if the cluster has this many times more of it.
 _FOLD = 4
 # With no other types beside it, a known type and a new one are equally often this like their label.
@@ -91,6 +95,22 @@ def is_diverse(known: Array, labels: Array, points: Array, clusters: Array, land
     in_batch = pdist(group_means(points, clusters)[is_large])
     landed_on = pdist(group_means(centres[landed + 1], clusters)[is_large])
     return bool(np.any(np.minimum(in_batch, landed_on) >= _APART * np.median(between_labels)))
+
+
+def lies_beyond(known: Array, labellings: list[Array], points: Array, spacings: Array) -> bool:
+    """Test for a batch that is far from the known cells, and outside the radius of any label.
+
+    `spacings` holds each cell's distance from the nearest known ones, over their own distances.
+    """
+    if np.median(spacings) <= _BEYOND:
+        return False
+    for labels in labellings:
+        groups = compact(labels + 1)  # Unlabelled cells become a group.
+        centres = group_means(known, groups)
+        radii = group_means(np.square(known - centres[groups]).sum(axis=1), groups)
+        if np.any(np.square(points.mean(axis=0) - centres).sum(axis=1) <= radii):
+            return False
+    return True
 
 
 def holds_several_batches(points: Array, clusters: Array, labels: Array, spacing: Any) -> bool:
@@ -173,6 +193,7 @@ def judge(
     if effects is not None:
         score = np.linalg.norm(np.sort(effects, axis=1)[:, -_SCORED_GENES:], axis=1)
         odds = np.maximum(odds, score - _OWN_GENES)
+        odds = np.where(score < _NO_OWN_GENE, np.minimum(odds, 0), odds)
 
     # In a batch of one type, a batch effect and a new type look alike. So both raise the doubt.
     likeness = _cosines(means - centre, expected - centre, noise, tolerance)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import KDTree
 
 from .._fire.confidence import RIDGE, Confidence, summarize
 from .._graph.labels import (
@@ -22,8 +21,7 @@ from .._graph.labels import (
     one_hot,
     sample_cells,
 )
-from .._graph.layout import flattened, place_among
-from .._graph.mnn import Correction, correct
+from .._graph.mnn import SHIFTS, Correction, correct
 from .._graph.search import Index, Neighbors
 from .._graph.weights import N_NEIGHBORS, rows_to_one, vote_weights
 from .._runtime.kernel import Array
@@ -45,6 +43,7 @@ from .novelty import (
     holds_several_batches,
     is_diverse,
     judge,
+    lies_beyond,
 )
 from .paper import paper_labels
 from .reference import Reference, parents
@@ -63,16 +62,6 @@ _OUTLIER_SPACINGS = 5.0
 _FAR_QUERY = 2.5
 # A batch fits badly if this share of its cells is unlike their labels.
 _MISFIT = 0.8
-
-# A new cluster may be put at this many spots along each axis.
-_GRID = 60
-# The rest are shares of the layout's span. A cluster as large as the reference has this radius,
-_RADIUS = 0.25
-# but no radius passes these bounds.
-_LEAST_RADIUS = 0.01
-_MOST_RADIUS = 0.12
-# This much is left between a new cluster and the rest.
-_MARGIN = 0.04
 
 
 class Labelling(NamedTuple):
@@ -296,7 +285,7 @@ class Labeller:
             )
 
         # Labels are given before single cells move, which would draw a new type onto a known one.
-        shifted = self._correct(points, k, n_rounds=0, may_pair=np.ones(len(rows), bool)).points
+        shifted = self._correct(points, k, np.ones(len(rows), bool), SHIFTS, n_rounds=0).points
         self._work.report("labelling", 0)
         near = self.index.nearest(shifted, N_NEIGHBORS)
         votes = vote_weights(near, len(reference.points))
@@ -322,11 +311,14 @@ class Labeller:
         # A cell that lands among unlabelled cells gets no label, but is of no new type.
         has_label = [among_annotated(votes, own.labels >= 0) for own in reference.classifiers]
         is_judged = group_means(has_label[reference.finest].astype(float), pieces)[pieces] > 0.5
-        is_outlier = self._are_outliers(near)
+        is_outlier = self._are_outliers(shifted, near, diverse=diverse)
+        if not reference.shows_spread:
+            is_judged[:] = is_outlier[:] = False
         is_novel = is_outlier | (verdict.is_novel[pieces] & is_judged)
+        n_shifts = SHIFTS if is_novel.any() else 0  # Novel cells had a part in the first ones.
         return Labelled(
             batch,
-            correction=self._correct(shifted, k, n_rounds=_ROUNDS, may_pair=~is_novel),
+            correction=self._correct(shifted, k, ~is_novel, n_shifts, n_rounds=_ROUNDS),
             votes=votes,
             posteriors=list(map(_only_rows, posteriors, has_label)),
             is_novel=is_novel,
@@ -351,7 +343,7 @@ class Labeller:
         return []
 
     def _correct(
-        self, points: Array, k: int | None, *, n_rounds: int, may_pair: Array
+        self, points: Array, k: int | None, may_pair: Array, n_shifts: int, *, n_rounds: int
     ) -> Correction:
         if k is None:
             return Correction(points, n_pairs=0)
@@ -360,6 +352,7 @@ class Labeller:
             np.concatenate([known, points]),
             samples=np.repeat([0, 1], [len(known), len(points)]),
             n_rounds=n_rounds,
+            n_shifts=n_shifts,
             k=k,
             has_reference=True,
             may_pair=np.append(np.ones(len(known), bool), may_pair),
@@ -419,54 +412,20 @@ class Labeller:
         )
         return verdict, effects
 
-    def _are_outliers(self, near: Neighbors) -> Array:
-        """Mark the cells that are far from all known ones, and too few to form a cluster."""
+    def _are_outliers(self, points: Array, near: Neighbors, *, diverse: bool) -> Array:
+        """Mark the cells that are far from all known ones, singly or as a batch of one type."""
         # Among identical cells, any distance would be infinitely many spacings.
         spacing = self._reference.spacing[near.indices[:, 0]].astype(np.float64)
         spacing = np.maximum(spacing, np.median(spacing) / 4) + 1e-30
         distance = near.distances.mean(axis=1) / spacing
+
+        # Genes tell a new type from a batch effect better than any distance.
+        if self._genes is None and not diverse:
+            labellings = [classifier.labels for classifier in self._reference.classifiers]
+            if lies_beyond(self._reference.points, labellings, points, distance):
+                return np.ones(len(points), bool)
         return distance > _OUTLIER_SPACINGS * np.clip(np.median(distance), 1, _FAR_QUERY)
 
 
 def _only_rows(posterior: sp.csr_matrix, is_kept: Array) -> sp.csr_matrix:
     return sp.csr_matrix(sp.diags(is_kept.astype(np.float64)) @ posterior)
-
-
-def place(layout: Array, reference: Reference, mapped: MappedQuery) -> Array:
-    """Put a known cell among its neighbours of the same cluster, and a new cluster in a gap."""
-    placed, has_place = place_among(
-        layout,
-        mapped.votes,
-        clusters=mapped.labellings[0].nearest,
-        drawn_clusters=reference.clusters,
-    )
-    placed[~has_place & ~mapped.is_novel] = np.nan
-
-    if mapped.is_novel.any():
-        _move_into_gaps(placed, layout[np.isfinite(layout.sum(axis=1)), :2], mapped)
-    return placed.astype(np.float32)
-
-
-def _move_into_gaps(placed: Array, taken: Array, mapped: MappedQuery) -> None:
-    """Move each new cluster to the free spot that is nearest to its neighbours."""
-    span = float(np.ptp(taken, axis=0).max()) or 1.0
-    ticks = [
-        np.linspace(low - span / 2, high + span / 2, _GRID)
-        for low, high in zip(taken.min(axis=0), taken.max(axis=0), strict=True)
-    ]
-    spots = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2)
-    room, _ = KDTree(taken).query(spots)
-
-    for cluster in range(n_groups(mapped.new_clusters)):
-        cells = np.flatnonzero(mapped.new_clusters == cluster)
-        radius = _RADIUS * np.sqrt(len(cells) / len(taken))
-        radius = span * np.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
-
-        free_spots = spots[room >= min(radius + _MARGIN * span, room.max())]
-        wanted = placed[cells, :2].mean(axis=0)
-        spot = free_spots[np.linalg.norm(free_spots - wanted, axis=1).argmin()]
-
-        flat = flattened(mapped.points[cells])
-        in_unit_disc = np.tanh(flat / (2 * flat.std() or 1.0)) / np.sqrt(2)
-        placed[cells, :2] = spot + radius * in_unit_disc
-        room = np.minimum(room, np.linalg.norm(spots - spot, axis=1) - radius)

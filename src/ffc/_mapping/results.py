@@ -10,7 +10,7 @@ import pandas as pd
 from .._data.columns import BatchKey, read_batches
 from .._data.embedding import as_points
 from .._data.handle import Handle
-from .._data.keys import CORRECTED_KEY, DEFAULT_KEY, entry
+from .._data.keys import CORRECTED_KEY, DEFAULT_KEY, UNSEEN, entry
 from .._data.names import GeneNames
 from .._data.records import absent_name, new_record
 from .._data.upgrade import is_record, is_same_reference_in_format_1, read_record
@@ -22,8 +22,6 @@ from .classify import among_annotated
 from .query import Labelling, MappedQuery
 from .reference import Prepared, is_unchanged
 
-# The posterior's column for a type that the reference lacks, and that forms no cluster.
-_UNSEEN = "unseen"
 _NAMED_GENES = 10
 _INGEST_AGAIN = "Run ffc.tl.ingest(query, reference) again."
 
@@ -116,12 +114,12 @@ def _name_new_clusters(count: int, known_names: Iterable[Iterable[str]]) -> list
 
 
 def _own_genes(mapped: MappedQuery, names: GeneNames | None) -> dict[str, str]:
-    """Name the genes that set apart each of the query's own clusters that holds novel cells."""
+    """Name the genes that set each of the query's own clusters apart from its label."""
     if mapped.effects is None or names is None:
         return {}
     return {
         str(cluster): ", ".join(names.symbols[top_genes(mapped.effects[cluster], _NAMED_GENES)])
-        for cluster in np.unique(mapped.own_clusters[mapped.is_novel])
+        for cluster in np.unique(mapped.own_clusters)
     }
 
 
@@ -134,7 +132,7 @@ def _named_result(
 ) -> Result:
     """Name the labels. Those that no cell has are no category, and their columns go last."""
     posterior = labelling.confidence.posterior
-    names = pd.Index([*known_names, *new_names, absent_name(_UNSEEN, known_names)])
+    names = pd.Index([*known_names, *new_names, absent_name(UNSEEN, known_names)])
     has_unseen_column = posterior.shape[1] == len(names)  # The paper's rule gives none.
     names = names[: posterior.shape[1]]
     labels = pd.Categorical.from_codes(labelling.labels, names).remove_unused_categories()

@@ -20,8 +20,9 @@ from .._genes.values import Declared
 from .._graph.labels import n_groups
 from .._graph.mnn import MNN_NEIGHBORS
 from .._mapping.extend import combine
+from .._mapping.placing import place
 from .._mapping.prepare import annotation_names, prepare
-from .._mapping.query import MappedQuery, map_query, place
+from .._mapping.query import MappedQuery, map_query
 from .._mapping.reference import open_pair
 from .._mapping.results import add_mapping, batch_rows, carried_names, clusters_column, ingested_key
 from .._mapping.shared_space import Query, read_genes, read_query
@@ -87,8 +88,8 @@ def ingest(
         A column of the query's `obs`, or several, of which each combination is a batch. Each batch
         is corrected apart, and new clusters are shared between them.
     layer, use_raw, values
-        Where the query's genes are, and what they are, as in :func:`explain`. By default `X` is
-        read, unless it is scaled or lacks genes that `raw` or `layers["counts"]` has.
+        Where the query's genes are, and what they are, as in :func:`explain`. By default the
+        matrix with most genes is read, of `X`, `raw` and `layers["counts"]`, unless it is scaled.
     gene_symbols
         The column of `var` that holds the symbols, in whichever object has it. Genes are matched
         by identifier or by symbol, whichever finds most.
