@@ -8,8 +8,8 @@ import pandas as pd
 
 from ._data.abundance import read_study
 from ._data.findings import has_markers, read_findings, read_split_findings
-from ._data.handle import Data, Handle
-from ._data.keys import DEFAULT_KEY, entry
+from ._data.handle import Data, Handle, in_memory
+from ._data.keys import DEFAULT_KEY, INVENTORY_KEY, entry
 from ._data.records import StaleError
 from ._data.results import has_posterior, read_posterior
 from ._data.summary import confidence_table, evidence_table, size_table, split_table
@@ -21,7 +21,7 @@ from ._runtime import messages as logg
 from ._runtime.arguments import check_count, check_positive
 from ._runtime.messages import warn
 
-__all__ = ["abundance", "candidates", "markers", "posterior", "summary", "tree"]
+__all__ = ["abundance", "candidates", "inventory", "markers", "posterior", "summary", "tree"]
 
 
 def posterior(
@@ -363,3 +363,32 @@ def abundance(
     )
     warn(*study.cautions)
     return study.table()
+
+
+def inventory(data: Data) -> pd.DataFrame:
+    """Return a row for each file that :func:`ffc.read` met, and that may hold counts.
+
+    Parameters
+    ----------
+    data
+        What :func:`ffc.read` or a command returned. It may have been saved since.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `path`
+            The file, below the folder that was given. With several inputs, it starts with its own.
+        `sample`, `cells`
+            The sample that it became, and its cells before any filter, if it was opened.
+        `read`, `reason`
+            Whether it was read, and why not.
+    """
+    stored = Handle(data).data.uns.get(INVENTORY_KEY)
+    if stored is None:
+        raise KeyError(
+            "This object has no inventory. ffc.read makes one for a folder, several files, or a "
+            "pipeline's matrix, and leaves a single h5ad as it is."
+        )
+    table = in_memory(stored).reset_index(drop=True)
+    table = table.astype({"path": str, "sample": str, "reason": str, "read": bool})
+    return table.assign(cells=table["cells"].astype("Int64").mask(table["cells"] < 0))

@@ -194,7 +194,7 @@ def test_counts_are_warned_of_once(capsys):
     ("name", "cause"),
     [
         ("tenx", "no list of its own barcodes"),
-        ("a.h5", "is not whole"),
+        ("a.h5", "is truncated or damaged"),
         ("a.tar.gz", "Unpack it"),
         ("a.loom", "loom"),
         ("tube", "FCS"),

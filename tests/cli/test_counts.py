@@ -284,7 +284,7 @@ def test_droplets_that_were_left_out_get_no_label_later(flags, has_pca):
 
 def test_ingest_takes_the_same():
     write_droplets(Path("raw.h5"))
-    write_folder(COUNTS, Path("more"))
+    write_folder(typed_counts([150, 130, 120], seed=1), Path("more"))
     COUNTS.write_h5ad("atlas.h5ad")
 
     command = "ingest raw.h5 more --min-genes 100 atlas.h5ad --obs truth -o out.csv"

@@ -100,7 +100,10 @@ def test_the_layout_tells_views_that_share_no_barcode(main_view, other):
     write_folder(A, Path("runs/a", main_view))
     write_folder(sample(3), Path("runs/a", other))
     write_folder(B[:50], Path("runs/b", other))  # The only view of its run
-    with pytest.warns(UserWarning, match=f"not read: a/{other}/matrix.mtx.gz. To"):
+    with (
+        pytest.warns(UserWarning, match="different kinds of file"),
+        pytest.warns(UserWarning, match=f"not read: a/{other}/matrix.mtx.gz. To"),
+    ):
         assert sorted(sizes(ffc.read("runs")).values()) == [50, 120]
 
 
@@ -140,6 +143,7 @@ def test_kb_batches_may_share_barcodes():
     write_kallisto(A, Path("in"))
     write_list(Path("in/cells_x_genes.barcodes.txt"), [*A.obs_names[:60]] * 2)
     write_list(Path("in/cells_x_genes.barcodes.prefix.txt"), ["A" * 16] * 60 + ["C" * 16] * 60)
+    Path("in/cells_x_genes.nascent.mtx").unlink()
     assert sizes(ffc.read("in")) == {"A" * 16: 60, "C" * 16: 60}
 
 
@@ -280,7 +284,7 @@ def test_a_sheets_text_stays_text(form):
     [
         ("sample,a\n7,x\n010,y\n", r"no row for \['007'\]"),
         ("sample,a\n007,x\n007,y\n010,y\n", "two rows for the sample '007'"),
-        ('sample,a\n007,"x\n010,y\n', "closed quotes"),
+        ('sample,a\n007,"x\n010,y\n', "line 2: a quote is not closed"),
         ("sample,a\n007,x,z\n010,y\n", "'007' has more fields"),
     ],
 )

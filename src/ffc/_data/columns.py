@@ -22,8 +22,8 @@ from .names import make_unique
 BatchKey: TypeAlias = str | Sequence[str] | None
 
 _SAMPLE_NAMES = re.compile(
-    r"batch|sample|donor|patient|subject|individual|orig.?ident|library|lane|plate|replicate"
-    r"|condition|treatment|dataset|study|protocol|technology|chemistry",
+    r"batch|sample|donor|patient|subject|individual|orig.?ident|library|lane|plate(?!let)"
+    r"|replicate|condition|treatment|dataset|study|protocol|technology|chemistry",
     re.IGNORECASE,
 )
 _ANNOTATION_NAMES = re.compile(

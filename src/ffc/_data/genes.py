@@ -36,7 +36,7 @@ _NARROW = 50
 _DENSE = 0.9
 
 # How a modality or an entry of `obsm` is named, if it holds antibodies.
-_NAME = re.compile(r"(?i)prot(ein)?s?([\W_](counts|expression))?|adt|cite|antibod.*")
+ANTIBODIES = re.compile(r"(?i)prot(ein)?s?([\W_](counts|expression))?|adt|cite|antibod.*")
 
 
 class GeneArguments(NamedTuple):
@@ -448,7 +448,7 @@ def find_antibodies(handle: Handle, found: FoundGenes) -> Antibodies | None:
     if len(columns):
         return Antibodies(found.source.matrix.take_features(columns), features.shown_names[columns])
 
-    for name in filter(_NAME.fullmatch, Handle(handle.data).modalities):
+    for name in filter(ANTIBODIES.fullmatch, Handle(handle.data).modalities):
         modality = Handle(handle.data, name)
         source = source_of(modality.target)
         if source is None or name == handle.mod:
@@ -460,7 +460,7 @@ def find_antibodies(handle: Handle, found: FoundGenes) -> Antibodies | None:
             rows[own[own >= 0]] = rows_of_all[own >= 0]
         return Antibodies(source.matrix.take_cells(rows), source.features.shown_names)
 
-    for name in filter(_NAME.fullmatch, handle.target.obsm):
+    for name in filter(ANTIBODIES.fullmatch, handle.target.obsm):
         table = handle.target.obsm[name]
         if isinstance(table, pd.DataFrame) and (table := table.select_dtypes("number")).size:
             values = np.nan_to_num(table.to_numpy(np.float32, na_value=0))

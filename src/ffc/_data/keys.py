@@ -13,6 +13,8 @@ CORRECTED_KEY = "X_mnn"
 UMAP_KEY = "X_umap"
 # In `uns`: the name of the embedding that was integrated last.
 INTEGRATED_KEY = "forest_fire_integrated"
+# In `uns`: the table of the files that were read or set aside.
+INVENTORY_KEY = "forest_fire_inventory"
 # Of joined samples: the column of `obs` that names them, and the flag in `var` of the genes in all.
 SAMPLE_KEY = "sample"
 SHARED_GENES_KEY = "in_every_sample"

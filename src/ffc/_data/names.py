@@ -40,6 +40,11 @@ ENSEMBL = re.compile(r"ENS[A-Z]*G\d{6,}")
 GENE_ID = re.compile(rf"{ENSEMBL.pattern}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{{5}}")
 # One of those after any prefix, or a plain number.
 _IDENTIFIER = rf"(?i)(?:.*[_:|-])?(?:{GENE_ID.pattern}).*|\d+"
+# The probes and codes by which MERSCOPE, CosMx and Xenium measure their noise.
+_CONTROL = re.compile(
+    r"(?i)(blank|neg(ative|prb|probe)|systemcontrol|falsecode)[\W_]?\d"
+    r"|negcontrol|(unassigned|deprecated)codeword|intergenic_region"
+)
 _PEAK = r"(?i)(?:chr)?[\w.]+[:_-]\d{3,}[_-]\d{3,}"
 # What a word processor, R or Seurat makes of the hyphen in NKX6-1.
 _DASHES = "[._\u2010-\u2015\u2212]"
@@ -119,6 +124,9 @@ class Features:
             symbols = self._filled(self.symbol_column)
         for column in self._columns(_IDENTIFIER_COLUMNS)[:1]:
             identifiers = self._filled(column)
+        # For want of identifiers, CellBender numbers the genes. Those would meet by their places.
+        if len(identifiers) and re.fullmatch(r"NA_\d+", identifiers[0]):
+            identifiers = self._var_names
         return GeneNames(self._var_names, symbols, identifiers)
 
     @cached_property
@@ -140,7 +148,7 @@ class Features:
 
     @cached_property
     def is_gene(self) -> Array:
-        """A mask that leaves out antibodies, hashtags and peaks, if there are genes beside them."""
+        """A mask that leaves out antibodies, hashtags, peaks and controls, if there are genes."""
         for column in self._columns(_TYPE_COLUMNS):
             # Portals keep biotypes under the same name, and those are all genes.
             is_gene = pd.Index(_as_text(self.var[column])).str.lower().isin(_GENE_TYPES)
@@ -151,7 +159,8 @@ class Features:
             is_peak = np.asarray(pd.Index(self._var_names).str.fullmatch(_PEAK), bool)
             if np.count_nonzero(~is_peak) >= PANEL:
                 return ~is_peak
-        return np.ones(len(self), bool)
+        is_control = np.array([bool(_CONTROL.match(name)) for name in self._var_names], bool)
+        return ~is_control | is_control.all()
 
     @cached_property
     def is_antibody(self) -> Array:

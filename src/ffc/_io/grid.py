@@ -3,33 +3,27 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice, pairwise
 from pathlib import Path
 from statistics import multimode
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._runtime.kernel import Array
 from .._runtime.messages import argument
+from .fields import SEPARATORS, split_rows
 from .text import IDENTIFIER, MISSING, Line, Text, is_number, numbers_in, split_line, trimmed
 
 MOST_COLUMNS = 2000
-_SEPARATORS = ("\t", ";", ",", "|", " ")
 # The separator and the header are judged from this many lines.
 _HEAD_LINES = 60
 # Of long lines, fewer are read, and the separator is judged from their start.
 _HEAD_CHARACTERS = 2**23
 _JUDGED_CHARACTERS = 3000
 _ROWS_PER_BLOCK = 5000
-
-_SIGN = r"[+\-\u2212]?"
-# Besides a point or a comma, apostrophes and spaces set thousands apart.
-_SPACES = "'\u2019 \xa0\u202f"
-_OTHER_MARK = {".": ",", ",": "."}
-# So many characters of each column settle most tables.
-_SAMPLE = 5000
 
 
 class Form(NamedTuple):
@@ -94,8 +88,7 @@ def read_grid(text: Text, form: Form) -> Grid:
     """Read all rows."""
     head = read_head(text, form, MOST_COLUMNS)
     shape = head.shape
-    rows = _rows(head.lines, shape)
-    texts, line_numbers = _transpose(text.path, rows, least=shape.n_filled, most=len(head.names))
+    texts, line_numbers = _transpose(text.path, head.lines, shape, len(head.names))
     columns = [TextColumn(name, fields) for name, fields in zip(head.names, texts, strict=True)]
     return Grid(text.path, columns, line_numbers, shape.separator, any(head.names), head.cautions)
 
@@ -114,7 +107,11 @@ def read_head(text: Text, form: Form, most_columns: int) -> Head:
             "or as an h5ad."
         )
 
-    rows = list(_rows(head, shape))
+    rows = [
+        _Row(number, split_line(line, shape.separator))
+        for number, line in head
+        if not _is_comment(line, shape)
+    ]
     if len(rows) < 2:
         raise ValueError(f"{path} has no rows of cells.")
     if width < 2:
@@ -167,7 +164,7 @@ def _find_shape(head: list[Line], separator: str | None) -> _Shape:
     late = [line.text for line in head[-min(len(head) + 1, _HEAD_LINES) // 2 :]]
     if not separator:
         starts = [line[:_JUDGED_CHARACTERS] for line in late]
-        separator = max(_SEPARATORS, key=lambda candidate: _score_separator(starts, candidate))
+        separator = max(SEPARATORS, key=lambda candidate: _score_separator(starts, candidate))
 
     uncommented = [line for line in late if not line.startswith("# ")] or late
     rows = [split_line(line, separator) for line in uncommented]
@@ -189,17 +186,14 @@ def _score_separator(lines: list[str], separator: str) -> tuple[int, bool]:
     return n_digits, bool(rows)
 
 
-def _rows(lines: Iterable[Line], shape: _Shape) -> Iterator[_Row]:
-    """Cut lines into fields, and leave out the comments."""
-    for number, line in lines:
-        if shape.separator == " " and line.startswith("# "):
-            continue
-        fields = split_line(line, shape.separator)
-        if line.lstrip('"').startswith("# "):
-            is_cell = len(fields) >= shape.n_filled and numbers_in(fields[1:])
-            if not is_cell:
-                continue
-        yield _Row(number, fields)
+def _is_comment(line: str, shape: _Shape) -> bool:
+    """Allow for a cell whose name starts with #."""
+    if not line.lstrip('"').startswith("# "):
+        return False
+    if shape.separator == " " and line.startswith("# "):
+        return True
+    fields = split_line(line, shape.separator)
+    return not (len(fields) >= shape.n_filled and numbers_in(fields[1:]))
 
 
 def _commented_header(head: list[Line], first_line: int, shape: _Shape) -> list[str]:
@@ -221,28 +215,43 @@ def _fitted_names(names: list[str], shape: _Shape) -> list[str]:
 
 
 def _transpose(
-    path: Path, rows: Iterator[_Row], *, least: int, most: int
+    path: Path, lines: Iterator[Line], shape: _Shape, width: int
 ) -> tuple[list[str], list[int]]:
     """Gather the text of each column, and the line of each row."""
-    line_numbers = []
-    blocks_of_column: list[list[str]] = [[] for _ in range(most)]
-    while block := list(islice(rows, _ROWS_PER_BLOCK)):
-        for number, fields in block:
-            if len(fields) < least or any(fields[most:]):
-                raise ValueError(
-                    f"{path}, line {number}: {len(trimmed(fields)) - 1} values after "
-                    f"{fields[0][:30]!r}, where other rows have {most - 1}."
-                )
-            line_numbers.append(number)
-            fields += [""] * (most - len(fields))
-
-        columns = zip(*(row.fields for row in block), strict=False)
-        for blocks, values in zip(blocks_of_column, columns, strict=False):
+    line_numbers: list[int] = []
+    blocks_of_column: list[list[str]] = [[] for _ in range(width)]
+    lines = (line for line in lines if not _is_comment(line.text, shape))
+    while block := list(islice(lines, _ROWS_PER_BLOCK)):
+        fields = _split_block(path, block, shape, width)
+        line_numbers += (line.number for line in block)
+        for blocks, values in zip(blocks_of_column, fields.T, strict=True):
             blocks.append("\n".join(values))
 
     # Each column's blocks are let go once they are joined, so that the text is never held twice.
-    texts = ["\n".join(blocks_of_column.pop(0)) for _ in range(most)]
+    texts = ["\n".join(blocks_of_column.pop(0)) for _ in range(width)]
     return texts, line_numbers
+
+
+def _split_block(path: Path, block: list[Line], shape: _Shape, width: int) -> Array:
+    """Cut lines into `width` fields each, and refuse one that has too few or too many."""
+    try:
+        table = split_rows([line.text for line in block], shape.separator)
+    except pd.errors.ParserError:
+        table = pd.DataFrame()
+    if len(table) != len(block):
+        number = next((line for line in block if line.text.count('"') % 2), block[0]).number
+        raise ValueError(f"{path}, line {number}: a quote is not closed within the line.")
+
+    fields = table.reindex(columns=range(max(table.shape[1], width)), fill_value="").to_numpy()
+    is_long = (fields[:, width:] != "").any(axis=1)
+    for row in np.flatnonzero(is_long | (fields[:, shape.n_filled - 1] == "")):
+        own = split_line(block[row].text, shape.separator)
+        if is_long[row] or len(own) < shape.n_filled:
+            raise ValueError(
+                f"{path}, line {block[row].number}: {len(trimmed(own)) - 1} values after "
+                f"{own[0][:30]!r}, where other rows have {width - 1}."
+            )
+    return fields[:, :width]
 
 
 def is_title(fields: list[str], width: int) -> bool:
@@ -297,117 +306,3 @@ def _rises(fields: list[str]) -> bool:
     if len(whole) < max(len(fields) - 1, 3):
         return False
     return all(low < high for low, high in pairwise(whole))
-
-
-def _thousands(marks: str, n_groups: str = "+") -> str:
-    """Make the pattern of a whole number whose thousands one of `marks` sets apart."""
-    return rf"[1-9]\d{{0,2}}(?:[{marks}]\d{{3}}){n_groups}"
-
-
-def _whole_value(pattern: str) -> re.Pattern[str]:
-    return re.compile(rf"^{_SIGN}(?:{pattern})$", re.MULTILINE)
-
-
-def _grouped(decimal: str) -> re.Pattern[str]:
-    """Match numbers with their thousands set apart, such as 1,234.5."""
-    return _whole_value(rf"{_thousands(_OTHER_MARK[decimal] + _SPACES)}(?:[{decimal}]\d*)?")
-
-
-def _decisive(decimal: str) -> re.Pattern[str]:
-    """Match the numbers that no table with the other decimal mark could hold."""
-    other = _OTHER_MARK[decimal]
-    not_thousands = rf"(?!{_thousands(decimal)}$)"
-    fraction = rf"(?:\d*|{_thousands(other + _SPACES)})[{decimal}]\d+(?:[eE][+-]?\d+)?"
-    millions = _thousands(other, "{2,}")
-    return _whole_value(f"{not_thousands}{fraction}|{millions}")
-
-
-_GROUPED = {mark: _grouped(mark) for mark in ".,"}
-_DECISIVE = {mark: _decisive(mark) for mark in ".,"}
-_HUNDREDS = _whole_value(r"[1-9]\d\d")
-
-
-def decimal_mark(
-    columns: list[TextColumn], separator: str, given: str | None
-) -> tuple[str, list[str]]:
-    """Choose the mark that most values need. If 1,013 could be either, also say how it is read."""
-    if given is not None:
-        return {"point": ".", "comma": ","}[given], []
-    columns = [column for column in columns if column.name] or columns
-    texts = [column.text for column in columns if "." in column.text or "," in column.text]
-
-    # Only a table whose first lines hold no decisive value is searched to its end.
-    first_lines = [text[:_SAMPLE].rpartition("\n")[0] for text in texts]
-    for searched in (first_lines, texts):
-        n_points = sum(len(_DECISIVE["."].findall(text)) for text in searched)
-        n_commas = sum(len(_DECISIVE[","].findall(text)) for text in searched)
-        if n_points or n_commas:
-            return ("." if n_points >= n_commas else ","), []
-    return _settle_ambiguous(texts, separator)
-
-
-def needs_decimal_point(columns: list[TextColumn]) -> bool:
-    """Test for a value that no table with decimal commas could hold."""
-    return any(_DECISIVE["."].search(column.text) for column in columns)
-
-
-def _settle_ambiguous(texts: list[str], separator: str) -> tuple[str, list[str]]:
-    """Decide for a table in which every mark is followed by just three digits."""
-    ambiguous = _first_ambiguous(texts)
-    if ambiguous is None:
-        return ".", []
-    mark, example = ambiguous
-
-    # Where commas part the fields, the decimal mark is a point. Elsewhere, thousands lie beside
-    # hundreds.
-    if separator == ",":
-        sets_thousands_apart = mark == ","
-    else:
-        sets_thousands_apart = any(_HUNDREDS.search(text) for text in texts)
-
-    if sets_thousands_apart:
-        decimal = _OTHER_MARK[mark]
-        meaning = example.replace(mark, "")
-    elif mark == "." and separator != ";":  # The usual case, which needs no word.
-        return ".", []
-    else:
-        decimal = mark
-        meaning = example.replace(mark, ".")
-    alternative = "comma" if decimal == "." else "point"
-    return decimal, [
-        f"{example!r} is read as {meaning} (else pass {argument('decimal', alternative)})"
-    ]
-
-
-def _first_ambiguous(texts: list[str]) -> tuple[str, str] | None:
-    """Find a value such as 1,013, and return its mark with it."""
-    for text in texts:
-        for mark in ",.":
-            if match := _whole_value(_thousands(mark)).search(text):
-                return mark, match[0]
-    return None
-
-
-def as_numbers(text: str, decimal: str) -> Array:
-    """Read the values of a column, with NaN for any that is no finite number."""
-    other = _OTHER_MARK[decimal]
-    group_marks = other + _SPACES
-    if any(mark in text for mark in group_marks):
-        removal = str.maketrans("", "", group_marks)
-        text = _GROUPED[decimal].sub(lambda match: match[0].translate(removal), text)
-
-    # Spoil what Python would wrongly accept: the other mark, and underscores between digits.
-    text = text.replace(other, "?").replace("_", "?")
-    values = text.replace(decimal, ".").replace("\u2212", "-").split("\n")
-    try:
-        numbers = np.array(values, float)
-    except ValueError:
-        numbers = np.array([_number_or_nan(value) for value in values])
-    return np.where(np.isfinite(numbers), numbers, np.nan)
-
-
-def _number_or_nan(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return np.nan

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from string import digits
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from .._data.genes import FoundGenes
+from .._data.genes import ANTIBODIES, FoundGenes
 from .._data.handle import stack_frames
 from .._data.keys import SAMPLE_KEY, SHARED_GENES_KEY
 from .._data.names import ENSEMBL, Features, GeneNames, make_unique, with_hyphens, without_prefixes
@@ -67,7 +68,30 @@ def join_samples(samples: Mapping[str, AnnData], found: Mapping[str, FoundGenes]
 
     matrix = sp.vstack(matrices, "csr")
     matrix.sort_indices()
-    return AnnData(matrix, obs=_join_cells(samples), var=var)
+    obs = _join_cells(samples)
+    return AnnData(matrix, obs=obs, var=var, obsm=_join_measurements(samples, obs.index))
+
+
+def _join_measurements(samples: Mapping[str, AnnData], cells: pd.Index) -> dict[str, Any]:
+    """Stack the tables and the antibodies in `obsm`. Embeddings were fitted apart, and are left."""
+    joined = {}
+    for key in dict.fromkeys(key for sample in samples.values() for key in sample.obsm):
+        given = [sample.obsm[key] for sample in samples.values() if key in sample.obsm]
+        has_names = all(isinstance(values, pd.DataFrame) for values in given)
+        if not (ANTIBODIES.fullmatch(key) or (has_names and not key.startswith("X_"))):
+            continue
+        if not has_names and len({values.shape[1:] for values in given}) > 1:
+            warn(f"obsm[{key!r}] was not joined: its columns differ, and have no names.")
+            continue
+
+        # What a sample did not measure is missing.
+        tables = [sample.obsm.get(key, sample.obs[[]]) for sample in samples.values()]
+        tables = [table.toarray() if sp.issparse(table) else table for table in tables]
+        if not has_names:
+            tables = [pd.DataFrame(np.asarray(table)) for table in tables]
+        stacked = stack_frames(tables).set_axis(cells)
+        joined[key] = stacked if has_names else stacked.to_numpy(float, na_value=np.nan)
+    return joined
 
 
 def _measured(matrices: list[sp.csr_matrix], is_listed: Array) -> Array:

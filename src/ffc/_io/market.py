@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 import codecs
-import csv
 import inspect
-import io
-import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pandas as pd
-import scipy.sparse as sp
 from anndata import AnnData
 from scipy.io import mmread
 
 from .._runtime.kernel import Array
 from .cells import gene_table, new_cells, storable_name
-from .layouts import MatrixFile
-from .text import GZIP_ERRORS, open_bytes, read_text
+from .fields import numbers_rows, read_fields, rows_of
+from .text import GZIP_ERRORS, open_bytes
 
-# Parse, kb and alevin-fry put the cells in rows. Cell Ranger and STARsolo put them in columns.
-_CELLS_IN_ROWS = re.compile(
-    r"cell_metadata|cells_x_|spliced\.barcodes\.txt|mat_rows", re.IGNORECASE
-)
-_CELLS_IN_COLUMNS = re.compile(r"barcodes\.tsv", re.IGNORECASE)
 # Even packed, an entry takes more than this many bytes.
 _LEAST_ENTRY_BYTES = 0.25
 _MOST_LINE_BYTES = 2**20
@@ -37,58 +29,69 @@ _TYPE_WORDS = ("featuretype", "featuretypes")
 _BARCODE_WORDS = ("bcwells", "barcode", "barcodes", "cellbarcode", "cell", "cells", "cellid")
 _OTHER_WORDS = ("gene", "genes", "feature", "features", "index", "x", "v1", "v2")
 _HEADER_WORDS = (*_SYMBOL_WORDS, *_IDENTIFIER_WORDS, *_TYPE_WORDS, *_BARCODE_WORDS, *_OTHER_WORDS)
+# The word in a matrix's name that gives its role. The rest of the name ties it to its lists.
+_MATRIX = re.compile(r"(count_matrix|matrix|counts?|dge)?\.mtx(\.gz)?$", re.IGNORECASE)
+_LIST_ENDING = r"\.(tsv|txt|csv)(\.gz)?$"
+# Entries consist of these. scipy's parser passes over other bytes, and crashes at a NUL.
+_ENTRY_BYTES = b"0123456789+-.eE \t\r\n"
 
 
-def read_market(source: MatrixFile, barcodes: Path, genes: Path) -> AnnData:
-    """Read the matrix of a source that has these lists."""
-    obs = read_barcodes(barcodes, source.prefixes)
-    var = read_genes(genes, source.gene_names)
-    path = source.matrix
-    counts = _read_matrix(path)
-    if _is_usa_mode(path, var):
-        counts, var = _summed_kinds(counts, var)
+class Counts(NamedTuple):
+    """A matrix as it is stored, with its cells and its genes."""
 
-    if set(counts.shape) != {len(obs), len(var)}:
+    values: Any
+    obs: pd.DataFrame
+    var: pd.DataFrame
+
+
+def is_market(path: Path) -> bool:
+    """Test a name for that of a Matrix Market file."""
+    return bool(_MATRIX.search(path.name))
+
+
+def list_beside(matrix: Path, role: str) -> Path | None:
+    """Find the list whose name is otherwise the matrix's, or else the only one in the folder."""
+    by_stem: dict[str, Path] = {}
+    for path in sorted(matrix.parent.iterdir()):
+        name, n_endings = re.subn(_LIST_ENDING, "", path.name, flags=re.IGNORECASE)
+        words = list(re.finditer(role, name, re.IGNORECASE))
+        if n_endings and words and not name.startswith("."):
+            last = words[-1]
+            by_stem.setdefault(_stem(name[: last.start()] + name[last.end() :]), path)
+
+    name = re.sub(r"\.mtx(\.gz)?$", "", matrix.name, flags=re.IGNORECASE)
+    for stem in (_MATRIX.sub("", matrix.name), re.sub("(?i)matrix", "", name), name):
+        if _stem(stem) in by_stem:
+            return by_stem[_stem(stem)]
+    return next(iter(by_stem.values())) if len(by_stem) == 1 else None
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[_.-]+", "_", name).strip("_").lower()
+
+
+def turned(counts: Counts, paths: Sequence[Path], *, cells_in_rows: bool | None) -> AnnData:
+    """Put the cells in rows. `paths` are those of the matrix, the barcodes and the genes."""
+    values, obs, var = counts
+    path, barcodes, genes = paths
+    if set(values.shape) != {len(obs), len(var)}:
         raise ValueError(
-            f"{path} is {counts.shape[0]:,} by {counts.shape[1]:,}, but "
+            f"{path} is {values.shape[0]:,} by {values.shape[1]:,}, but "
             f"{barcodes.name} lists {len(obs):,} cells and {genes.name} lists "
             f"{len(var):,} genes. One is truncated, or belongs to another matrix."
         )
     if len(obs) != len(var):
-        has_cells_in_rows = counts.shape[0] == len(obs)
-    elif _CELLS_IN_ROWS.search(barcodes.name) or _CELLS_IN_COLUMNS.search(barcodes.name):
-        has_cells_in_rows = bool(_CELLS_IN_ROWS.search(barcodes.name))
-    else:
+        cells_in_rows = values.shape[0] == len(obs)
+    if cells_in_rows is None:
         raise ValueError(
             f"{path} is square, and its layout does not tell whether its rows are cells "
             "or genes. Read it in Python, and save it with write_h5ad."
         )
-    return new_cells(counts if has_cells_in_rows else counts.T, obs, var, path)
+    return new_cells(values if cells_in_rows else values.T, obs, var, path)
 
 
-def _is_usa_mode(matrix: Path, var: pd.DataFrame) -> bool:
-    """Test whether alevin-fry counted spliced, unspliced and ambiguous molecules apart."""
-    if len(var) % 3 == 0 and var.index[len(var) // 3] == f"{var.index[0]}-U":
-        return True
-    for name in ("quant.json", "meta_info.json"):
-        record = matrix.absolute().parent.parent / name
-        if "quants_mat" in matrix.name and record.is_file():
-            try:
-                return bool(json.loads(record.read_bytes()).get("usa_mode"))
-            except ValueError as error:
-                raise ValueError(f"{record} is damaged ({error}).") from error
-    return False
-
-
-def _summed_kinds(counts: Any, var: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
-    """Add up those three runs of columns, as Cell Ranger counts introns too."""
-    n_genes = counts.shape[1] // 3
-    entries = sp.coo_matrix(counts)
-    shape = (counts.shape[0], n_genes)
-    return sp.coo_matrix((entries.data, (entries.row, entries.col % n_genes)), shape), var[:n_genes]
-
-
-def _read_matrix(path: Path) -> Any:
+def read_matrix(path: Path) -> Any:
+    """Read it as it is stored, or say that it is damaged."""
     # Either type serves, but recent scipy warns unless it is told which.
     options = {"spmatrix": True} if "spmatrix" in inspect.signature(mmread).parameters else {}
     with open_bytes(path) as opened:
@@ -120,7 +123,7 @@ def _checked_header(stream: IO[bytes], n_bytes: int) -> bytes:
     if least_bytes > n_bytes:
         raise ValueError(f"it claims {n_entries:,} entries, in {n_bytes:,} bytes")
     sizes = " ".join(map(str, [n_rows, n_columns, *listed])).encode()
-    return re.sub(rb"(?i)integer", b"real", banner) + sizes + b"\n"
+    return re.sub(rb"(?i)(unsigned-)?integer", b"real", banner) + sizes + b"\n"
 
 
 class _Forward:
@@ -132,6 +135,7 @@ class _Forward:
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream = stream
         self._ahead = b""
+        self._ends_line = True
         self.error: Exception | None = None
 
     def put_back(self, start: bytes) -> None:
@@ -145,10 +149,17 @@ class _Forward:
             self._ahead = self._ahead[len(start) :]
             return start
         try:
-            return b"" if self.error else self._stream.read(size)
+            block = b"" if self.error else self._stream.read(size)
         except (OSError, *GZIP_ERRORS) as error:
-            self.error = error
-            return b""
+            self.error, block = error, b""
+        if stray := block.translate(None, _ENTRY_BYTES):
+            self.error, block = ValueError(f"{stray[:1]!r} stands among its numbers"), b""
+
+        # The parser may read past the end of a last line that has no line break.
+        if not block and not self._ends_line:
+            block = b"\n"
+        self._ends_line = block.endswith(b"\n") or not block
+        return block
 
     def read_to_end(self) -> None:
         """Reach the checksum of a compressed file."""
@@ -156,18 +167,13 @@ class _Forward:
             pass
 
 
-def read_barcodes(path: Path, prefixes_path: Path | None) -> pd.DataFrame:
-    """Return a row for each cell, with any further columns that the file names.
-
-    kb keeps the first part of each barcode, which names its batch, in a file of its own.
-    """
-    table, has_header = _read_list(path)
+def read_barcodes(path: Path) -> pd.DataFrame:
+    """Return a row for each cell, with any further columns that the file names."""
+    table, has_header = read_list(path)
     naming = _find(table, _BARCODE_WORDS) or table.columns[0]
     barcodes = pd.Index(table[naming].to_numpy(object), dtype=object)
     if (barcodes == "").any():
         raise ValueError(f"{path}: cell {(barcodes == '').argmax() + 1:,} has no barcode.")
-    if prefixes_path is not None:
-        barcodes = pd.Index(_list_like(prefixes_path, path, len(table)) + barcodes, dtype=object)
 
     columns = {}
     if has_header:
@@ -176,9 +182,9 @@ def read_barcodes(path: Path, prefixes_path: Path | None) -> pd.DataFrame:
     return pd.DataFrame(columns, index=barcodes)
 
 
-def read_genes(path: Path, names_path: Path | None) -> pd.DataFrame:
-    """Return a row for each gene. kallisto keeps the symbols in a file of their own."""
-    table, _ = _read_list(path)
+def read_genes(path: Path) -> pd.DataFrame:
+    """Return a row for each gene."""
+    table, _ = read_list(path)
     identifiers = _find(table, _IDENTIFIER_WORDS)
     symbols = _find(table, _SYMBOL_WORDS)
     types = _find(table, _TYPE_WORDS)
@@ -188,46 +194,24 @@ def read_genes(path: Path, names_path: Path | None) -> pd.DataFrame:
     def column(name: str | None) -> Array | None:
         return None if name is None else table[name].to_numpy(object)
 
-    if names_path is not None:
-        return gene_table(_list_like(names_path, path, len(table)), column(identifiers), None)
     if symbols is None:
         return gene_table(table[identifiers].to_numpy(object), None, column(types))
     return gene_table(table[symbols].to_numpy(object), column(identifiers), column(types))
 
 
-def _list_like(path: Path, other: Path, length: int) -> Array:
-    """Read a list that must be as long as the `other`."""
-    names, _ = _read_list(path)
-    if len(names) != length:
-        raise ValueError(f"{path} lists {len(names):,} names, but {other.name} lists {length:,}.")
-    return names.iloc[:, 0].to_numpy(object)
-
-
-def _read_list(path: Path) -> tuple[pd.DataFrame, bool]:
+def read_list(path: Path) -> tuple[pd.DataFrame, bool]:
     """Read all fields as text, without row numbers. Also say whether the file has a header."""
-    text = read_text(path)
-    first_line = text.lstrip("\r\n").partition("\n")[0]
-    separator = next((mark for mark in "\t,;" if mark in first_line), "\t")
-    try:
-        rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=separator))
-    except csv.Error as error:
-        raise ValueError(f"{path} cannot be read as a list of names ({error}).") from error
-    rows = [[field.strip() for field in row] for row in rows if "".join(row).strip()]
-    if not rows:
-        raise ValueError(f"{path} is empty.")
-
+    table = read_fields(path, "\t,;")
+    [first] = rows_of(table[:1])
     header = None
-    if any(_word(field) in _HEADER_WORDS for field in rows[0]) or rows[0][:2] == ["", "0"]:
-        header = rows.pop(0)
-    width = max(map(len, rows), default=0)
-    table = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
-    table.columns = _column_names(header, table.shape[1])
-
-    first = table.iloc[:, 0].to_list() if table.shape[1] > 1 else []
-    if first and any(first == [str(start + row) for row in range(len(first))] for start in (0, 1)):
-        table = table.iloc[:, 1:]
-    if not table.shape[1]:
+    if any(_word(field) in _HEADER_WORDS for field in first) or first[:2] == ["", "0"]:
+        header, table = first, table[1:]
+    if not len(table):
         raise ValueError(f"{path} has a header and no names.")
+    table = table.set_axis(_column_names(header, table.shape[1]), axis=1)
+
+    if table.shape[1] > 1 and numbers_rows(table.iloc[:, 0]):
+        table = table.iloc[:, 1:]
     return table, header is not None
 
 
@@ -251,7 +235,8 @@ def _find(table: pd.DataFrame, words: tuple[str, ...]) -> str | None:
 
 def _typed(texts: pd.Series) -> pd.Categorical | Array:
     """Make numbers of a column only if they read back as they were typed."""
+    is_padded = texts.str.match(r"0\d").any()
     numbers = pd.to_numeric(texts, errors="coerce")
-    if numbers.notna().all() and numbers.nunique() == texts.nunique():
+    if numbers.notna().all() and numbers.nunique() == texts.nunique() and not is_padded:
         return numbers.to_numpy()
     return pd.Categorical(texts.to_numpy(object))

@@ -16,7 +16,8 @@ from .._data.keys import DEFAULT_KEY
 from .._runtime.kernel import Array
 from .._runtime.messages import argument
 from .cells import storable_name
-from .grid import Form, Grid, TextColumn, as_numbers
+from .grid import Form, Grid, TextColumn
+from .numbers import as_numbers
 from .text import IDENTIFIER, MISSING
 
 TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -32,6 +33,8 @@ _SWAMPING = 20
 
 # So few rows can rise, or differ in spread, by chance.
 FEW_ROWS = 10
+# In so few rows, even labels need not repeat.
+_FEW_TO_JUDGE = 100
 # Meant as a number, however it is spelt.
 _AMOUNT = re.compile(r"[-+<>(]?[$€£]? ?\d[\d.,]* ?[%)$€£]?")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
@@ -189,7 +192,10 @@ def _is_code(column: TypedColumn, *, among_fractions: bool) -> bool:
     is_label_name = is_sample(column.name) or _CLUSTERING.search(column.name)
     if column.has_fractions:  # Samples and subclusters are also numbered as 1.1 and 1.2.
         return bool(is_label_name) and column.has_few_values
-    if is_label_name or IDENTIFIER.search(column.name):
+    # A name alone decides nothing: a marker may be called CD41_platelet.
+    if is_label_name and (column.has_few_values or len(column.numbers) <= _FEW_TO_JUDGE):
+        return True
+    if IDENTIFIER.search(column.name):
         return True
     return among_fractions and column.numbers_groups
 

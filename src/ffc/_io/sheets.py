@@ -1,52 +1,34 @@
-"""Names from the user: a sample sheet, samples named by their paths, and names for clusters."""
+"""The names of samples: from a sheet, or from their paths."""
 
 from __future__ import annotations
 
-import csv
-import io
 import os
 import re
 import unicodedata
+from itertools import groupby, takewhile
 from pathlib import Path
 from statistics import multimode
-from typing import NamedTuple
 
 import pandas as pd
 from anndata import AnnData
 
 from .._data.keys import SAMPLE_KEY
+from .._runtime.messages import warn
 from .cells import storable_name
-from .layouts import MatrixFile
+from .fields import numbers_rows, read_fields, rows_of
+from .pipelines import any_of
 from .stores import refuse_other_formats
-from .text import Text, read_text, trimmed
 
-_SEPARATORS = "\t;,|"
-
-_ENDING = re.compile(r"(\.(h5ad|h5|loom|zarr|mtx|csv|tsv|txt|tab))?(\.gz)?$", re.IGNORECASE)
-# What pipelines call their matrices, at the end of a name,
-_MATRIX_WORDS = re.compile(
-    r"(^|[_.-])(sample_)?((filtered|raw)_)?"
-    r"((feature|gene)_bc_matri(x|ces)(_h5)?|count_matrix|matrix|dge|cells_x_genes|quants_mat)$",
-    re.IGNORECASE,
-)
-# and the folders that they put those in.
-_PIPELINE_FOLDERS = (
-    *("outs", "per_sample_outs", "count", "Solo.out", "Gene", "filtered", "raw"),
-    *("counts_filtered", "counts_unfiltered", "af_quant", "alevin"),
-)
-_LIBRARY = r"^[ACGT]{12,}-(\d+)$"
-_PREFIX_LENGTH = 16
-
-_NAME_SEPARATORS = ",;\t|"
-_YES = ("yes", "y", "true", "x", "1", "discard")
-_NO = ("", "no", "n", "false", "0")
-# The page writes text that a spreadsheet would run after an apostrophe.
-_ESCAPED = re.compile(r"'(?=\s*[=+\-@].)")
-_PAGE_ID = re.compile(r"ffc-[0-9a-f]+-\d+")
+_ENDING = re.compile(r"(?i)(\.(h5ad|h5|loom|zarr|mtx|csv|tsv|txt|tab))?(\.gz)?$")
+# What pipelines call their matrices, and the folders that they put those in.
+_PIPELINE_WORDS = re.compile(rf"(^|[_.-])({any_of('words')})$", re.IGNORECASE)
+# Columns in which the lanes of one sample differ.
+_LANE = re.compile(r"(?i)fastq|lane|path|file|run|flow.?cell|index|read|bam|srr|^r[12]$")
+_SECTION = re.compile(r"\[\w+\]")
 
 
 def read_sheet(sheet: Path | pd.DataFrame) -> pd.DataFrame:
-    """Index a sheet by its samples. All that a file holds stays text."""
+    """Index a sheet by its samples, which may have several rows. A file's fields stay text."""
     place = str(sheet) if isinstance(sheet, Path) else "samples"
     table = _read_text(sheet) if isinstance(sheet, Path) else sheet
     if str(table.index.name).lower() == SAMPLE_KEY and table.index.name not in table:
@@ -60,11 +42,35 @@ def read_sheet(sheet: Path | pd.DataFrame) -> pd.DataFrame:
     if table[naming].isna().any():
         raise ValueError(f"{place} has a row with no value in {naming!r}, which names the samples.")
     samples = pd.Index([_plain(name) for name in table[naming]], dtype=object)
-    if not samples.is_unique:
-        raise ValueError(
-            f"{place} has two rows for the sample {samples[samples.duplicated()][0]!r}."
-        )
     return table.drop(columns=naming).set_axis(samples)
+
+
+def row_for_each_sample(sheet: pd.DataFrame) -> pd.DataFrame:
+    """Join the rows of each sample's lanes. The columns in which those differ are left out."""
+    differs = sheet.groupby(level=0).nunique(dropna=False) > 1
+    differing = sheet.columns[differs.any().to_numpy(bool)]
+    others = [name for name in differing if not _LANE.search(name)]
+    if others:
+        conflict = (
+            f"The sheet has two rows for the sample {differs[others[0]].idxmax()!r}, "
+            f"which differ in {others}."
+        )
+        if len(others) == len(differing):
+            raise ValueError(conflict)
+        warn(f"{conflict} Those columns are left out.")
+    return sheet.drop(columns=differing)[~sheet.index.duplicated()]
+
+
+def named_files(sheet: pd.DataFrame, folder: Path) -> list[tuple[str, Path]] | None:
+    """List the samples with their files, if the sheet has a column `path`."""
+    column = next((name for name in sheet if name.lower() == "path"), None)
+    if column is None:
+        return None
+    if sheet[column].isna().any():
+        raise ValueError(f"The sheet gives no path for {sheet[column].isna().idxmax()!r}.")
+    # A sheet that was typed on Windows may be read elsewhere.
+    paths = [Path(str(path).replace("\\", "/")).expanduser() for path in sheet[column]]
+    return list(dict.fromkeys(zip(sheet.index, (folder / path for path in paths), strict=True)))
 
 
 def add_sheet(cells: AnnData, sheet: pd.DataFrame) -> list[str]:
@@ -100,24 +106,12 @@ def _plain(name: object) -> str:
 
 
 def _read_text(path: Path) -> pd.DataFrame:
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file.")
     refuse_other_formats(path)
-    lines = [
-        f"{line.text}\n" for line in Text(path, None).lines() if not line.text.startswith("# ")
-    ]
-    # Spaces part the fields only if nothing else does, since a name may hold some.
-    separators = [mark for mark in _SEPARATORS if mark in "".join(lines[-1:])] or [" "]
-    rows = max((_split(lines, mark) for mark in separators), key=_count_regular)
-    if len(rows) < 2:
-        raise ValueError(f"{path} needs a header and a row for each sample, with closed quotes.")
-
-    # Titles come before the header, and are shorter than it.
-    width = _usual_width(rows)
-    start = next(number for number, row in enumerate(rows) if len(trimmed(row)) >= min(width, 2))
-    start = next((n for n, row in enumerate(rows) if SAMPLE_KEY in map(str.lower, row)), start)
-    header, *body = (trimmed(row) for row in rows[start:])
-    if body and all(len(row) == len(header) + 1 for row in body):  # R leaves out the corner.
+    rows = rows_of(read_fields(path))
+    header, *body = _illumina_samples(rows) or rows[_header_place(rows) :]
+    if not body:
+        raise ValueError(f"{path} needs a header and a row for each sample.")
+    if all(len(row) == len(header) + 1 for row in body):  # R leaves out the corner.
         header.insert(0, "")
     for row in body:
         if len(row) > len(header):
@@ -128,31 +122,30 @@ def _read_text(path: Path) -> pd.DataFrame:
     padded = [[field or None for field in row] + [None] * (len(header) - len(row)) for row in body]
     names = [name or f"column {place + 1}" for place, name in enumerate(header)]
     table = pd.DataFrame(padded, columns=names, dtype=object)
-    is_filler = [not name and _is_filler(table.iloc[:, place]) for place, name in enumerate(header)]
+    is_filler = [
+        not name and (column.isna().all() or numbers_rows(column))
+        for name, (_, column) in zip(header, table.items(), strict=True)
+    ]
     return table.loc[:, [not flag for flag in is_filler]]
 
 
-def _split(lines: list[str], separator: str) -> list[list[str]]:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows = [[field.strip() for field in row] for row in reader]
-    has_open_quote = bool(rows) and "".join(lines).count('"') % 2 and "\n" in "".join(rows[-1])
-    return [] if has_open_quote else rows
+def _header_place(rows: list[list[str]]) -> int:
+    """Pass over the titles, which are shorter than the header."""
+    for place, row in enumerate(rows):
+        is_longest = all(len(title) < len(row) for title in rows[:place])
+        if row[0].lower() == SAMPLE_KEY or (is_longest and SAMPLE_KEY in map(str.lower, row)):
+            return place
+    width = max(multimode(map(len, rows)))
+    return next(place for place, row in enumerate(rows) if len(row) >= min(width, 2))
 
 
-def _usual_width(rows: list[list[str]]) -> int:
-    return max(multimode(len(row) for row in rows), default=0)
-
-
-def _count_regular(rows: list[list[str]]) -> int:
-    """Count the rows that are cut into the usual number of fields."""
-    width = _usual_width(rows)
-    return sum(len(row) == width for row in rows) if width > 1 else min(len(rows), 1)
-
-
-def _is_filler(column: pd.Series) -> bool:
-    """Test for a column that is empty, or that numbers the rows."""
-    numberings = ([str(start + row) for row in range(len(column))] for start in (0, 1))
-    return bool(column.isna().all()) or column.to_list() in numberings
+def _illumina_samples(rows: list[list[str]]) -> list[list[str]]:
+    """Take the section of Illumina's sheet that lists the samples, if this is one."""
+    for place, row in enumerate(rows[:-1]):
+        if _SECTION.fullmatch(row[0]) and "Sample_ID" in rows[place + 1]:
+            header, *body = takewhile(lambda row: not _SECTION.fullmatch(row[0]), rows[place + 1 :])
+            return [[SAMPLE_KEY if name == "Sample_ID" else name for name in header], *body]
+    return []
 
 
 def sample_names(paths: list[Path]) -> list[str]:
@@ -165,39 +158,13 @@ def sample_names(paths: list[Path]) -> list[str]:
     return [str(path) for path in paths]
 
 
-def library_names(source: MatrixFile, barcodes: pd.Index) -> pd.Categorical | None:
-    """Name each cell's library, if a matrix holds several that only its barcodes tell apart."""
-    if source.prefixes is not None:
-        libraries = pd.Categorical(barcodes.str[:_PREFIX_LENGTH])
-        return libraries if len(libraries.categories) > 1 else None
-
-    # cellranger aggr ends each barcode with the number of a row of its sheet.
-    if not re.match(_LIBRARY, barcodes[0]):
-        return None
-    numbers = barcodes.str.extract(_LIBRARY, expand=False)
-    if numbers.hasnans or numbers.nunique() < 2:
-        return None
-    libraries = pd.Categorical(numbers.astype(int))
-    listed = _aggregated_samples(source.matrix)
-    if libraries.categories.min() >= 1 and libraries.categories.max() <= len(listed):
-        return libraries.rename_categories(lambda number: listed[number - 1])
-    return libraries.rename_categories(str)
-
-
-def _aggregated_samples(matrix: Path) -> list[str]:
-    """Read the copy of that sheet in `outs`."""
-    for folder in matrix.absolute().parents[:3]:
-        if (folder / "aggregation.csv").is_file():
-            sheet = read_sheet(folder / "aggregation.csv")
-            return sheet.index.to_list()
-    return []
-
-
 def _telling_parts(parts: tuple[str, ...]) -> tuple[str, ...]:
     *folders, name = parts
-    folders = [folder for folder in folders if folder not in _PIPELINE_FOLDERS]
-    cleaned = (_MATRIX_WORDS.sub("", part) for part in (*folders, _ENDING.sub("", name, count=1)))
-    return tuple(part for part in cleaned if part)
+    # A file may be called raw, so the words for whole folders must not match its start.
+    stem = _PIPELINE_WORDS.sub("", "_" + _ENDING.sub("", name, count=1))[1:]
+    cleaned = [*(_PIPELINE_WORDS.sub("", folder) for folder in folders), stem]
+    # nf-core repeats a sample's name in its folder.
+    return tuple(part for part, _ in groupby(filter(None, cleaned)))
 
 
 def _without_shared_ends(all_parts: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
@@ -208,83 +175,3 @@ def _without_shared_ends(all_parts: list[tuple[str, ...]]) -> list[tuple[str, ..
                 break
             all_parts = [parts[rest] for parts in all_parts]
     return all_parts
-
-
-class NameRow(NamedTuple):
-    """One cluster."""
-
-    line: int
-    cluster: str
-    name: str  # Empty if it keeps its own.
-    is_discarded: bool
-    identifier: str  # The page's, or empty.
-
-
-def read_names(path: Path) -> list[NameRow]:
-    """Read the columns `cluster` and `name`, and `discard` and `id` if they are there."""
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file.")
-    refuse_other_formats(path)
-    lines = io.StringIO(read_text(path), newline=None).readlines()
-    header_line, separator, header = _find_header(path, lines)
-
-    rows = []
-    reader = csv.reader(lines[header_line:], delimiter=separator, skipinitialspace=True)
-    next_line = header_line + 1
-    for fields in reader:
-        line = next_line
-        next_line = header_line + reader.line_num + 1
-        # A remark may hold a line break, but a name may not, and no field holds whole rows.
-        takes_rows = any(separator in field.partition("\n")[2] for field in fields)
-        if takes_rows or "\n" in dict(zip(header, fields, strict=False)).get("name", "").strip():
-            raise ValueError(
-                f"{path}, line {line}: a quote is not closed, and takes in the lines after it."
-            )
-        if any(field.strip() for field in fields[len(header) :]):
-            raise ValueError(
-                f"{path}, line {line}: there are more fields than the header names. "
-                f"Put text that holds {separator!r} in quotes."
-            )
-        values = {
-            column: _plain_heading(field) for column, field in zip(header, fields, strict=False)
-        }
-        if any(values.values()):
-            rows.append(_as_row(values, path, line))
-    if not rows:
-        raise ValueError(f"{path} names no cluster.")
-    return rows
-
-
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    """Pass over titles, and return the header's line number, its separator and its columns."""
-    for number, line in enumerate(lines, start=1):
-        for separator in _NAME_SEPARATORS:
-            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            header = [field.strip().lower() for field in fields]
-            if {"cluster", "name"} <= set(header):
-                return number, separator, header
-    raise ValueError(f"{path} has no header with the columns cluster and name.")
-
-
-def _plain_heading(field: str) -> str:
-    # A name that was pasted with a no-break space would be a second type that looks the same.
-    text = field.replace("\N{NO-BREAK SPACE}", " ").strip()
-    return text[1:] if _ESCAPED.match(text) else text
-
-
-def _as_row(values: dict[str, str], path: Path, line: int) -> NameRow:
-    discard = values.get("discard", "").lower()
-    if discard not in (*_YES, *_NO):
-        raise ValueError(f"{path}, line {line}: discard must be yes or empty, not {discard!r}.")
-
-    # A cluster without a name has its own in both columns, and a spreadsheet changes both alike.
-    cluster = values.get("cluster", "")
-    name = values.get("name", "")
-    identifier = values.get("id", "")
-    return NameRow(
-        line,
-        cluster,
-        name="" if name == cluster else name,
-        is_discarded=discard in _YES,
-        identifier=identifier if _PAGE_ID.fullmatch(identifier) else "",
-    )

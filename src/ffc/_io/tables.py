@@ -3,33 +3,24 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from anndata import AnnData
 
 from .._data.keys import DIMENSIONS_KEY
-from .._data.names import GENE_ID, Features, find_gene_sets
+from .._data.names import GENE_ID
 from .._runtime.kernel import Array
 from .._runtime.messages import argument, warn
-from .cells import EXACT_IN_FLOAT32, gene_table, new_cells, storable_name
-from .grid import (
-    Form,
-    Head,
-    TextColumn,
-    as_numbers,
-    decimal_mark,
-    needs_decimal_point,
-    read_grid,
-    read_head,
-)
+from .cells import gene_table, new_cells, storable_name
+from .counts import read_sparse_rows
+from .grid import Form, Head, TextColumn, read_grid, read_head
+from .long import long_columns, read_long
+from .numbers import decimal_mark, needs_decimal_point
+from .orientation import rows_are_genes, surely_transposed
 from .roles import TOTALS, TypedColumn, assign_roles, describe_roles, role_cautions
-from .text import IDENTIFIER, Line, Text, split_line
-
-__all__ = ["Form", "holds_expression", "read_table"]
+from .text import IDENTIFIER, DamagedError, Text, numbers_in
 
 MOST_GENE_COLUMNS = 1_000_000
 # Expression has at least this share of zeros, in at least so many columns.
@@ -44,23 +35,9 @@ _DESCRIPTIONS = re.compile(
     r"|n_?(counts?|genes|features?).*|total_counts|(cent(er|roid)_)?[xyz](_centroid)?|area|volume",
     re.IGNORECASE,
 )
-_SYMBOL_HEADING = re.compile(r"symbol|name", re.IGNORECASE)
-
-_BARCODE = re.compile(r"[ACGT]{10,}")
-_NUMBERED_CELL = re.compile(r"(?i)cell[\W_]?\d|^(SRR|ERR|GSM)\d|(^|[\W_])[A-P][012]?\d$|^[XV]?\d+$")
-_NUMBERED_GENE = re.compile(r"(?i)^(gene|LOC|CD)[\W_]?\d")
-_SYMBOL = re.compile(r"[A-Za-z][\w.-]{1,14}(\|.*)?")
-_GENE_HEADING = re.compile(r"(?i)(gene|feature|protein|symbol)s?([\W_]?(id|name|symbol)s?)?")
-_CELL_HEADING = re.compile(r"(?i)(cell|barcode|well|spot)s?([\W_]?(id|name|index|barcode)s?)?")
-# No cells are named like this many ribosomal, mitochondrial or other well-known genes by chance.
-_KNOWN_GENES = 5
-# A table with more rows than this has no row for each gene.
-_MOST_GENES = 200_000
-# Without their digits, this share of symbols still differ. Cells are named after a few samples.
-_DISTINCT_STEMS = 0.3
-_SAMPLE = 500
-# A sign that settles the matter, and one that only hints.
-_SURE, _HINT = 3, 1
+# A row of unassigned counts has at least this many times those of a cell.
+_OUTSIDE = 3
+_SYMBOL_HEADING = re.compile(r"symbol|name|^gene$", re.IGNORECASE)
 
 
 def read_table(path: Path, form: Form, values: str | None = None) -> tuple[AnnData, str]:
@@ -69,6 +46,8 @@ def read_table(path: Path, form: Form, values: str | None = None) -> tuple[AnnDa
     `values` is the user's word on what the numbers are. With `"other"`, they are dimensions.
     """
     may_be_genes = values != "other"
+    if may_be_genes and not form.dimensions and (places := long_columns(path, form)):
+        return read_long(path, form, places)
     if form.rows or (may_be_genes and (values or holds_expression(path, form))):
         return read_expression(path, form)
 
@@ -109,6 +88,16 @@ def is_table_of_counts(values: Array) -> bool:
     if values.shape[1] < _LEAST_COLUMNS or values.min() < 0 or np.mean(values == 0) < _ZEROS:
         return False
     return not (values % 1).any() and values.max() > 2
+
+
+def may_hold_counts(path: Path) -> bool:
+    """Test a table in a folder by its first lines. One that is damaged or very wide may, too."""
+    try:
+        head = read_head(Text(path, None, holds_genes=True), Form(), 50 * MOST_GENE_COLUMNS)
+    except ValueError as error:
+        return isinstance(error, DamagedError)
+    is_wide = len(numbers_in(head.rows[0].fields)) >= _MANY_COLUMNS
+    return is_wide or holds_expression(path) or bool(long_columns(path, Form()))
 
 
 def holds_expression(path: Path, form: Form = Form()) -> bool:  # noqa: B008 It is immutable.
@@ -180,6 +169,10 @@ def read_expression(path: Path, form: Form) -> tuple[AnnData, str]:
 
     if score > 0:
         var = _genes(row_names, described)
+        for name, source in described.items():
+            column = TypedColumn(source, place=1, name=name, decimal=decimal)
+            if source.name and not any(source.values() == var[own].to_list() for own in var):
+                var[storable_name(name)] = column.for_obs()
         values = values.T.tocsr()
         obs = pd.DataFrame(index=pd.Index(column_names, dtype=object))
     else:
@@ -193,10 +186,22 @@ def read_expression(path: Path, form: Form) -> tuple[AnnData, str]:
     is_gene = ~var.index.str.startswith("__")
     if not is_gene.all():
         values, var = values[:, is_gene], var[is_gene]
-    cells = new_cells(values, obs, var, path)
+    cells = _without_unassigned(new_cells(values, obs, var, path), path)
     way = "transposed: its rows are genes" if score > 0 else "its rows are cells"
     line = f"{path}: {cells.n_obs:,} cells, {cells.n_vars:,} features; {way}, because {reason}"
     return cells, line + (f"; not counts: {', '.join(map(repr, described))}" if described else "")
+
+
+def _without_unassigned(cells: AnnData, path: Path) -> AnnData:
+    """Drop the rows in which CosMx gathers all that lay outside the cells of a field."""
+    if not {"fov", "cell_ID"} <= set(cells.obs):
+        return cells
+    is_outside = (cells.obs["cell_ID"] == 0).to_numpy()
+    totals = cells.X.sum(axis=1).A1
+    if not is_outside.any() or np.median(totals[is_outside]) < _OUTSIDE * np.median(totals):
+        return cells
+    warn(f"{path}: {is_outside.sum():,} rows of cell_ID 0 hold unassigned counts, and are dropped.")
+    return cells[~is_outside].copy()
 
 
 def _first_columns(path: Path, head: Head, form: Form) -> tuple[list[TypedColumn], str]:
@@ -241,7 +246,12 @@ def _describes(column: TypedColumn, head: Head, form: Form) -> bool:
         and (not column.name or IDENTIFIER.search(column.name))
     ):
         return True
-    return column.is_text or bool(_DESCRIPTIONS.fullmatch(column.name))
+    if column.is_text or not _DESCRIPTIONS.fullmatch(column.name):
+        return column.is_text
+    if len(column.name) > 1:
+        return True
+    # The fly has genes called y and z. Positions come with an x.
+    return {"x", "y"} <= {name.lower() for name in head.names}
 
 
 def _naming_column(described: dict[str, TextColumn], head: Head, form: Form) -> str | None:
@@ -288,121 +298,3 @@ def _genes(names: list[str], described: dict[str, TextColumn]) -> pd.DataFrame:
         name.partition("|")[0] for name in symbols[is_long & ~is_antibody]
     ]
     return gene_table(symbols, identifiers, types)
-
-
-def rows_are_genes(rows: Sequence[str], heading: str, columns: Sequence[str]) -> tuple[int, str]:
-    """Weigh the names. Return a score that is over 0 for genes and under 0 for cells, and why."""
-    of_rows, like_rows = _likeness_to_genes(rows)
-    of_columns, like_columns = _likeness_to_genes(columns)
-    # A corner that says "cell" often stands for the header, and one that says "gene" hardly ever.
-    of_heading = 2 * bool(_GENE_HEADING.fullmatch(heading)) - bool(_CELL_HEADING.fullmatch(heading))
-    signs = [
-        (of_rows, f"its rows are named like {like_rows}"),
-        (-of_columns, f"its columns are named like {like_columns}"),
-        (of_heading * _HINT, f"its first column is {heading!r}"),
-    ]
-    score = sum(weight for weight, _ in signs)
-    return score, max(signs, key=lambda sign: sign[0] * score)[1]
-
-
-def surely_transposed(rows: Sequence[str], heading: str, columns: Sequence[str]) -> bool:
-    """Test for a row for each gene, on evidence that no table of dimensions gives."""
-    is_headed = bool(_GENE_HEADING.fullmatch(heading))
-    return is_headed or _likeness_to_genes(rows)[0] == _SURE or _mostly(_BARCODE, columns)
-
-
-def _likeness_to_genes(names: Sequence[str]) -> tuple[int, str]:
-    sample = names[:: len(names) // _SAMPLE + 1]
-    if _mostly(_BARCODE, sample):
-        return -_SURE, "the barcodes of cells"
-    if _mostly(GENE_ID, sample) or _has_known_genes(names):
-        return _SURE, "genes"
-    if _mostly(_NUMBERED_CELL, sample):
-        return -_HINT, "cells"
-
-    stems = {re.sub(r"[\d\W_]", "", name) for name in sample}
-    are_symbols = 2 * sum(bool(_SYMBOL.fullmatch(name)) for name in sample) > len(sample)
-    are_diverse = len(stems) > max(_DISTINCT_STEMS * len(sample), _KNOWN_GENES)
-    is_like_genes = _mostly(_NUMBERED_GENE, sample) or (are_symbols and are_diverse)
-    return _HINT * is_like_genes, "genes"
-
-
-def _mostly(pattern: re.Pattern[str], names: Sequence[str]) -> bool:
-    return 2 * sum(bool(pattern.search(name)) for name in names) > len(names)
-
-
-def _has_known_genes(names: Sequence[str]) -> bool:
-    if not _KNOWN_GENES < len(names) <= _MOST_GENES:
-        return False
-    features = Features(pd.DataFrame(index=[name.partition("|")[0] for name in names]), False)
-    sets = find_gene_sets(features, ignore=[]).by_name
-    return bool(np.any(list(sets.values()), axis=0).sum() >= _KNOWN_GENES)
-
-
-def read_sparse_rows(
-    path: Path, head: Head, is_text: Array, decimal: str
-) -> tuple[sp.csr_matrix, list[list[str]]]:
-    """Return the values, and the fields of each column that `is_text`."""
-    separator = head.shape.separator
-    column_of_field = (np.cumsum(~is_text) - 1).astype(np.int32)
-    texts: list[list[str]] = [[] for _ in range(is_text.sum())]
-    all_columns, all_values = [], []
-
-    for number, line in _uncommented(head.lines, separator):
-        characters, ends = _cut(line, separator, len(is_text), path, number)
-        starts = np.append(0, ends[:-1] + 1)
-        for text, place in zip(texts, np.flatnonzero(is_text), strict=True):
-            field = characters[starts[place] : ends[place]].tobytes().decode()
-            text.append("".join(split_line(field, "\x1f")) if '"' in field else field.strip())
-
-        # Most fields are 0 or 0.0. Only the others are worth parsing.
-        is_other = (
-            (characters != ord("0")) & (characters != ord(decimal)) & (characters != ord("\n"))
-        )
-        is_parsed = (np.logical_or.reduceat(is_other, starts) | (starts == ends)) & ~is_text
-        parsed = characters[np.repeat(is_parsed, ends - starts + 1)].tobytes().decode()
-        values = as_numbers(parsed[:-1].replace('"', ""), decimal) if parsed else np.empty(0)
-
-        fields = np.flatnonzero(is_parsed)
-        if np.isnan(values).any():
-            place = fields[np.isnan(values).argmax()]
-            field = characters[starts[place] : ends[place]].tobytes().decode()
-            column = head.names[place] or int(place) + 1
-            raise ValueError(
-                f"{path}, line {number}: {field[:30]!r} in column {column!r} is no number. "
-                f"Mend it, pass {argument('decimal')}, or name the column in "
-                f"{argument('not_dimensions')}."
-            )
-        is_exact = not (np.abs(values) > EXACT_IN_FLOAT32).any()
-        all_columns.append(column_of_field[fields[values != 0]])
-        all_values.append(values[values != 0].astype(np.float32 if is_exact else np.float64))
-
-    indptr = np.cumsum([0, *map(len, all_columns)])
-    buffers = (np.concatenate(all_values), np.concatenate(all_columns), indptr)
-    return sp.csr_matrix(buffers, (len(indptr) - 1, np.sum(~is_text))), texts
-
-
-def _uncommented(lines: Iterator[Line], separator: str) -> Iterator[Line]:
-    for line in lines:
-        if not line.text.lstrip('"').startswith(("# ", "##")):
-            is_padded = separator == " " and ("  " in line.text or line.text != line.text.strip())
-            yield line._replace(text=" ".join(line.text.split())) if is_padded else line
-
-
-def _cut(line: str, separator: str, n_fields: int, path: Path, number: int) -> tuple[Array, Array]:
-    """Return a line's bytes, with a line break after each field, and the places of those."""
-    characters = np.frombuffer(bytearray(line + separator, "utf-8"), np.uint8)
-    ends = np.flatnonzero(characters == ord(separator))
-    if '"' in line:
-        quotes = np.flatnonzero(characters == ord('"'))
-        ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-
-    # A spreadsheet may add empty fields.
-    rest = characters[ends[n_fields - 1] :].tobytes() if len(ends) >= n_fields else b"short"
-    if rest.strip(f'{separator} "'.encode()):
-        raise ValueError(
-            f"{path}, line {number}: {len(ends):,} fields, where other rows have {n_fields:,}."
-        )
-    ends = ends[:n_fields]
-    characters[ends] = ord("\n")
-    return characters[: ends[-1] + 1], ends

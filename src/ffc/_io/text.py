@@ -57,6 +57,10 @@ _NUMBER = re.compile(
 )
 
 
+class DamagedError(ValueError):
+    """A file cannot be read as text."""
+
+
 def open_bytes(path: Path) -> Any:
     """Return a buffered stream of the unpacked bytes."""
     with path.open("rb") as file:
@@ -65,19 +69,20 @@ def open_bytes(path: Path) -> Any:
 
 
 def read_text(path: Path) -> str:
-    """Read a short file whole. `tables.text.Text` reads long ones, line by line."""
+    """Read a short file whole. `Text` reads long ones, line by line."""
     try:
         with open_bytes(path) as file:
             content: bytes = file.read()
-        if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-            return content.decode("utf-16")
+        encoding = _choose_encoding(content[:64], None)
+        text = content.decode(encoding, "strict" if "-8" not in encoding else "surrogateescape")
     except (*GZIP_ERRORS, UnicodeError) as error:
-        raise ValueError(f"{path} is truncated or damaged ({error}).") from error
+        raise DamagedError(f"{path} is truncated or damaged ({error}).") from error
 
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Excel's plain CSV
-        return content.decode("cp1252", "replace")
+    if _UNDECODED.search(text):  # Excel's plain CSV
+        text = content.decode("cp1252", "replace")
+    if "\x00" in text:
+        raise DamagedError(f"{path} is truncated or damaged: it holds NUL bytes.")
+    return text
 
 
 class Line(NamedTuple):
@@ -107,7 +112,7 @@ class Text:
                 with io.TextIOWrapper(stream, encoding, "surrogateescape") as text:
                     yield from self._read(text)
         except (*GZIP_ERRORS, UnicodeError) as error:
-            raise ValueError(f"{self.path} is damaged or cut short ({error}).") from None
+            raise DamagedError(f"{self.path} is damaged or cut short ({error}).") from None
 
     def _read(self, text: io.TextIOWrapper) -> Iterator[Line]:
         number = 0
@@ -119,16 +124,16 @@ class Text:
             self._check_size(size)  # A packed file may be far larger than it looks.
 
             line = line.rstrip("\n")
+            if "\x00" in line:
+                raise DamagedError(
+                    f"{self.path}, line {number}: a NUL byte. "
+                    f"The file is damaged, or needs {argument('encoding')}."
+                )
             if len(line) > self._most_line:
                 raise ValueError(
                     f"{self.path}, line {number}: over {self._most_line:,} characters, which is "
                     "the limit. If the table holds genes, say what its rows are with "
                     f"{argument('rows')}."
-                )
-            if "\x00" in line:
-                raise ValueError(
-                    f"{self.path}, line {number}: a NUL byte. "
-                    f"The file is damaged, or needs {argument('encoding')}."
                 )
             if not line.isascii():
                 line = self._decoded(number, line, text.encoding)
@@ -163,7 +168,7 @@ class Text:
 
         is_mixed = self._has_valid_letters and self.windows_word
         if is_mixed or _UNDECODED.search(line):
-            raise ValueError(
+            raise DamagedError(
                 f"{self.path}, line {number}: the file is not {encoding} text throughout. "
                 f"Save it as UTF-8, or name its encoding with {argument('encoding')}."
             )

@@ -233,7 +233,8 @@ def write_apart(write: Callable[[], object]) -> None:
 
     On a full disk, the HDF5 library prints tracebacks as it cleans up, or crashes the process.
     """
-    if "fork" not in multiprocessing.get_all_start_methods():
+    is_worker = multiprocessing.current_process().daemon  # Those may have no children.
+    if is_worker or "fork" not in multiprocessing.get_all_start_methods():
         write()
         return
     context = multiprocessing.get_context("fork")

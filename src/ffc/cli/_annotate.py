@@ -9,8 +9,8 @@ from .._data.naming import cluster_ids
 from .._data.results import read_clusters, result_table
 from .._data.upgrade import is_record
 from .._io.in_place import Original
-from .._io.sheets import NameRow, read_names
-from .._io.stores import is_table, read_container
+from .._io.names import NameRow, read_names
+from .._io.stores import is_table, read_store
 from .._io.write import check_output, check_page, check_spared, replacing_if_free, write
 
 
@@ -31,7 +31,7 @@ def annotate(args: argparse.Namespace) -> None:
         raise FileNotFoundError(f"{args.cells}: no such file.")
     is_in_place = args.output.exists() and args.output.samefile(args.cells)
     original = Original(args.cells) if is_in_place else None
-    data = read_container(args.cells)
+    data = read_store(args.cells)
     check_output(args.output, overwrite=args.overwrite, data=data)
     if original is not None:
         original.was_read_as(data)

@@ -19,7 +19,7 @@ from .._data.results import result_table
 from .._io.cells import cells_to_keep
 from .._io.grid import Form
 from .._io.in_place import Original
-from .._io.read import read_inputs
+from .._io.read import files_of_sheet, read_inputs
 from .._io.stores import is_table
 from .._io.write import check_output, check_spared, write
 from .._runtime.threads import new_work
@@ -35,18 +35,21 @@ class Cells:
     def __init__(self, paths: Sequence[Path], args: argparse.Namespace, *others: Path) -> None:
         """Read the inputs. Options for tables may also be meant for the `others`."""
         self._args = args
-        for path in paths:
-            check_spared(args.output, path, "input", in_place=len(paths) == 1)
+        inputs = [path for _, path in files_of_sheet(args.samples, paths)] or paths
+        for path in inputs:
+            check_spared(args.output, path, "input", in_place=inputs is paths and len(paths) == 1)
         check_output(args.output, overwrite=args.overwrite)
 
         if args.samples is not None:
             check_spared(args.output, args.samples, "sample sheet", in_place=False)
 
-        is_in_place = args.output.exists() and paths[0].exists() and args.output.samefile(paths[0])
+        is_in_place = args.output.exists() and any(
+            path.exists() and args.output.samefile(path) for path in inputs[:1]
+        )
         self._original = Original(paths[0]) if is_in_place else None
         data, self._sample_columns = read_inputs(
             paths,
-            form=table_form(args, *paths, *others),
+            form=table_form(args, *inputs, *others),
             arguments=gene_arguments(args),
             sheet=args.samples,
             say=print,
@@ -143,7 +146,7 @@ def gene_arguments(args: argparse.Namespace) -> GeneArguments:
 def table_form(args: argparse.Namespace, *paths: Path) -> Form:
     """Gather the options for tables, which are refused if none of `paths` is one."""
     given = [name for name in Form._fields if getattr(args, name) and name != "encoding"]
-    if given and not any(is_table(path) or path.is_dir() for path in paths):
+    if given and paths and not any(is_table(path) or path.is_dir() for path in paths):
         flag = "--" + given[0].replace("_", "-")
         raise ValueError(f"{flag} says how to read a table, but {paths[0]} is not a table.")
     return Form(**pick(args, *Form._fields))

@@ -60,7 +60,7 @@ def cluster(args: argparse.Namespace) -> None:
     # The page stays a draft until the output is written, so that a failure leaves neither.
     with replacing_if_free(args.report, overwrite=args.overwrite) as draft:
         genes = {} if args.refine else pick(args, *MARKER_OPTIONS)  # It reads what refine did.
-        title = ", ".join(path.resolve().name for path in args.input[:3])
+        title = ", ".join(path.resolve().name for path in args.input[:3] or [args.samples])
         if cells.are_joined:
             title = f"{cells.whole.column('sample').nunique()} samples"
         pl.report(

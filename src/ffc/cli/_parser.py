@@ -64,7 +64,7 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "input",
-        nargs="+",
+        nargs="*",
         type=Path,
         metavar="IN",
         help="a folder, h5 or loom file of counts; an h5ad, h5mu or zarr; or a table of counts "
@@ -229,7 +229,8 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
         "--samples",
         type=Path,
         metavar="SHEET",
-        help="a table with a row for each sample, whose columns go to obs",
+        help="a table with a row for each sample, whose columns go to obs. A column path "
+        "names each sample's file, in place of the inputs",
     )
     add(
         "--posterior",
