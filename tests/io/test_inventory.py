@@ -243,3 +243,10 @@ def test_a_worker_of_a_pool_can_write():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply(main, [words]) == 0
     assert anndata.read_h5ad("out.h5ad").n_obs == 90
+
+
+def test_a_cells_target_gene_makes_no_long_table():
+    points = np.random.default_rng(0).normal(size=(90, 2))
+    table = pd.DataFrame(points, pd.Index(A.obs_names, name="cell"), ["x", "y"])
+    table.assign(gene=["TP53", "MYC"] * 45).to_csv("a.csv")
+    np.testing.assert_allclose(ffc.read("a.csv").obsm["X_pca"], points)

@@ -48,17 +48,20 @@ def long_columns(path: Path, form: Form) -> list[int]:
     return [start + (score > 0), start + (score < 0), start + 2]
 
 
-def read_long(path: Path, form: Form, places: list[int]) -> tuple[AnnData, str]:
-    """Return the cells, and a line that says how they were read."""
+def read_long(path: Path, form: Form, places: list[int]) -> tuple[AnnData, str] | None:
+    """Return the cells, and a line that says how they were read, unless each has just one row."""
     grid = read_grid(Text(path, form.encoding), form)
     cells, genes, counts = (grid.columns[place] for place in places)
     rows, cell_names = pd.factorize(np.array(cells.values(), object))
+    if len(cell_names) == len(rows):  # Its gene may be the one that was knocked out.
+        return None
     columns, gene_names = pd.factorize(np.array(genes.values(), object))
     decimal, _ = decimal_mark([counts], grid.separator, form.decimal)
     values = as_numbers(counts.text, decimal)
 
     faults = {
         "the count is no number": np.isnan(values),
+        "the cell or the gene has no name": (cell_names == "")[rows] | (gene_names == "")[columns],
         "this cell and gene were listed before": pd.Index(
             rows * len(gene_names) + columns
         ).duplicated(),

@@ -46,8 +46,9 @@ def read_table(path: Path, form: Form, values: str | None = None) -> tuple[AnnDa
     `values` is the user's word on what the numbers are. With `"other"`, they are dimensions.
     """
     may_be_genes = values != "other"
-    if may_be_genes and not form.dimensions and (places := long_columns(path, form)):
-        return read_long(path, form, places)
+    places = long_columns(path, form) if may_be_genes and not form.dimensions else []
+    if places and (long := read_long(path, form, places)):
+        return long
     if form.rows or (may_be_genes and (values or holds_expression(path, form))):
         return read_expression(path, form)
 
