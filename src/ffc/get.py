@@ -3,29 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Literal
 
 import pandas as pd
 
 from ._data.abundance import read_study
+from ._data.call import Call
 from ._data.findings import has_markers, read_findings, read_split_findings
+from ._data.genes import GeneArguments
 from ._data.handle import Data, Handle, in_memory
-from ._data.keys import DEFAULT_KEY, INVENTORY_KEY, entry
+from ._data.keys import FIRST_CLUSTERS, INVENTORY_KEY, entry
 from ._data.records import StaleError
 from ._data.results import has_posterior, read_posterior
+from ._data.suggestions import suggest
 from ._data.summary import confidence_table, evidence_table, size_table, split_table
 from ._data.trees import read_tree, tree_source
 from ._fire.confidence import CONFIDENT, candidate_sets
 from ._genes.contrast import MOST_MARKERS
+from ._genes.values import Declared
 from ._graph.labels import relabel
+from ._io.marker_lists import MarkerLists, read_marker_lists
 from ._runtime import messages as logg
 from ._runtime.arguments import check_count, check_positive
 from ._runtime.messages import warn
 
-__all__ = ["abundance", "candidates", "inventory", "markers", "posterior", "summary", "tree"]
+__all__ = [
+    "abundance",
+    "candidates",
+    "inventory",
+    "markers",
+    "posterior",
+    "suggestions",
+    "summary",
+    "tree",
+]
 
 
 def posterior(
-    data: Data, key: str = DEFAULT_KEY, *, sparse: bool = False, mod: str | None = None
+    data: Data, key: str = FIRST_CLUSTERS, *, sparse: bool = False, mod: str | None = None
 ) -> pd.DataFrame:
     """Return each cell's posterior over the clusters.
 
@@ -73,7 +88,7 @@ def posterior(
 
 
 def candidates(
-    data: Data, key: str = DEFAULT_KEY, pep: float = CONFIDENT, *, mod: str | None = None
+    data: Data, key: str = FIRST_CLUSTERS, pep: float = CONFIDENT, *, mod: str | None = None
 ) -> pd.Series:
     """Return each cell's cluster, and the fewest others that leave under `pep` of its posterior.
 
@@ -119,7 +134,7 @@ def candidates(
 
 
 def markers(
-    data: Data, key: str = DEFAULT_KEY, n_genes: int = 10, *, mod: str | None = None
+    data: Data, key: str = FIRST_CLUSTERS, n_genes: int = 10, *, mod: str | None = None
 ) -> pd.DataFrame:
     """Return a row for each cluster and each of its markers, best first.
 
@@ -165,7 +180,7 @@ def markers(
     return read_findings(handle, key).markers(int(n_genes))
 
 
-def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.DataFrame:
+def summary(data: Data, key: str = FIRST_CLUSTERS, *, mod: str | None = None) -> pd.DataFrame:
     """Return a row of statistics for each cluster that has cells.
 
     Parameters
@@ -251,7 +266,7 @@ def summary(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd
     return table
 
 
-def tree(data: Data, key: str = DEFAULT_KEY, *, mod: str | None = None) -> pd.DataFrame:
+def tree(data: Data, key: str = FIRST_CLUSTERS, *, mod: str | None = None) -> pd.DataFrame:
     """Return a row for each split of the tree, in the order in which cuts open them.
 
     Parameters
@@ -301,7 +316,7 @@ def abundance(
     data: Data,
     sample_key: str,
     condition_key: str,
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     *,
     reference: str | None = None,
     covariates: str | Sequence[str] | None = None,
@@ -392,3 +407,58 @@ def inventory(data: Data) -> pd.DataFrame:
     table = in_memory(stored).reset_index(drop=True)
     table = table.astype({"path": str, "sample": str, "reason": str, "read": bool})
     return table.assign(cells=table["cells"].astype("Int64").mask(table["cells"] < 0))
+
+
+def suggestions(
+    data: Data,
+    markers: MarkerLists,
+    key: str = FIRST_CLUSTERS,
+    *,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    values: Declared | None = None,
+    gene_symbols: str | Literal[False] | None = None,
+    n_jobs: int | None = None,
+    mod: str | None = None,
+) -> pd.DataFrame:
+    """Suggest a name for each cluster, from your lists of markers.
+
+    Each marker is compared among the clusters, so the data must hold several types. Markers that
+    the data lack are named in a warning.
+
+    Parameters
+    ----------
+    data, key, mod
+        As in :func:`posterior`. Any labels serve.
+    markers
+        The genes or antibodies of each type: a mapping, a DataFrame, or the path of a table or a
+        GMT file. A table has a row for each type and gene, or a column for each type.
+    layer, use_raw, values, gene_symbols, n_jobs
+        As in :func:`ffc.tl.explain`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `name`
+            The type that fits best. It is missing where none fits.
+        `score`
+            From 0 to 1, which is for a cluster that has most of each of that type's markers.
+        `runner_up`
+            The next best type, or the best one if the cluster got no name.
+        `genes`
+            Those of the best type's markers that the cluster has.
+
+    Examples
+    --------
+    >>> import ffc, scanpy as sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> markers = {"B": ["CD79A", "MS4A1"], "NK": ["GNLY", "NKG7"]}
+    >>> ffc.get.suggestions(adata, markers, "bulk_labels").loc["CD19+ B", "name"]
+    'B'
+    """
+    call = Call(data, mod, key=key, writes=False, n_jobs=n_jobs)
+    lists = read_marker_lists(markers)
+    found = call.find_genes(GeneArguments(layer, use_raw, values, gene_symbols))
+    suggested = call.work.run(suggest, call.handle, call.key, lists, found, call.work)
+    warn(*suggested.cautions)
+    return suggested.table

@@ -82,3 +82,14 @@ def test_antibodies_are_looked_up_like_genes(show, typed):
     search(page, "g7")
     page.click("#found button")
     page.locator("#legend", has_text="g7 (antibody)").wait_for()
+
+
+def test_a_gene_that_hardly_any_cell_has_looks_so(show, typed):
+    typed.X = typed.X.toarray()
+    typed.X[:, 399] = np.arange(300) == 0
+    page = show(typed)
+    search(page, "g399")
+
+    reds = [int(square["color"][1:3], 16) for square in drawn_squares(page, None)]
+    assert min(reds) > 200  # The darkest colour has 84.
+    assert "g399 is highest in 0 (under 1% of cells)" in page.inner_text("#found")

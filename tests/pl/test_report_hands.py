@@ -91,3 +91,27 @@ def test_the_doubtful_clusters_can_be_listed_first(show):
     page = show(adata, key="truth", basis="pca")
     page.click("#doubtful")
     assert listed(page) == ["3", "2", "1", "0"]
+
+
+def test_a_name_beside_its_cells_can_be_clicked(show, many):
+    page = show(many)
+    name = next(line for line in written_names(page) if line["text"] == "59")
+    page.click("#plot", position={"x": name["x"], "y": name["y"]})
+    assert page.inner_text("#detail h2") == "Cluster 59"
+
+
+def test_a_dots_numbers_reach_the_keyboard(show, typed):
+    page = show(typed, genes=["g1", "g21"])
+    page.click("#dots-tab")
+    page.focus("#dots")
+    page.keyboard.press("ArrowRight")
+    assert page.inner_text("#dot-value").startswith("g21 is in ")
+
+
+def test_doubtful_clusters_say_why(show, typed):
+    typed.obs["sample"] = np.where((typed.obs[KEY] == "2") & (np.arange(300) % 6 > 0), "b", "a")
+    page = show(typed)
+    page.click("#doubtful")
+    row(page, "2").locator(".pick").click()
+    assert listed(page)[0] == "2"
+    assert "84% of its cells are from b" in page.inner_text("#detail")

@@ -1,7 +1,7 @@
 """Names are the reader's work, and the page loses none."""
 
 import pytest
-from pages import download_names, row, typed_names
+from pages import download_names, row, typed_names, written_names
 
 
 def name_all(page, names="TBN"):
@@ -85,3 +85,48 @@ def test_accents_merge_and_lookalikes_get_a_hint(show, typed):
         row(page, cluster).locator(".name").fill(name)
     assert "3 clusters become 2" in page.inner_text("#kept")
     assert "differ only in case or spaces" in page.inner_text("#lookalikes")
+
+
+def test_suggestions_are_accepted_but_never_over_a_name(show, typed):
+    page = show(typed, markers={"T": ["g1", "g2"], "B": ["g21"], "NK": ["g41"]})
+    row(page, "0").locator(".name").fill("mine")
+    page.get_by_label("Accept B for cluster 1").click()
+    assert typed_names(page) == ["mine", "B", ""]
+
+    page.click("#accept-all")
+    assert typed_names(page) == ["mine", "B", "NK"]
+    page.click("#dots-tab")
+    assert page.locator("#dot-genes > *").all_inner_texts()[:5] == ["T", "g1", "g2", "B", "g21"]
+
+
+def test_a_splits_panel_follows_the_names_and_keeps_the_focus(show, typed):
+    page = show(typed)
+    page.get_by_role("button", name="Split of 2 clusters").click()
+    sides, whole = page.get_by_label("Name this side"), page.get_by_label("Name the whole branch")
+    sides.nth(0).fill("a")
+    sides.nth(1).fill("b")
+
+    whole.press("x")
+    assert [side.input_value() for side in sides.all()] == ["x", "x"]
+    whole.press("Backspace")
+    assert sorted(typed_names(page)) == ["", "a", "b"]
+
+    sides.nth(1).fill("c")
+    page.keyboard.press("Control+z")
+    assert sides.nth(1).input_value() == "b"
+    assert sides.nth(1).evaluate("field => field === document.activeElement")
+
+
+def test_a_discard_shows_everywhere_and_a_csv_can_take_it_back(show, typed, tmp_path):
+    page = show(typed)
+    saved = download_names(page, tmp_path / "names.csv")
+    row(page, "1").get_by_role("checkbox").check()
+
+    assert "1 (discarded)" in [line["text"] for line in written_names(page)]
+    page.click("#dots-tab")
+    assert page.inner_text("#dot-clusters .discarded") == "1 (discarded)"
+    page.click("#table-tab")
+    load(page, saved)
+    assert not row(page, "1").get_by_role("checkbox").is_checked()
+    if page.context.browser.browser_type.name == "chromium":
+        assert saved.read_bytes().startswith(b"\xef\xbb\xbf")

@@ -17,7 +17,7 @@ from .upgrade import is_record
 # A sparse matrix with more columns than this is never made dense.
 NARROW = 2 * MOST_AXES
 _POSITIONS = re.compile(r"spatial|pixel|centroid|position|(^|_)xyz?$", re.IGNORECASE)
-_MAKERS = {"umap": "sc.tl.umap", "tsne": "sc.tl.tsne", "pca": "ffc.pp.pca"}
+_MAKERS = {"umap": "ffc.tl.umap", "tsne": "sc.tl.tsne", "pca": "ffc.pp.pca"}
 _SAMPLED_CELLS = 300
 # Whole numbers up to this are flags or genotypes, and no counts.
 _MOST_OF_A_FLAG = 2

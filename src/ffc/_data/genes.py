@@ -35,6 +35,8 @@ _MANY_EMPTY = 0.02
 _NARROW = 50
 _DENSE = 0.9
 
+# An antibody is often named as its gene is, so it is shown thus.
+ANTIBODY_NAME = "{} (antibody)"
 # How a modality or an entry of `obsm` is named, if it holds antibodies.
 ANTIBODIES = re.compile(r"(?i)prot(ein)?s?([\W_](counts|expression))?|adt|cite|antibod.*")
 

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from .._runtime.kernel import Array
-from .._runtime.messages import argument
-from .keys import DEFAULT_KEY
+from .._runtime.messages import argument, warn
+from .keys import DEFAULT_KEY, Unnamed
 
 if TYPE_CHECKING:
     from mudata import MuData
@@ -78,6 +78,9 @@ class Handle:
     @classmethod
     def of_key(cls, data: Data, key: str, mod: str | None) -> tuple[Handle, str]:
         """Open a stored result, whose key may be a MuData's `"mod:key"`."""
+        if isinstance(key, Unnamed):
+            cls(data, mod)._warn_of_later_labels()
+            key = DEFAULT_KEY
         if mod is None and is_mudata(data):
             prefix, _, inner_key = str(key).partition(":")
             is_mirrored = prefix in data.mod and inner_key in data.mod[prefix].obs
@@ -85,6 +88,22 @@ class Handle:
             if is_mirrored and f"{key}_posterior" not in data.obsm:
                 return cls(data, prefix), inner_key
         return cls(data, mod), key
+
+    def _warn_of_later_labels(self) -> None:
+        records = self.target.uns
+        later = [
+            name
+            for name in self.target.obs
+            if isinstance(records.get(name), Mapping)
+            and str(np.ravel(records[name].get("tool"))[0]) in ("refine", "annotate")
+        ]
+        if later and DEFAULT_KEY in self.target.obs and DEFAULT_KEY not in later:
+            choices = " or ".join(f"key={name!r}" for name in later)
+            warn(
+                f"This shows the first clusters, in {DEFAULT_KEY!r}. For later ones, pass "
+                f"{choices}. "
+                f"Pass key={DEFAULT_KEY!r} to silence this."
+            )
 
     @property
     def target(self) -> Any:

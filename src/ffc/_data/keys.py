@@ -29,6 +29,14 @@ COLUMNS = ("novel", "nearest", "own_cluster", "committed", *CONFIDENCE, "order",
 MATRICES = ("posterior", "origin", "mnn", "named")
 
 
+class Unnamed(str):
+    """A key that the user did not pass."""
+
+
+# The default of tables and plots. They warn if they fall back on it, beside later labels.
+FIRST_CLUSTERS = Unnamed(DEFAULT_KEY)
+
+
 def entry(key: str, part: str) -> str:
     """Name one part of the result `key`."""
     return f"{key}_{part}"

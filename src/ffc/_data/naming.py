@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._fire.confidence import Confidence, summarize
-from .._graph.labels import NO_LABEL, one_hot, relabel
+from .._graph.labels import NO_LABEL, cross_table, one_hot, relabel
 from .._runtime import messages as logg
 from .._runtime.kernel import Array
 from .handle import Handle, in_memory
@@ -30,7 +30,10 @@ from .trees import tree_link
 from .upgrade import read_record
 from .writing import Result
 
-# Its `default_20`, `default_28` and `default_102`. A test keeps them equal.
+# A cluster's name is clear if this share of its cells have it.
+_CLEAR = 2 / 3
+
+# scanpy's `default_20`, `default_28` and `default_102`. A test keeps them equal.
 _HEX_20 = """
 1f77b4 ff7f0e 279e68 d62728 aa40fc 8c564b e377c2 b5bd61 17becf aec7e8 ffbb78 98df8a ff9896 c5b0d5
 c49c94 f7b6d2 dbdb8d 9edae5 ad494a 8c6d31
@@ -59,6 +62,28 @@ def cluster_ids(labels: pd.Categorical) -> list[str]:
     checksum = checksum_of(sizes, names=names)
     number_of = {name: number for number, name in enumerate(names)}
     return [f"ffc-{checksum:x}-{number_of[name]}" for name in labels.categories]
+
+
+def names_of_most_cells(
+    clusters: pd.Categorical, earlier: pd.Categorical
+) -> tuple[dict[str, str], list[str]]:
+    """Give each cluster the commonest of its cells' `earlier` names. Also warn of unclear ones."""
+    n_clusters = len(clusters.categories)
+    table = cross_table(clusters.codes, n_clusters, earlier.codes)
+    sizes = np.bincount(clusters.codes[clusters.codes >= 0], minlength=n_clusters)
+
+    names = {}
+    unclear = []
+    for cluster, counts, size in zip(clusters.categories, table, sizes, strict=True):
+        name, most = earlier.categories[counts.argmax()], counts.max()
+        if most >= size - counts.sum():  # Otherwise most of its cells have no name.
+            names[cluster] = name
+        if most < _CLEAR * size:
+            share = f"{most / size:.0%} {name!r}" if cluster in names else "mostly unnamed"
+            unclear.append(f"{cluster!r} ({share})")
+    if not unclear:
+        return names, []
+    return names, [f"No name has a clear majority in the clusters {', '.join(unclear)}."]
 
 
 def checked_names(

@@ -45,10 +45,16 @@ def missing(handle: Handle, key: str, what: str, *, needs_trials: bool = True) -
     else:
         call = handle.call("forest_fire", f'key_added="{key}"')
 
+    # Clustering again would overwrite labels that came from anywhere else.
+    is_from_fire = read_record(handle, key).get("tool") == "forest_fire"
     if needs_trials and key in handle.target.obs:
         validate = handle.call("validate", f'"{key}"')
-        is_ours = bool(read_record(handle, key))
-        call = f"{call} with n_trials above 0, or {validate}" if is_ours else validate
+        call = f"{call} with n_trials above 0, or {validate}" if is_from_fire else validate
+    elif key in handle.target.obs and not is_from_fire:
+        return KeyError(
+            f"There is no {what} for {key!r}: only the clusters of ffc.tl.forest_fire have one. "
+            f"Pass their key, such as key={DEFAULT_KEY!r}."
+        )
 
     message = f"There is no {what} for {key!r}. Run {call} first."
     holders = [mod for mod, modality in handle.modalities.items() if key in modality.obs]

@@ -1,29 +1,41 @@
 """Cells in two dimensions: a UMAP of a graph, and places for more cells among their neighbours.
 
-The layout is UMAP's (McInnes et al. 2018), with scanpy's settings. It is written out here because
+The layout is UMAP's (McInnes et al. 2018), with scanpy's `min_dist`. It is written out here because
 importing umap-learn compiles a neighbour search, which takes up to a minute and is not needed.
 """
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.kernel import Array, kernel
-from .._runtime.threads import Work
+from .._runtime.threads import Work, row_blocks
+from .labels import evenly_spaced
 from .weights import rows_to_one
 
 # Cells at the distance d are alike by `1 / (1 + a * d ** (2 * b))`. These give a `min_dist` of 0.5.
 _A = 0.583
 _B = 1.334
 _EPOCHS = 250
+# Many cells settle in fewer, since each region has more edges.
+_MANY_CELLS = 10_000
+_EPOCHS_OF_MANY = 120
 # For each edge that pulls a cell, so many random cells push it,
-_PUSHES = 5
-# and none moves it further than this.
+_PUSHES = 4
+# each by this many times UMAP's force, which keeps as many neighbours together in fewer epochs.
+_PUSH = 2.5
+# No force moves a cell further than this.
 _MOST_MOVE = 4.0
-# The start is this wide, and is smoothed for so many steps, so that each cluster starts whole.
-_START_WIDTH = 10.0
+# The start has this area for each cell, within these widths. A crowded one unfolds slowly.
+_START_AREA = 0.04
+_START_WIDTHS = (10, 25)
+# It is smoothed for so many steps, so that each cluster starts whole.
 _START_STEPS = 10
+# The main axes are found on so many cells.
+_FITTED = 10_000
 # Forces are looked up by distance, in steps of one over this. A power would take most of the time.
 _STEPS_PER_UNIT = 64
 _MOST_DISTANCE = 64
@@ -48,49 +60,52 @@ _REGULARISATION = 0.1
 _DIFFUSION_STEPS = 8
 
 
-def umap_layout(graph: sp.csr_matrix, points: Array, work: Work) -> Array:
+def umap_layout(graph: sp.csr_matrix, points: Array, work: Work, seed: int = 0) -> Array:
     """Lay out a symmetric graph, starting from the two main axes of its cells' `points`."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     places = _start(graph, points, rng)
-    edges = graph.tocoo()
-    ends = np.column_stack([edges.row, edges.col]).astype(np.uint32)
-    shares = edges.data / edges.data.max(initial=1e-30)
+    shares = (graph.data / graph.data.max(initial=1e-30)).astype(np.float32)
+    edges = (graph.indptr.astype(np.int64), graph.indices.astype(np.int32), shares)
+    blocks = row_blocks(edges[0], 4 * work.n_jobs)
 
     squares = np.square((np.arange(_MOST_DISTANCE * _STEPS_PER_UNIT) + 0.5) / _STEPS_PER_UNIT)
     likeness = 1 / (1 + _A * squares**_B)
     pull = -2 * _A * _B * squares ** (_B - 1) * likeness
     push = 2 * _B * likeness / (squares + 0.001)
-    forces = np.column_stack([pull, push]).astype(np.float32)
+    forces = np.column_stack([pull, _PUSH * push]).astype(np.float32)
 
-    for epoch in range(_EPOCHS):
-        work.report("laying out a UMAP", epoch / _EPOCHS)
-        # An edge takes part in a share of the epochs that follows its weight.
-        is_due = np.floor((epoch + 1) * shares) > np.floor(epoch * shares)
-        due = ends[is_due]
-        pushers = rng.integers(len(places), size=(len(due), _PUSHES), dtype=np.uint32)
+    n_epochs = _EPOCHS if len(places) <= _MANY_CELLS else _EPOCHS_OF_MANY
+    shuffled = rng.permutation(len(places))
+    for epoch in range(n_epochs):
+        work.report("laying out a UMAP", epoch / n_epochs)
+        # Each cell moves by itself, among the others as they lay, so that threads cannot matter.
+        before = places.copy()
+        pushers = before.take(shuffled, axis=0)
+        firsts = rng.integers(len(places), size=len(places))
         # Cooling by the square keeps as many neighbours as umap-learn does in twice the epochs.
-        rate = np.float32((1 - epoch / _EPOCHS) ** 2)
-        _run_epoch(places, due, pushers, forces, rate)
+        rate = np.float32((1 - epoch / n_epochs) ** 2)
+        step = partial(_run_epoch, places, before, *edges, pushers, firsts, forces, epoch, rate)
+        work.map(step, blocks)
     return places
 
 
 def _start(graph: sp.csr_matrix, points: Array, rng: np.random.Generator) -> Array:
     walk = rows_to_one(graph + sp.identity(len(points)))
-    points = points / (np.abs(points).max() or 1.0)
+    flat = flattened(points / (np.abs(points).max() or 1.0))
     for _ in range(_START_STEPS):
-        points = walk @ points
-
-    flat = flattened(points)
-    flat *= _START_WIDTH / np.maximum(np.ptp(flat, axis=0), 1e-30)
+        flat = walk @ flat
+    width = np.clip(np.sqrt(_START_AREA * len(flat)), *_START_WIDTHS)
+    flat *= width / np.maximum(np.ptp(flat, axis=0), 1e-30)
     # Cells in one place could not push each other apart.
     return (flat + rng.normal(0, 0.01, flat.shape)).astype(np.float32)
 
 
 def flattened(points: Array) -> Array:
     """Project points on their two main axes."""
-    left, singular_values, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    centre = points.mean(axis=0)
+    _, _, axes = np.linalg.svd(evenly_spaced(points, _FITTED) - centre, full_matrices=False)
     flat = np.zeros((len(points), 2))
-    flat[:, : len(singular_values)] = (left * singular_values)[:, :2]
+    flat[:, : len(axes)] = (points - centre) @ axes[:2].T
     return flat
 
 
@@ -112,28 +127,47 @@ def place_among(
 
 
 @kernel
-def _run_epoch(places: Array, edges: Array, pushers: Array, forces: Array, rate: float) -> None:
-    """Draw the ends of each edge together, and push its first end from some other cells."""
-    for edge in range(len(edges)):
-        cell = edges[edge, 0]
-        other = edges[edge, 1]
-        across, up = _move(places, cell, other, forces, np.int64(0))
-        places[other, 0] -= rate * across
-        places[other, 1] -= rate * up
+def _run_epoch(
+    places: Array,
+    before: Array,
+    indptr: Array,
+    indices: Array,
+    shares: Array,
+    pushers: Array,
+    firsts: Array,
+    forces: Array,
+    epoch: int,
+    rate: float,
+    block: tuple[int, int],
+) -> None:
+    """Draw each cell to its neighbours, and push it from the `pushers` that follow its first."""
+    for cell in range(block[0], block[1]):
+        x, y = before[cell, 0], before[cell, 1]
+        pusher = firsts[cell]
+        for edge in range(indptr[cell], indptr[cell + 1]):
+            # An edge takes part in a share of the epochs that follows its weight.
+            if int((epoch + 1) * shares[edge]) == int(epoch * shares[edge]):
+                continue
+            # It pulls twice, since its other end does not move this cell.
+            other = indices[edge]
+            across, up = _move(x - before[other, 0], y - before[other, 1], forces, np.int64(0))
+            across += across
+            up += up
 
-        # All forces are taken at one place, so that the processor can work on them side by side.
-        for turn in range(_PUSHES):
-            more_across, more_up = _move(places, cell, pushers[edge, turn], forces, np.int64(1))
-            across += more_across
-            up += more_up
-        places[cell, 0] += rate * across
-        places[cell, 1] += rate * up
+            # All forces are taken at one place, so the processor can work on them side by side.
+            for _ in range(_PUSHES):
+                pusher = pusher + 1 if pusher + 1 < len(pushers) else 0
+                away = (x - pushers[pusher, 0], y - pushers[pusher, 1])
+                more_across, more_up = _move(away[0], away[1], forces, np.int64(1))
+                across += more_across
+                up += more_up
+            x += rate * across
+            y += rate * up
+        places[cell, 0], places[cell, 1] = x, y
 
 
 @kernel
-def _move(places: Array, cell: int, other: int, forces: Array, kind: int) -> tuple[float, float]:
-    across = places[cell, 0] - places[other, 0]
-    up = places[cell, 1] - places[other, 1]
+def _move(across: float, up: float, forces: Array, kind: int) -> tuple[float, float]:
     distance = np.sqrt(across * across + up * up)
     force = forces[min(int(distance * _STEPS_PER_UNIT), len(forces) - 1), kind]
     force = min(force, np.float32(_MOST_MOVE) / distance)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from .. import pl, pp, tl
+import pandas as pd
+
+from .. import get, pl, pp, tl
 from .._data.call import left_out
 from .._data.columns import read_samples
 from .._data.embedding import pca_key
@@ -14,20 +16,24 @@ from .._data.graph import GraphArguments, NoGraphError, find_graph, spare_graph_
 from .._data.handle import Handle
 from .._data.keys import entry
 from .._data.upgrade import read_record
+from .._data.writing import Changes
 from .._fire.pipeline import Options
 from .._graph.integrate import require_harmony
-from .._io.write import check_page, replacing_if_free
+from .._io.marker_lists import read_marker_lists
+from .._io.write import check_page, check_spared, replacing_if_free
 from .._runtime.arguments import check_count
 from .._runtime.messages import warn
 from ..pl._report._genes import find_asked_genes
-from ._cells import MARKER_OPTIONS, Cells, pick
+from ._cells import GENE_OPTIONS, MARKER_OPTIONS, Cells, pick
 
+_SUGGESTED = "suggested"
 _CLUSTERING_OPTIONS = ("flavor", "fire_temp", "resolution", "n_clusters", "n_trials", "min_size")
 
 
 def cluster(args: argparse.Namespace) -> None:
     """Cluster cells, after a PCA and a graph if they have none."""
     _check_options(args)
+    lists = None if args.markers is None else read_marker_lists(args.markers)
     cells = Cells(args.input, args)
     if args.integrate:
         args.batch_key = _batches_to_integrate(cells, args)
@@ -53,6 +59,10 @@ def cluster(args: argparse.Namespace) -> None:
         labels = cells.kept.labels(args.key)
         warn(*batch_cautions(cells.kept, args.key, labels, args.batch_key))
 
+    if lists is not None:
+        _suggest_names(cells.kept, refined_key or args.key, lists, args)
+        more_keys.append(_SUGGESTED)
+
     if args.report is None:
         cells.write(more_keys, refined_key=refined_key)
         return
@@ -69,12 +79,26 @@ def cluster(args: argparse.Namespace) -> None:
             refined_key or args.key,
             title=title,
             genes=args.genes,
+            markers=lists,
             batch_key=args.batch_key,
             **genes,
             **shared,
         )
         cells.write(more_keys, refined_key=refined_key)
     print(f"Open {args.report} in a browser to review and name them")
+
+
+def _suggest_names(
+    handle: Handle, key: str, lists: dict[str, list[str]], args: argparse.Namespace
+) -> None:
+    options = pick(args, *GENE_OPTIONS, "n_jobs")
+    names = get.suggestions(handle.data, lists, key, mod=handle.mod, **options)["name"]
+    column = pd.Categorical(names.to_numpy(object)).take(handle.labels(key).codes, allow_fill=True)
+
+    changes = Changes(handle)
+    changes.put("obs", _SUGGESTED, column, replace=False)
+    changes.write()
+    print(f"Suggested a name for {names.notna().sum():,} of {len(names):,} clusters")
 
 
 def _check_options(args: argparse.Namespace) -> None:
@@ -94,6 +118,8 @@ def _check_options(args: argparse.Namespace) -> None:
     if args.integrate == "harmony":
         require_harmony()
 
+    if args.markers:
+        check_spared(args.output, args.markers, "list of markers", in_place=False)
     if args.report:
         check_page(args.report, args.input, args.output, overwrite=args.overwrite)
     elif args.genes:

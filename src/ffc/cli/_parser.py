@@ -121,6 +121,13 @@ def _describe_cluster(parser: argparse.ArgumentParser) -> None:
         help="also write an .html page on which to review and name the clusters",
     )
     add("--genes", **_LIST, metavar="GENE", help="genes for the page to show beside the markers")
+    add(
+        "--markers",
+        type=Path,
+        metavar="FILE",
+        help="lists of markers, from which the column suggested names the clusters. "
+        "The page offers those names",
+    )
     add("--flavor", choices=("warming", "paper"), default="warming", help="default: %(default)s")
     add("--n-trials", type=int, metavar="N", help="Monte Carlo trials; 0 gives labels only")
     add("--obsp", metavar="KEY", help="use this graph")

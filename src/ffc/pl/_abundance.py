@@ -9,7 +9,7 @@ import numpy as np
 
 from .._data.abundance import Study, read_study
 from .._data.handle import Data, Handle
-from .._data.keys import DEFAULT_KEY
+from .._data.keys import FIRST_CLUSTERS
 from .._runtime.kernel import Array
 from .._runtime.messages import warn
 from ._common import Canvas, Drawn, Output, Save, colors, escape
@@ -28,7 +28,7 @@ def abundance(
     data: Data,
     sample_key: str,
     condition_key: str,
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     *,
     reference: str | None = None,
     covariates: str | Sequence[str] | None = None,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._data.embedding import read_embedding
 from .._data.handle import Data, Handle
-from .._data.keys import DEFAULT_KEY
+from .._data.keys import FIRST_CLUSTERS
 from .._data.results import Posterior, read_labels, read_novel, read_posterior, read_statistic
 from .._data.upgrade import read_record
 from .._fire.confidence import cluster_means
@@ -46,7 +46,7 @@ def pep(
     data: Data,
     basis: str = "umap",
     *,
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     names: bool = True,
     size: float | None = None,
     cmap: str | None = None,
@@ -95,7 +95,7 @@ def entropy(
     data: Data,
     basis: str = "umap",
     *,
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     names: bool = True,
     size: float | None = None,
     cmap: str | None = None,
@@ -130,7 +130,7 @@ def posterior(
     cluster: str | None = None,
     *,
     basis: str = "umap",
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     cmap: str | None = None,
     mod: str | None = None,
     ax: Axes | None = None,

@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 
 from .._data.columns import column_values
 from .._data.handle import Data, Handle
-from .._data.keys import DEFAULT_KEY, as_names
+from .._data.keys import FIRST_CLUSTERS, as_names
 from .._data.results import Posterior, read_labels, read_posterior, read_statistic
 from .._graph.labels import evenly_spaced
 from .._runtime.kernel import Array
@@ -163,7 +163,7 @@ def trajectory(
     data: Data,
     pseudotime: str = "dpt_pseudotime",
     *,
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     groups: str | Sequence[str] | None = None,
     window: float = 0.3,
     mod: str | None = None,

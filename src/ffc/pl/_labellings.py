@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.handle import Data, Handle
-from .._data.keys import DEFAULT_KEY, entry
+from .._data.keys import DEFAULT_KEY, FIRST_CLUSTERS, entry
 from .._data.results import mapping_key, read_labels, read_statistic
 from .._graph.labels import cross_table
 from .._runtime.kernel import Array
@@ -156,7 +156,7 @@ def _draw_bars(
 
 def mapping(
     data: Data,
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     *,
     cmap: str | None = None,
     mod: str | None = None,

@@ -11,7 +11,7 @@ import pandas as pd
 from .._data.columns import read_values
 from .._data.findings import read_split_findings
 from .._data.handle import Data, Handle
-from .._data.keys import DEFAULT_KEY, as_names
+from .._data.keys import FIRST_CLUSTERS, as_names
 from .._data.trees import StoredTree, read_tree
 from .._fire.evidence import GAP, GRADIENT, NONE, UNJUDGED
 from .._runtime.arguments import check_count
@@ -38,7 +38,7 @@ _MOST_DEPTH = 3
 
 def tree(
     data: Data,
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     *,
     color: str | Sequence[str] | None = None,
     depth: int | None = None,

@@ -16,6 +16,7 @@ __all__ = [
     "refine",
     "sweep",
     "tree",
+    "umap",
     "validate",
 ]
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from ._refine import refine
     from ._sweep import sweep
     from ._tree import cut, tree
+    from ._umap import umap
     from ._validate import validate
 else:
     __getattr__, __dir__ = lazy_names(

@@ -17,6 +17,7 @@ from .._data.naming import (
     kept_colors,
     lookalike_cautions,
     named_result,
+    names_of_most_cells,
     renamed,
     with_hand_edits,
     with_marked_names,
@@ -27,7 +28,7 @@ from .._data.results import read_labels
 
 def annotate(
     data: Data,
-    names: Mapping[Any, str] | None = None,
+    names: Mapping[Any, str] | pd.Series | str | None = None,
     *,
     discard: str | Sequence[str] | None = None,
     key: str | None = None,
@@ -48,7 +49,8 @@ def annotate(
         An AnnData or a MuData.
     names
         The new name of each cluster. Clusters that are not named keep their label, and any that
-        were sliced away are passed over.
+        were sliced away are passed over. It may also name a column of `obs`, such as earlier names.
+        Each cluster then takes the name of most of its cells, with a warning if that is unclear.
     discard
         Clusters whose cells get no label, such as doublets. A reference then does not learn them.
     key
@@ -86,6 +88,9 @@ def annotate(
         check_replaceable(handle, key_added)
     clusters = read_labels(handle, key)
     discarded = [] if discard is None else [str(name) for name in np.atleast_1d(discard)]
+    if isinstance(names, str):
+        names, cautions = names_of_most_cells(clusters, handle.groups(names))
+        call.cautions += cautions
     new_names = checked_names({} if names is None else names, discarded, handle, key)
 
     call.start(f"naming {key!r}")

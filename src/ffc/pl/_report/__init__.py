@@ -15,9 +15,10 @@ from ..._data.call import Call
 from ..._data.columns import BatchKey
 from ..._data.genes import GeneArguments
 from ..._data.handle import Data
-from ..._data.keys import DEFAULT_KEY
+from ..._data.keys import FIRST_CLUSTERS
 from ..._data.names import Ignore
 from ..._genes.values import Declared
+from ..._io.marker_lists import MarkerLists, read_marker_lists
 from ..._io.write import replacing
 from ._content import Request, content
 
@@ -33,6 +34,8 @@ _SCRIPTS = (
     "csv",
     "names",
     "naming",
+    "suggestions",
+    "doubts",
     "details",
     "table",
     "page",
@@ -42,10 +45,11 @@ _SCRIPTS = (
 def report(
     data: Data,
     path: str | PathLike[str],
-    key: str = DEFAULT_KEY,
+    key: str = FIRST_CLUSTERS,
     *,
     genes: str | Sequence[str] | None = None,
     names: Mapping[Any, str] | str | None = None,
+    markers: MarkerLists | None = None,
     basis: str | None = None,
     obs: str | Sequence[str] | None = None,
     batch_key: BatchKey = None,
@@ -78,6 +82,9 @@ def report(
     names
         Names to start from: a mapping from clusters, or a column of `obs`, whose commonest value in
         each cluster is taken.
+    markers
+        Lists of markers, as for :func:`ffc.get.suggestions`. The page offers the names that follow
+        from them, and its dot plot shows them by type.
     basis
         The embedding. By default the UMAP or a t-SNE.
     obs
@@ -103,7 +110,8 @@ def report(
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist.")
 
     arguments = GeneArguments(layer, use_raw, values, gene_symbols, ignore)
-    gathered = content(call, Request(basis, obs, batch_key, genes, names, arguments))
+    lists = None if markers is None else read_marker_lists(markers)
+    gathered = content(call, Request(basis, obs, batch_key, genes, names, lists, arguments))
     as_json = json.dumps(gathered, allow_nan=False, separators=(",", ":"))
     parts = {
         "title": escape(f"Clusters in {call.key}" if title is None else str(title)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from ..._data.genes import FoundGenes, GeneArguments, find_antibodies, find_gene
 from ..._data.handle import Handle
 from ..._data.integration import integrated_batches, is_integrated
 from ..._data.keys import as_names
-from ..._data.naming import cluster_ids
+from ..._data.naming import cluster_ids, names_of_most_cells
 from ..._data.results import has_posterior, read_clusters, read_statistic
+from ..._data.suggestions import suggest
 from ..._data.summary import confidence_table, evidence_table, size_table, split_table
 from ..._data.trees import StoredTree
 from ..._data.upgrade import read_record, single
@@ -66,6 +68,7 @@ class Request(NamedTuple):
     batch_key: BatchKey
     genes: str | Sequence[str] | None
     names: Mapping[Any, str] | pd.Series | str | None
+    lists: Mapping[str, list[str]] | None
     arguments: GeneArguments
 
     def may_show(self, handle: Handle, name: str) -> bool:
@@ -105,8 +108,13 @@ def content(call: Call, request: Request) -> dict[str, Any]:
         batch_key=request.batch_key,
         arguments=request.arguments,
     )
-    call.warn()
     found = _genes_of_markers(handle, findings, work)
+    suggested = None
+    if request.lists is not None:
+        suggested = work.run(suggest, handle, key, request.lists, found, work)
+        call.cautions += suggested.cautions
+    listed = {} if suggested is None else suggested.lists
+    call.warn()
     asked = find_asked_genes(handle, found, as_names(request.genes))
 
     gene_source = findings.record["source"]
@@ -133,6 +141,9 @@ def content(call: Call, request: Request) -> dict[str, Any]:
     clusters = _describe_clusters(summary, markers, colors(handle, key))
     for cluster, name, identifier in zip(clusters, given_names, cluster_ids(labels), strict=True):
         cluster.update(given=name, id=identifier)
+    if suggested is not None:
+        for cluster, (_, row) in zip(clusters, suggested.table.iterrows(), strict=True):
+            cluster["suggestion"] = {column: _for_json(value) for column, value in row.items()}
     if sample is not None:
         mixes = cross_table(labels.codes, len(clusters), columns[sample].codes)
         for cluster, mix in zip(clusters, mixes, strict=True):
@@ -166,7 +177,7 @@ def content(call: Call, request: Request) -> dict[str, Any]:
             found,
             find_antibodies(handle, found),
             asked,
-            _genes_by_priority(markers, splits),
+            list(dict.fromkeys(chain(*listed.values(), _genes_by_priority(markers, splits)))),
             cells=layout.cells,
             sampled=sample_cells(len(labels), [clusters], _SUMMED),
             clusters=clusters,
@@ -187,6 +198,7 @@ def content(call: Call, request: Request) -> dict[str, Any]:
         "cells": {**_pack_cells(handle, key, layout, columns), "genes": genes["genes"]},
         "geneTable": genes["table"],
         "askedGenes": asked,
+        "lists": list(listed.items()),
         "notes": notes,
         "version": __version__,
         "source": gene_source,
@@ -233,9 +245,7 @@ def _given_names(handle: Handle, labels: pd.Categorical, names: Any) -> list[str
         return [""] * len(labels.categories)
 
     if isinstance(names, str):
-        column = handle.groups(names)
-        table = cross_table(labels.codes, len(labels.categories), column.codes)
-        return [column.categories[row.argmax()] if row.any() else "" for row in table]
+        names, _ = names_of_most_cells(labels, handle.groups(names))
 
     if not isinstance(names, Mapping | pd.Series):
         raise TypeError(f"names must be a mapping, or name a column of obs, not {names!r}.")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..._data.genes import Antibodies, FoundGenes, find_antibodies
+from ..._data.genes import ANTIBODY_NAME, Antibodies, FoundGenes, find_antibodies
 from ..._data.handle import Handle
 from ..._data.names import Features
 from ..._genes.contrast import top_genes
@@ -26,8 +26,6 @@ _ANTIBODY_BYTES = 1_000_000
 _PACKED_AT_ONCE = 8
 # The table of genes by cluster has up to this many entries.
 _TABLE_ENTRIES = 750_000
-# An antibody is often named as its gene is.
-_ANTIBODY = "{} (antibody)"
 
 NO_GENES: dict[str, Any] = {"genes": [], "table": None}
 
@@ -50,11 +48,11 @@ def find_asked_genes(handle: Handle, found: FoundGenes | None, names: Sequence[s
     absent = []
     for name in map(str, names):
         gene = found.features.find(name, any_case=True)
-        antibody = beside.find(name.removesuffix(_ANTIBODY.format("")), any_case=True)
+        antibody = beside.find(name.removesuffix(ANTIBODY_NAME.format("")), any_case=True)
         if gene is not None:
             shown.append(str(found.features.shown_names[gene]))
         if antibody is not None:
-            shown.append(_ANTIBODY.format(beside.shown_names[antibody]))
+            shown.append(ANTIBODY_NAME.format(beside.shown_names[antibody]))
         if gene is None and antibody is None:
             absent.append(name)
     if absent:
@@ -97,7 +95,7 @@ def pack_genes(
     sums = sums._replace(genes=sums.genes[:, :, columns])
 
     if antibodies is not None:
-        antibody_names = [_ANTIBODY.format(name) for name in antibodies.names]
+        antibody_names = [ANTIBODY_NAME.format(name) for name in antibodies.names]
         values = antibodies.read(sampled, work)
         membership = one_hot(clusters[sampled], len(sums.sizes)).T.astype(np.float64)
         parts = [membership @ part for part in (values, np.square(values), values > 0)]

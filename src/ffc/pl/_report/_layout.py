@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.call import Selection
 from ..._data.embedding import pca_key, read_embedding, read_points
 from ..._data.graph import GraphArguments
 from ..._data.handle import Handle
 from ..._data.inputs import Choice, Origin, embedding_behind, find_inputs
+from ..._data.layout import lay_out_graph
 from ..._graph.embedding import Embedding
-from ..._graph.graph import load_graph
 from ..._graph.labels import sample_cells
-from ..._graph.layout import place_among, spectral_coordinates, umap_layout
-from ..._graph.parts import as_matrix
+from ..._graph.layout import place_among, umap_layout
 from ..._graph.search import Index
 from ..._graph.weights import N_NEIGHBORS, adaptive_graph, vote_weights
+from ..._runtime.arguments import choose_rng, draw_seed
 from ..._runtime.kernel import Array
 from ..._runtime.threads import Work
 
@@ -51,10 +52,17 @@ def lay_out(handle: Handle, key: str, basis: str | None, work: Work) -> Layout:
                 return _from_points(name, points, clusters)
 
     embedding = _embedding_of(handle, key)
-    if embedding is None:
-        return _from_graph(handle, key, work)
-    if embedding.points.shape[1] == 2 or len(clusters) <= N_NEIGHBORS + 1:
+    is_tiny = len(clusters) <= N_NEIGHBORS + 1
+    if embedding is not None and (embedding.points.shape[1] == 2 or is_tiny):
         return _from_points(embedding.name, embedding.points, clusters)
+    if not is_tiny and len(clusters) <= _DRAWN:
+        with suppress(KeyError, ValueError):  # There is no graph.
+            return _from_graph(handle, key, work)
+    if embedding is None:
+        nowhere = np.empty((0, 2))
+        return Layout(
+            "", np.arange(0), nowhere, ["The data have no embedding, so no cells are drawn."]
+        )
     return work.run(_new_umap, embedding, clusters, work)
 
 
@@ -100,19 +108,14 @@ def _new_umap(embedding: Embedding, clusters: Array, work: Work) -> Layout:
     )
     places[sample] = sample_places
     note += f" It laid out {len(sample):,} cells, and placed the rest by their neighbours."
+    note += " To have one map here and in figures, run ffc.tl.umap first."
     return Layout("UMAP", cells, places, [note])
 
 
 def _from_graph(handle: Handle, key: str, work: Work) -> Layout:
-    """Lay out a graph that has no embedding. A sample of its cells would fall apart."""
-    n_cells = handle.target.n_obs
-    with suppress(KeyError, ValueError):
-        found = find_inputs(handle, GraphArguments(), Origin.of_labels(handle, key)).graph
-        if N_NEIGHBORS < n_cells <= _DRAWN:
-            graph = as_matrix(load_graph(found.matrix, work, exact=False)[0])
-            start = spectral_coordinates(graph)
-            places = work.run(umap_layout, graph, start, work)
-            note = "The data have no UMAP, so one was computed for this page, from the graph."
-            return Layout("UMAP", np.arange(n_cells), places, [note])
-    nowhere = np.empty((0, 2))
-    return Layout("", np.arange(0), nowhere, ["The data have no embedding, so no cells are drawn."])
+    """Draw the map that `ffc.tl.umap` would store."""
+    inputs = find_inputs(handle, GraphArguments(), Origin.of_labels(handle, key))
+    cells = Selection.kept(handle, inputs.graph)
+    places = work.run(lay_out_graph, inputs, cells, draw_seed(choose_rng(0, None)), work)
+    note = "The data have no UMAP, so one was computed for this page. ffc.tl.umap stores it."
+    return Layout("UMAP", np.flatnonzero(cells.mask), places, [note])

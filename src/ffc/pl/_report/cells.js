@@ -27,6 +27,7 @@ class Plot {
     this.places = places;
     this.clusters = clusters;
     this.centres = this.findCentres();
+    this.nameBoxes = [];
   }
 
   // The box that holds most cells of each cluster, and their median. The largest cluster is first.
@@ -84,15 +85,21 @@ class Plot {
     return nearest;
   }
 
+  // The cluster whose name covers a point, if any does.
+  nameAt(x, y) {
+    return this.nameBoxes.find((box) => overlap(box, { x, y, width: 0, height: 0 }))?.cluster;
+  }
+
   // `sideOf` maps each chosen cluster to its side of a split. With none, all are shown.
-  draw(coloring, sideOf, nameOf) {
+  // The clusters in `tops` have most of a gene, and are shown in any case.
+  draw(coloring, sideOf, tops) {
     const { canvas } = this;
     canvas.width = canvas.clientWidth * devicePixelRatio;
     canvas.height = canvas.clientHeight * devicePixelRatio;
     const pen = canvas.getContext("2d");
     pen.scale(devicePixelRatio, devicePixelRatio);
 
-    const isShown = (cluster) => sideOf.size === 0 || sideOf.has(cluster);
+    const isShown = (cluster) => sideOf.size === 0 || sideOf.has(cluster) || tops.has(cluster);
     this.drawCells(pen, coloring, sideOf, isShown);
 
     pen.font = "11px system-ui";
@@ -100,7 +107,7 @@ class Plot {
     pen.fillText(this.axes, 4, canvas.clientHeight - 4);
 
     const centres = this.centres.filter(({ cluster }) => isShown(cluster));
-    this.drawNames(pen, centres, nameOf);
+    this.drawNames(pen, centres);
   }
 
   drawCells(pen, coloring, sideOf, isShown) {
@@ -127,14 +134,17 @@ class Plot {
 
     for (const cell of coloring.order) {
       if (!isShown(clusters[cell])) continue;
-      pen.fillStyle = coloring.color(cell);
+      const isPale = names.discarded.has(clusters[cell]) && !sideOf.has(clusters[cell]);
+      pen.globalAlpha = isPale ? DISCARDED_ALPHA : 1;
+      pen.fillStyle = isPale && !coloring.isNumeric ? "#9ca3af" : coloring.color(cell);
       markOf(cell)(pen, toX(places[2 * cell]), toY(places[2 * cell + 1]), size);
     }
+    pen.globalAlpha = 1;
   }
 
   // A name covers no other, and no cluster that is hardly larger than it is. It moves aside with a
   // line, and without room the cluster's number stands for it.
-  drawNames(pen, centres, nameOf) {
+  drawNames(pen, centres) {
     const { toX, toY } = this.scales();
     const { clientWidth, clientHeight } = this.canvas;
     pen.font = "600 12px system-ui";
@@ -153,6 +163,7 @@ class Plot {
       .filter(({ x, y }) => x >= 0 && x <= clientWidth && y >= 0 && y <= clientHeight);
 
     const taken = [];
+    this.nameBoxes = taken;
     function write(text, box) {
       const lines = wrapped(text);
       const width = Math.max(...lines.map((line) => pen.measureText(line).width)) + 4;
@@ -167,13 +178,13 @@ class Plot {
       const spots = SPIRAL.map(({ x, y }) => ({ x: box.x + x, y: box.y + y, width, height }));
       const spot = spots.find(isFree);
       if (!spot) return false;
-      taken.push(spot);
+      taken.push({ ...spot, cluster: box.cluster });
       drawName(pen, lines, spot, box);
       return true;
     }
 
     for (const box of boxes.slice(0, MOST_NAMES)) {
-      if (!write(nameOf(box.cluster), box)) write(content.clusters[box.cluster].name, box);
+      if (!write(names.markedOf(box.cluster), box)) write(content.clusters[box.cluster].name, box);
     }
   }
 }
@@ -186,7 +197,7 @@ function overlap(first, second) {
 }
 
 function wrapped(name) {
-  const line = new RegExp(`.{1,${NAME_LETTERS}}(?:\\s+|\\+|$)|.{${NAME_LETTERS}}`, "gu");
+  const line = new RegExp(`.{1,${NAME_LETTERS}}(?:\\s+|\\+|$)|\\S{1,${2 * NAME_LETTERS}}`, "gu");
   return (name.match(line) ?? [""]).map((text) => text.trim());
 }
 

@@ -7,6 +7,7 @@ const PALETTE = [
 // From light to dark, so that it reads in grey too.
 const RAMP = [[214, 220, 228], [253, 174, 97], [215, 48, 39], [84, 0, 46]];
 const GREY = "#e6e6e6";
+const DISCARDED_ALPHA = 0.2;
 // A number is one byte, and this one stands for no value.
 const ABSENT = 255;
 const ABSENT_COLOR = "#7fb7d9";

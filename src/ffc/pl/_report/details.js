@@ -26,14 +26,7 @@ function remarksOn(cluster) {
   }
   if (cluster.follows) remarks.push(`It follows ${cluster.follows}.`);
   if (cluster.between) remarks.push(`It lies between ${cluster.between}.`);
-  if (cluster.own_genes === false) {
-    remarks.push(`Few genes part it from ${cluster.nearest}, so the two may be one type.`);
-  }
-  if (cluster.hides === "gap") remarks.push("A gap lies inside it, so it may hold two types.");
-  if ((cluster.confident ?? 1) < 0.5) {
-    remarks.push(`Most of its cells could land elsewhere, above all in ${cluster.confused_with}.`);
-  }
-  return remarks;
+  return [...remarks, ...doubtsOn(cluster).map(({ sentence }) => sentence)];
 }
 
 function describeChoice(choice) {
@@ -62,9 +55,9 @@ function describeCluster(index) {
     const elsewhere = percent(expressed_rest);
     return geneButton(gene, `In ${here} of these cells, and ${elsewhere} of the others. `);
   });
-  parts.push(...describeCells([cluster], markers), ...compareMenu(index));
-  parts.push(paragraph(remarksOn(cluster).join(" ")));
   parts.push(...checksOf(index).map(({ meaning, advice }) => warning(`${meaning} ${advice}`)));
+  parts.push(paragraph(remarksOn(cluster).join(" ")), ...describeSuggestion(cluster));
+  parts.push(...describeCells([cluster], markers), ...compareMenu(index));
   return parts;
 }
 
@@ -114,17 +107,43 @@ function describePair(first, second) {
   return [...parts, paragraph(key)];
 }
 
-// Emptying the field gives the clusters back the names that they had.
+// A split's panel is not built anew when names change, or its fields would lose the focus.
+function following(made, follow) {
+  made.classList.add("follows");
+  made.follow = follow;
+  follow();
+  return made;
+}
+
+function showNamesInDetail() {
+  const detail = byId("detail");
+  if (chosen?.split) {
+    for (const part of detail.querySelectorAll(".follows")) part.follow();
+    return;
+  }
+  const controls = () => [...detail.querySelectorAll("button, select")];
+  const focused = controls().indexOf(document.activeElement);
+  detail.replaceChildren(...describeChoice(chosen));
+  controls()[focused]?.focus();
+}
+
+// Emptying the field gives the clusters back the names that they had, unless it showed that name.
 function branchField(text, clusters) {
-  const typed = new Set(clusters.map((cluster) => names.typed[cluster]));
-  const isShared = typed.size === 1;
-  const field = element("input", { value: isShared ? [...typed][0] : "", spellcheck: false });
+  const field = element("input", { spellcheck: false });
+  let shown = "";
   let before = [];
-  field.onfocus = () => (before = [...names.typed]);
   field.oninput = () => {
-    const nameOf = (cluster) => field.value || (isShared ? "" : before[cluster]);
-    changeNames(clusters.map((cluster) => ({ cluster, typed: nameOf(cluster) })), field);
+    if (names.lastSource !== field) {
+      names.load();
+      before = names.typed.map((typed) => (typed === shown ? "" : typed));
+    }
+    changeNames(clusters.map((cluster) => ({ cluster, typed: field.value || before[cluster] })), field);
   };
+  following(field, () => {
+    if (names.lastSource === field) return; // It is being typed in.
+    const typed = new Set(clusters.map((cluster) => names.typed[cluster]));
+    field.value = shown = typed.size === 1 ? [...typed][0] : "";
+  });
   return paragraph(element("label", {}, `${text} `, field));
 }
 
@@ -135,9 +154,13 @@ function describeSplit(split, sides) {
 
   ["■ Upper", "+ Lower"].forEach((heading, number) => {
     const side = sides[number];
-    const listed = side.slice(0, SHOWN_CLUSTERS).map((index) => names.of(index));
     const more = side.length > SHOWN_CLUSTERS ? " …" : "";
-    parts.push(element("h2", {}, `${heading} side: ${listed.join(" · ")}${more}`));
+    const title = element("h2");
+    const follow = () => {
+      const listed = side.slice(0, SHOWN_CLUSTERS).map((index) => names.markedOf(index));
+      title.textContent = `${heading} side: ${listed.join(" · ")}${more}`;
+    };
+    parts.push(following(title, follow));
 
     const clusters = side.map((index) => content.clusters[index]);
     const markers = split.markers[number].map((gene) => geneButton(gene));

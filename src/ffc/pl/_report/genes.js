@@ -3,6 +3,9 @@
 // Added to a variance, as in Python, or a gene that a handful of cells have would lead.
 const NOISE = 0.05;
 const COMPARED_GENES = 10;
+// A mean gets the darkest colour only if this share of some cluster's cells have the gene.
+const COMMON = 0.5;
+const TOP_CLUSTERS = 3;
 
 class GeneTable {
   static async unpack(packed) {
@@ -52,8 +55,16 @@ class GeneTable {
   scaledMeans(column) {
     const means = content.clusters.map((_, cluster) => this.at(cluster, column).mean);
     const low = Math.min(...means, 0);
-    const high = Math.max(...means, 0);
+    const most = Math.max(...content.clusters.map((_, cluster) => this.at(cluster, column).expressed));
+    const high = Math.max(...means, 0) * Math.max(COMMON / Math.max(most, 1 / 255), 1);
     return { means, low, high, shares: means.map((mean) => (mean - low) / (high - low || 1)) };
+  }
+
+  // The clusters with the highest means, down to half of the very highest.
+  topClusters(column) {
+    const clusters = content.clusters.map((_, cluster) => ({ cluster, ...this.at(cluster, column) }));
+    const ranked = clusters.sort((a, b) => b.mean - a.mean).slice(0, TOP_CLUSTERS);
+    return ranked.filter(({ mean }) => mean > 0 && mean >= ranked[0].mean / 2);
   }
 }
 
@@ -70,4 +81,15 @@ function colorByClusterMeans(gene, clusterOfCell) {
     legend: [element("span", {}, ...key)],
     isNumeric: true,
   };
+}
+
+function describeTopClusters(gene) {
+  const tops = geneTable.topClusters(geneTable.columnOf.get(gene));
+  if (!tops.length) return [`No cell has ${gene}. `];
+  const picks = tops.map(({ cluster, expressed }) => {
+    const share = expressed < 0.01 ? "under 1%" : percent(expressed);
+    const onclick = () => chooseCluster(cluster);
+    return button({ className: "gene", onclick }, `${names.labelOf(cluster)} (${share} of cells)`);
+  });
+  return [`${gene} is highest in `, ...picks];
 }

@@ -81,7 +81,7 @@ class Names {
     });
   }
 
-  // Read the rows of a CSV as edits. A cluster on which it decides nothing keeps its name here.
+  // Read the rows of a CSV as edits. A cluster that it does not name keeps its name here.
   editsOf(rows) {
     const { clusters } = this.content;
     const seen = new Set();
@@ -96,7 +96,8 @@ class Names {
       if (!/^(|no|n|false|0)$/i.test(discard)) {
         throw new Error(`In line ${line}, discard must be yes or empty.`);
       }
-      return name && name !== label ? [{ cluster, typed: name, isDiscarded: false }] : [];
+      if (name && name !== label) return [{ cluster, typed: name, isDiscarded: false }];
+      return this.discarded.has(cluster) ? [{ cluster, isDiscarded: false }] : [];
     });
   }
 
@@ -105,10 +106,14 @@ class Names {
     return this.typed[cluster].trim().normalize() || this.content.clusters[cluster].name;
   }
 
+  markedOf(cluster) {
+    return this.of(cluster) + (this.discarded.has(cluster) ? " (discarded)" : "");
+  }
+
   // Such as "3", or "3: B cell".
   labelOf(cluster) {
     const { name } = this.content.clusters[cluster];
-    return this.of(cluster) === name ? name : `${name}: ${this.of(cluster)}`;
+    return (this.of(cluster) === name ? "" : `${name}: `) + this.markedOf(cluster);
   }
 
   get kept() {

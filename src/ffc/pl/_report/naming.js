@@ -7,6 +7,8 @@ function changeNames(edits, source) {
 
 function showNames() {
   showNamesInTable();
+  showSuggestions();
+  showNamesInDetail();
   if (!byId("dot-plot").hidden) showDotPlot();
   draw();
 
@@ -32,7 +34,8 @@ function showNames() {
 function stepNames(way) {
   const changed = names.step(way);
   showNames();
-  choose(changed.length === 1 ? { sides: [changed] } : chosen);
+  const isInPanel = byId("detail").contains(document.activeElement);
+  if (changed.length === 1 && !isInPanel) chooseCluster(changed[0]);
 }
 
 async function loadCsv(file) {
@@ -40,7 +43,6 @@ async function loadCsv(file) {
     const text = decodeCsv(new Uint8Array(await file.arrayBuffer()));
     const edits = names.editsOf(readCsv(text));
     changeNames(edits);
-    choose(chosen);
     byId("done").textContent = `Loaded ${edits.length} clusters' names. Undo takes them back.`;
   } catch (error) {
     byId("done").textContent = `Nothing was loaded from ${file.name}. ${error.message}`;
@@ -58,7 +60,8 @@ async function copyCall() {
 }
 
 function downloadCsv() {
-  const file = new Blob([names.asCsv()], { type: "text/csv;charset=utf-8" });
+  // Without a byte-order mark, Excel would garble a name such as "β cell".
+  const file = new Blob(["\ufeff", names.asCsv()], { type: "text/csv;charset=utf-8" });
   element("a", { href: URL.createObjectURL(file), download: "cluster_names.csv" }).click();
 }
 
@@ -81,12 +84,16 @@ function listenToNames() {
     stepNames(key === "y" || event.shiftKey ? "redo" : "undo");
   });
   // Typing that starts again in a field is a new step.
-  document.addEventListener("focusout", () => (names.lastSource = null));
+  document.addEventListener("focusout", () => {
+    names.lastSource = null;
+    if (chosen?.split) showNamesInDetail();
+  });
 
   // Another tab has changed a name.
   addEventListener("storage", ({ key }) => {
     if (key !== names.storageKey) return;
     names.load();
+    names.lastSource = null;
     showNames();
   });
 }

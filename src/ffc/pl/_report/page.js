@@ -19,6 +19,8 @@ const colorChoices = [...ownColorChoices, ...content.cells.columns, ...content.c
 // What is chosen: `sides` lists one cluster, two to compare, or those on the two sides of a `split`.
 let chosen = null;
 let coloring = null;
+// The gene that colours the cells, if one does.
+let shownGene = null;
 
 function draw() {
   if (!coloring) return;
@@ -26,7 +28,8 @@ function draw() {
   chosen?.sides.forEach((side, number) => {
     for (const cluster of side) sideOf.set(cluster, number);
   });
-  plot.draw(coloring, sideOf, (cluster) => names.of(cluster));
+  const tops = shownGene === null ? [] : geneTable.topClusters(geneTable.columnOf.get(shownGene));
+  plot.draw(coloring, sideOf, new Set(tops.map(({ cluster }) => cluster)));
 }
 
 function choose(choice) {
@@ -52,8 +55,8 @@ function compareWith(cluster) {
 
 async function colorBy(index) {
   byId("color").value = index;
-  byId("found").replaceChildren();
   const choice = colorChoices[index];
+  noteGene(content.cells.genes.includes(choice) ? choice.name : null);
   let ready;
   if (choice.labels) ready = await colorByLabels(choice);
   else if (choice.bounds) ready = await colorByNumbers(choice);
@@ -61,6 +64,11 @@ async function colorBy(index) {
 
   if (byId("color").value !== String(index)) return; // The reader has chosen again meanwhile.
   useColoring(ready);
+}
+
+function noteGene(gene) {
+  shownGene = gene;
+  byId("found").replaceChildren(...(gene === null ? [] : describeTopClusters(gene)));
 }
 
 function useColoring(ready) {
@@ -76,7 +84,7 @@ function showGene(gene) {
     return;
   }
   byId("color").selectedIndex = -1;
-  byId("found").replaceChildren();
+  noteGene(gene);
   useColoring(colorByClusterMeans(gene, plot.clusters));
 }
 
@@ -105,7 +113,7 @@ function listenToPlot() {
 }
 
 function onPlotClick({ offsetX, offsetY, shiftKey }) {
-  const cluster = plot.clusters[plot.cellAt(offsetX, offsetY)] ?? -1;
+  const cluster = plot.nameAt(offsetX, offsetY) ?? plot.clusters[plot.cellAt(offsetX, offsetY)] ?? -1;
   if (cluster < 0) choose(null);
   else if (shiftKey) compareWith(cluster);
   else chooseCluster(cluster);

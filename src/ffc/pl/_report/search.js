@@ -48,7 +48,7 @@ function searchFor(text) {
     }
   }
   if (antibody !== undefined && antibody !== gene) notes.push("See also ", geneButton(antibody));
-  byId("found").replaceChildren(...notes);
+  byId("found").append(...notes);
 }
 
 function suggestGenes(text) {

@@ -1,6 +1,7 @@
 // The table of clusters, its order, and the tree beside it.
 
 const SHOWN_MARKERS = 5;
+const LONGEST_WORD = 22;
 const rowOf = new Map();
 const partsOfSplit = new Map();
 
@@ -17,15 +18,16 @@ function addRow(index) {
   const cluster = content.clusters[index];
   const pick = button({ className: "pick" }, swatch(cluster.color), breakable(cluster.name));
   const marks = marksOf(index).map(({ words }) => `⚠ ${words}`);
+  const doubts = doubtsOn(cluster).map(({ words }) => words).filter((words) => !marks.includes(`⚠ ${words}`));
   const genes = cluster.markers.slice(0, SHOWN_MARKERS).map(({ gene }) => gene);
 
   const cells = {
     pick: element("th", { scope: "row" }, pick),
-    name: element("td", {}, element("div", { className: "growing" }, nameField(index))),
+    name: element("td", {}, element("div", { className: "growing" }, nameField(index)), ...acceptButton(index)),
     discard: element("td", { className: "discard" }, discardBox(index)),
     size: element("td", { className: "number" }, formatNumber(cluster.size)),
     pep: element("td", { className: "number" }, cluster.pep?.toFixed(2) ?? ""),
-    marks: element("td", { className: "warning" }, marks.join(" ")),
+    marks: element("td", { className: "warning" }, marks.join(" "), element("span", { className: "doubts" }, doubts.join(", "))),
     genes: element("td", {}, genes.join(", ")),
   };
   for (const cell of Object.values(cells)) {
@@ -162,11 +164,12 @@ const COMPARISONS = {
   check: byNumber((cluster) => -(marksOf(cluster)[0]?.rank ?? content.checks.length + 9)),
 };
 
-// Clusters that need a decision come first, and then those whose cells are least sure.
+// Clusters that need a decision come first, and then those with most reasons for doubt.
 function listDoubtfulFirst() {
   for (const head of document.querySelectorAll("[data-sort]")) head.ariaSort = null;
-  const byDoubt = (a, b) => COMPARISONS.check(a, b) || COMPARISONS.pep(a, b);
-  arrangeRows([...content.rows].sort(byDoubt), { isTree: false });
+  const nDoubts = content.clusters.map((cluster) => doubtsOn(cluster).length);
+  const byDoubt = (a, b) => COMPARISONS.check(a, b) || nDoubts[b] - nDoubts[a] || COMPARISONS.pep(a, b);
+  arrangeRows([...content.rows].sort(byDoubt), { isTree: false, showsDoubts: true });
 }
 
 function sortTable(head) {
@@ -182,7 +185,8 @@ function sortTable(head) {
   arrangeRows(order, { isTree: column === "tree" });
 }
 
-function arrangeRows(order, { isTree }) {
+function arrangeRows(order, { isTree, showsDoubts = false }) {
+  byId("sheet").classList.toggle("doubtful", showsDoubts);
   byId("rows").append(...order.map((cluster) => rowOf.get(cluster)));
   byId("sheet").classList.toggle("sorted", !isTree);
   byId("table").scrollTop = 0;
@@ -202,7 +206,17 @@ function markChoice(choice) {
   }
 }
 
+// A column is as wide as its longest word, so that none breaks.
+function fitColumn(selector, texts) {
+  const words = texts.flatMap((text) => text.split(/[\s+]+/));
+  const letters = Math.min(Math.max(...words.map((word) => word.length)), LONGEST_WORD);
+  document.querySelector(selector).style.setProperty("--letters", letters);
+}
+
 function showNamesInTable() {
+  const suggested = content.clusters.map(({ suggestion }) => suggestion?.name ?? "");
+  fitColumn("th.cluster", content.clusters.map(({ name }) => name));
+  fitColumn("th.name", [...names.typed, ...suggested]);
   const uses = new Map();
   for (const index of names.kept) {
     uses.set(names.of(index), (uses.get(names.of(index)) ?? 0) + 1);
