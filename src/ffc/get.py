@@ -397,6 +397,15 @@ def inventory(data: Data) -> pd.DataFrame:
             The sample that it became, and its cells before any filter, if it was opened.
         `read`, `reason`
             Whether it was read, and why not.
+
+    Examples
+    --------
+    >>> import ffc, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ffc.datasets.blood(300).write_h5ad(f"{folder}/donor.h5ad")
+    ...     adata = ffc.read(folder)
+    >>> ffc.get.inventory(adata)[["path", "cells"]].to_numpy().tolist()
+    [['donor.h5ad', 300]]
     """
     stored = Handle(data).data.uns.get(INVENTORY_KEY)
     if stored is None:

@@ -72,7 +72,7 @@ def write(tmp_path):
 
 def test_a_new_umap_places_the_cells_outside_its_sample_by_their_neighbours(write, monkeypatch):
     monkeypatch.setattr("ffc.pl._report._layout._LAID_OUT", 100)
-    adata = blobs([900, 500, 20])
+    adata = blobs([900, 500, 20], graph=False)
     content = write(adata, key="truth")
     assert "placed the rest by their neighbours" in " ".join(content["notes"])
     assert "X_umap" not in adata.obsm

@@ -80,7 +80,7 @@ def test_antibodies_are_looked_up_like_genes(show, typed):
     search(page, "cd4")
     page.locator("#legend", has_text="CD4_TotalSeqB (antibody)").wait_for()
     search(page, "g7")
-    page.click("#found button")
+    page.get_by_role("button", name="g7 (antibody)").last.click()
     page.locator("#legend", has_text="g7 (antibody)").wait_for()
 
 

@@ -23,6 +23,8 @@ from .results import read_clusters
 
 # The clusters' means come from this many cells, beside those that small clusters add.
 _AVERAGED = 30_000
+# An antibody counts in full if it rises by so many of its standard deviations within clusters.
+_CLEAR_RISE = 4
 # What vendors and Seurat add to an antibody's name.
 _TAG = r"(?i)^(adt|prot|anti)[_.-]|[_.-](totalseq.?|adt|prot)$"
 
@@ -139,7 +141,7 @@ def _least_rise(part: _Measured, codes: Array) -> Array:
     if part.are_genes:
         return np.full(part.values.shape[1], LEAST_RISE)
     residuals = part.values - group_means(part.values, codes)[codes]
-    return np.maximum(2 * residuals.std(axis=0), 1e-9)
+    return np.maximum(_CLEAR_RISE * residuals.std(axis=0), 1e-9)
 
 
 def _absent(absent: Array, columns: Mapping[str, Array]) -> list[str]:

@@ -19,6 +19,7 @@ function addRow(index) {
   const pick = button({ className: "pick" }, swatch(cluster.color), breakable(cluster.name));
   const marks = marksOf(index).map(({ words }) => `⚠ ${words}`);
   const doubts = doubtsOn(cluster).map(({ words }) => words).filter((words) => !marks.includes(`⚠ ${words}`));
+  const reasons = doubts.length ? [element("span", { className: "doubts" }, doubts.join(", "))] : [];
   const genes = cluster.markers.slice(0, SHOWN_MARKERS).map(({ gene }) => gene);
 
   const cells = {
@@ -27,7 +28,7 @@ function addRow(index) {
     discard: element("td", { className: "discard" }, discardBox(index)),
     size: element("td", { className: "number" }, formatNumber(cluster.size)),
     pep: element("td", { className: "number" }, cluster.pep?.toFixed(2) ?? ""),
-    marks: element("td", { className: "warning" }, marks.join(" "), element("span", { className: "doubts" }, doubts.join(", "))),
+    marks: element("td", { className: "warning" }, marks.join(" "), ...reasons),
     genes: element("td", {}, genes.join(", ")),
   };
   for (const cell of Object.values(cells)) {
