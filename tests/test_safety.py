@@ -75,7 +75,7 @@ def test_a_faulty_cache_costs_only_time(fault, tmp_path, monkeypatch):
 
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     if fault == "full disk":
-        monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", refuse)
+        monkeypatch.setattr("pathlib.Path.write_bytes", refuse)
     assert kernel(double)(2) == 4
     for index in tmp_path.rglob("*.nbi"):
         index.write_bytes(index.read_bytes()[:-20])

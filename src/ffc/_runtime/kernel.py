@@ -6,15 +6,15 @@ lets us turn off numba's reference counting, which would cost more than a small 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
+
+from .cache import attach_cache
 
 Array = NDArray[Any]
 # A pass over the edges prefetches what it will look up this many edges later.
@@ -22,28 +22,11 @@ AHEAD = np.uint64(48)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
-class _Cache(FunctionCache):
-    """numba's cache, but a fault of it costs only the time to compile."""
-
-    def load_overload(self, *args: Any) -> Any:
-        try:
-            return super().load_overload(*args)
-        except Exception:  # It is cut short, or names a class of an earlier release.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *args: Any) -> None:
-        with suppress(Exception):  # As on a full disk
-            super().save_overload(*args)
-
-
 def kernel(function: _F) -> _F:
     """Compile on first use, with a cache on disk wherever one can be written."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     dispatcher = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # Neither the install nor the home folder is writable.
-        dispatcher._cache = _Cache(function)  # `cache=True` sets numba's own here.
+    attach_cache(dispatcher, function)
     return dispatcher
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ _T = TypeVar("_T")
 _U = TypeVar("_U")
 _POLL_SECONDS = 0.2
 _MOST_THREADS = 256
+_LIMITS = ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 # Handing fewer entries to a thread takes longer than reading them.
 _ENTRIES_WORTH_A_THREAD = 250_000
 
@@ -189,14 +191,14 @@ class _Quiet(Work):
 def new_work(n_jobs: int | None, client: Any = None) -> Work:
     """Check the arguments. For `n_jobs`, -1 means all usable cores, and -2 one fewer.
 
-    `None` means -1 too, unless the user has changed scanpy's setting.
+    `None` takes scanpy's setting if the user has changed that, or else the cores that were given.
     """
     import joblib
 
     if client is not None:
         _check_client(client)
     if n_jobs is None:
-        n_jobs = chosen_n_jobs() or -1
+        n_jobs = chosen_n_jobs() or min([joblib.cpu_count(), *_given_cores()])
     n_jobs = check_count("n_jobs", n_jobs, least=-(2**31))
     if n_jobs == 0:
         raise ValueError(
@@ -207,6 +209,12 @@ def new_work(n_jobs: int | None, client: Any = None) -> Work:
 
     # joblib allows for affinity and cgroup quotas, which os.cpu_count does not.
     return Work(max(joblib.cpu_count() + 1 + n_jobs, 1), client)
+
+
+def _given_cores() -> list[int]:
+    """Read the limits that a scheduler or the user has set. OpenMP's may be a list, as in "4,2"."""
+    values = (os.environ.get(name, "").partition(",")[0].strip() for name in _LIMITS)
+    return [int(value) for value in values if value.isdecimal() and int(value) > 0]
 
 
 def _check_client(client: Any) -> None:

@@ -95,7 +95,8 @@ def forest_fire(
     random_state
         Accepted in place of `rng`.
     n_jobs
-        Threads; by default the usable cores. The result does not depend on it.
+        Threads. By default the usable cores, but no more than `SLURM_CPUS_PER_TASK`,
+        `OMP_NUM_THREADS` or `NUMBA_NUM_THREADS` allow. The result does not depend on it.
     client
         A `dask.distributed.Client` to run the trials on. The result does not depend on it.
     sparse
