@@ -77,8 +77,8 @@ def test_a_faulty_cache_costs_only_time(fault, tmp_path, monkeypatch):
     if fault == "full disk":
         monkeypatch.setattr("pathlib.Path.write_bytes", refuse)
     assert kernel(double)(2) == 4
-    for index in tmp_path.rglob("*.nbi"):
-        index.write_bytes(index.read_bytes()[:-20])
+    for file in tmp_path.rglob("*.nbc"):
+        file.write_bytes(file.read_bytes()[:-20])
 
     assert kernel(double)(3) == 6
     mended = kernel(double)

@@ -90,3 +90,17 @@ def test_a_table_or_plot_says_if_it_falls_back_on_the_first_clusters():
         ffc.pl.pep(adata, "pca", return_fig=True)
     with pytest.raises(KeyError, match=r"only the clusters of ffc\.tl\.forest_fire"):
         ffc.pl.heat_trace(adata, key="cell_type", return_fig=True)
+
+
+@pytest.mark.parametrize("types", [["T markers", "B markers"], ["Neurogenesis", "Type II"]])
+def test_a_column_for_each_type_may_be_headed_like_genes(cells, types):
+    wide = pd.DataFrame([["g1", "g21"], ["g2", "g22"]], columns=types)
+    assert names_of(cells, wide) == [*types, "", ""]
+
+
+def test_suggestions_go_straight_to_annotate(cells):
+    names = ffc.get.suggestions(cells, LISTS, "truth")["name"]
+    ffc.tl.annotate(cells, names, key="truth")
+    assert cells.obs["cell_type"].cat.categories.to_list() == ["β", "B, naive", "2", "3"]
+    with pytest.raises(TypeError, match="pass its name"):
+        ffc.tl.annotate(cells, cells.obs["truth"], key="truth")

@@ -250,3 +250,11 @@ def test_a_cells_target_gene_makes_no_long_table():
     table = pd.DataFrame(points, pd.Index(A.obs_names, name="cell"), ["x", "y"])
     table.assign(gene=["TP53", "MYC"] * 45).to_csv("a.csv")
     np.testing.assert_allclose(ffc.read("a.csv").obsm["X_pca"], points)
+
+
+def test_cells_are_not_the_same_by_the_few_genes_that_are_named_alike():
+    other = B.copy()
+    other.var_names = [*B.var_names[:3], *B.var_names[3:].str.replace("g", "hg19_g")]
+    A.write_h5ad("a.h5ad")
+    other.write_h5ad("b.h5ad")
+    assert sizes(ffc.read(".")) == {"a": 90, "b": 90}

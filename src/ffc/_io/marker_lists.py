@@ -16,7 +16,7 @@ from .stores import refuse_other_formats, suffix_of
 MarkerLists: TypeAlias = Mapping[str, Iterable[str] | str] | pd.DataFrame | str | PathLike[str]
 
 # Headings, the likeliest first.
-_GENE_HEADINGS = (r".*(symbol|gene|marker|feature).*", "names?")
+_GENE_HEADINGS = (r".*(symbol|gene|marker|feature)s?([\W_].*|name.*|id|symbol.*|more\d)?", "names?")
 _TYPE_HEADINGS = (r".*(type|cell.?name|population|label|annotation).*", "clusters?|groups?|names?")
 
 
@@ -76,7 +76,9 @@ def _pairs_in_table(rows: list[list[str]]) -> list[tuple[str, str]]:
     )
     named = [place for place, name in enumerate(header) if name]
     if genes is not None and types is None and len(named) == 2:
-        [types] = set(named) - {genes}
+        [other] = set(named) - {genes}
+        # Columns such as "AT1 markers" and "AT2 markers" are one for each type.
+        types = other if _find([header[other]], _GENE_HEADINGS) is None else None
     if genes is not None and types is not None:
         return _filled_down([(row[types], row[genes]) for row in body])
 

@@ -67,8 +67,9 @@ class _Droplets(NamedTuple):
         counts = found.source.matrix.storage.stored
         own = weights.reindex(found.source.features.names.symbols, fill_value=0).to_numpy()
         sums = np.asarray(counts @ np.column_stack([np.ones(len(own)), own]))
-        checksums = sums[rows[n_genes[rows] >= _TELLING_GENES], 1]
-        return cls(found, by_barcode, n_genes, sums[:, 0], np.unique(checksums[checksums > 0]))
+        n_weighed = (counts != 0) @ (own > 0).astype(np.int32)
+        checksums = sums[rows[n_weighed[rows] >= _TELLING_GENES], 1]
+        return cls(found, by_barcode, n_genes, sums[:, 0], np.unique(checksums))
 
 
 def _without_affixes(names: pd.Series) -> pd.Series:

@@ -91,6 +91,10 @@ def annotate(
     if isinstance(names, str):
         names, cautions = names_of_most_cells(clusters, handle.groups(names))
         call.cautions += cautions
+    elif isinstance(names, pd.Series):
+        if names.index.equals(handle.target.obs_names):
+            raise TypeError(f"To take a column of obs, pass its name, as in {names.name!r}.")
+        names = names.dropna()
     new_names = checked_names({} if names is None else names, discarded, handle, key)
 
     call.start(f"naming {key!r}")
