@@ -88,14 +88,8 @@ def annotate(
         check_replaceable(handle, key_added)
     clusters = read_labels(handle, key)
     discarded = [] if discard is None else [str(name) for name in np.atleast_1d(discard)]
-    if isinstance(names, str):
-        names, cautions = names_of_most_cells(clusters, handle.groups(names))
-        call.cautions += cautions
-    elif isinstance(names, pd.Series):
-        if names.index.equals(handle.target.obs_names):
-            raise TypeError(f"To take a column of obs, pass its name, as in {names.name!r}.")
-        names = names.dropna()
-    new_names = checked_names({} if names is None else names, discarded, handle, key)
+    by_cluster = _by_cluster(call, clusters, names)
+    new_names = checked_names(by_cluster, discarded, handle, key)
 
     call.start(f"naming {key!r}")
     named = renamed(clusters, new_names, discarded)
@@ -127,3 +121,16 @@ def annotate(
         if colors is not None:
             changes.replace(uns={entry(key_added, "colors"): colors})
     return call.finish(f"named {len(labels.categories):,} groups, in obs[{key_added!r}]")
+
+
+def _by_cluster(call: Call, clusters: pd.Categorical, names: Any) -> Any:
+    """Turn a column of `obs`, or a Series with gaps, into the name of each cluster."""
+    if isinstance(names, str):
+        by_cluster, cautions = names_of_most_cells(clusters, call.handle.groups(names))
+        call.cautions += cautions
+        return by_cluster
+    if not isinstance(names, pd.Series):
+        return {} if names is None else names
+    if names.index.equals(call.handle.target.obs_names):
+        raise TypeError(f"To take a column of obs, pass its name, as in {names.name!r}.")
+    return names.dropna()
