@@ -70,3 +70,9 @@ def container(request, adata):
         for key, value in getattr(adata, slot).items():
             getattr(mdata, slot)[key] = value
     return mdata, None, mdata
+
+
+@pytest.fixture(autouse=True)
+def _all_cores(monkeypatch):
+    """Keep ffc's own threads under test, whatever limits are set for the libraries."""
+    monkeypatch.setattr("ffc._runtime.threads._LIMITS", ())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ffc._runtime.kernel import kernel
-from ffc._runtime.threads import new_work
+from ffc._runtime.threads import _LIMITS, new_work
 
 
 def first(values):
@@ -46,6 +46,7 @@ def test_kernels_compile_if_numba_has_changed(folder, monkeypatch):
 @pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
 @pytest.mark.parametrize(("value", "expected"), [("3", 3), ("4,2", 4), ("99", 16), ("", 16)])
 def test_the_cores_that_were_given_are_taken(name, value, expected, monkeypatch):
+    monkeypatch.setattr("ffc._runtime.threads._LIMITS", _LIMITS)
     monkeypatch.setattr("joblib.cpu_count", lambda: 16)
     monkeypatch.setattr("os.environ", {name: value})
     assert (new_work(None).n_jobs, new_work(8).n_jobs) == (expected, 8)

@@ -127,7 +127,10 @@ def _pack_cells(
     """Pack the genes that were asked for, and then more until `room` bytes are used."""
 
     def pack_gene(column: int) -> dict[str, Any]:
-        return pack_numbers(names[column], values[:, [column]].toarray().ravel())
+        entries = slice(*values.indptr[column : column + 2])
+        dense = np.zeros(values.shape[0], values.dtype)
+        dense[values.indices[entries]] = values.data[entries]
+        return pack_numbers(names[column], dense)
 
     is_asked = np.isin(names, asked)
     packed = work.map(pack_gene, np.flatnonzero(is_asked).tolist())
@@ -158,9 +161,10 @@ def _pack_table(sums: Sums) -> dict[str, Any]:
     }
 
 
-def pack(values: Array) -> str:
+def pack(values: Array, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> str:
     """Compress an array, and spell it in text."""
-    return b64encode(zlib.compress(values.tobytes())).decode()
+    compressor = zlib.compressobj(strategy=strategy)
+    return b64encode(compressor.compress(values.tobytes()) + compressor.flush()).decode()
 
 
 def pack_places(points: Array) -> str:
@@ -186,7 +190,9 @@ def pack_numbers(
     low, high = bounds or _scale_bounds(values[is_known])
     shares = np.clip((np.where(is_known, values, 0) - low) / (high - low), 0, 1)
     steps = np.where(is_known, np.round(shares * (_ABSENT - 1)), _ABSENT)
-    return {"name": name, "bounds": (low, high), "values": pack(steps.astype(np.uint8))}
+    # In cells of random order, only runs of zeros repeat. Seeking no more is several times faster.
+    packed = pack(steps.astype(np.uint8), strategy=zlib.Z_RLE)
+    return {"name": name, "bounds": (low, high), "values": packed}
 
 
 def _scale_bounds(values: Array) -> tuple[float, float]:
