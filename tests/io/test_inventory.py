@@ -142,6 +142,7 @@ def test_kbs_parts_are_added_up():
     adata = ffc.read("in")
     assert_same(adata.X, 6 * A.X)
     assert ffc.get.inventory(adata)["read"].to_list() == [True] * 3
+    assert_same(ffc.read("in/cells_x_genes.mature.mtx").X, A.X)
 
 
 def test_alevin_fry_has_its_symbols_and_samples():
@@ -258,3 +259,13 @@ def test_cells_are_not_the_same_by_the_few_genes_that_are_named_alike():
     A.write_h5ad("a.h5ad")
     other.write_h5ad("b.h5ad")
     assert sizes(ffc.read(".")) == {"a": 90, "b": 90}
+
+
+@pytest.mark.parametrize(
+    "name", ["b_VDJ_gex.csv", "b_Expression_Data.csv", "b/count/analysis/counts.csv"]
+)
+def test_a_sample_is_no_by_product_for_a_word_in_its_path(name):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    for path, cells in {"a.csv": A, name: B}.items():
+        cells.to_df().astype(int).to_csv(path)
+    assert_same(ffc.read(".").X, sp.vstack([A.X, B.X]))

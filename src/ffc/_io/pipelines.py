@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .._runtime.kernel import Array
 from .cells import gene_table
 from .fields import read_fields
-from .market import Counts, list_beside, read_list, read_matrix
+from .market import Counts, list_beside, read_list
 
 # kb's barcodes start with so many bases that name their batch.
 _PREFIX_LENGTH = 16
@@ -70,11 +70,6 @@ def _complete_kb(matrix: Path, counts: Counts) -> Counts:
         var = gene_table(_list_of(path, len(var)), identifiers.to_numpy(object), None)
     if path := list_beside(matrix, r"barcodes\.prefix"):
         obs = obs.set_axis(pd.Index(_list_of(path, len(obs)) + obs.index, dtype=object))
-    for part in added_parts(matrix):
-        more = read_matrix(part)
-        if more.shape != values.shape:
-            raise ValueError(f"{part} has another shape than {matrix.name}, so one is damaged.")
-        values = values + more
     return Counts(values, obs, var)
 
 
@@ -211,7 +206,8 @@ PIPELINES = (
             "(RSEC|DBEC)_MolsPerCell",
             "(RSEC|DBEC)_ReadsPerCell",
         ),
-        others=r"_Sample_Tag_|_Expression_Data|_(UMI_Adjusted|Bioproduct)_Stats|_VDJ_",
+        others=r"_Sample_Tag_(ReadsPerCell|Calls|Metrics)\.csv|_Expression_Data(_Unfiltered)?\.st"
+        r"|_(UMI_Adjusted|Bioproduct)_Stats\.csv|_VDJ_(perCell|metrics|[A-Za-z]+_Contigs)",
         cells_in_rows=False,
         samples=_bd_samples,
     ),
@@ -219,7 +215,8 @@ PIPELINES = (
         "Cell Ranger",
         marks=r"barcodes\.tsv|\.h5(\.gz)?$",
         others=r"molecule_info\.h5|_(probe|tf)_bc_matrix|/(SC|SPATIAL)_[A-Z_]+_CS/|\.mri\.tgz"
-        r"|/(outs|count)/(analysis|vdj_\w+)/|per_barcode_metrics\.csv",
+        r"|/(outs|count)/(vdj_\w+|analysis/(clustering|diffexp|enrichment|lsa|pca|tsne|umap))/"
+        r"|per_barcode_metrics\.csv",
         words=r"(sample_)?((filtered|raw)_)?((feature|gene)_bc_matri(x|ces)(_h5)?|matrix)"
         "|^(outs|per_sample_outs|count|filtered|raw)",
         cells_in_rows=False,

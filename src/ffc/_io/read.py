@@ -203,7 +203,8 @@ def _record(data: Data, files: Sequence[File], say: Callable[[str], object]) -> 
     """Store and tell what became of each file. A single h5ad that was named stays as it is."""
     by_path = {file.path: file for file in files}
     for file in in_use(files):
-        for part in set(added_parts(file.path)) & set(by_path):
+        parts = added_parts(file.path) if file.was_found else []
+        for part in set(parts) & set(by_path):
             by_path[part].whole = file
     for file in files:
         if file.whole is not None:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from .inventory import File, in_use
 from .join import join_samples
 from .layouts import warn_of_mixed_kinds
 from .market import Counts, read_barcodes, read_genes, read_matrix, turned
-from .pipelines import pipeline_of
+from .pipelines import added_parts, pipeline_of
 from .sheets import sample_names
 from .stores import is_table, read_store, refuse_other_formats, suffix_of
 from .tables import read_table
@@ -87,7 +88,7 @@ def _read_file(
     path = file.path
     if file.barcodes is not None and file.genes is not None:
         pipeline = pipeline_of(path, file.barcodes)
-        counts = Counts(read_matrix(path), read_barcodes(file.barcodes), read_genes(file.genes))
+        counts = Counts(_with_parts(file), read_barcodes(file.barcodes), read_genes(file.genes))
         paths = (path, file.barcodes, file.genes)
         cells = turned(pipeline.complete(path, counts), paths, cells_in_rows=pipeline.cells_in_rows)
     elif is_table(path):
@@ -100,6 +101,17 @@ def _read_file(
     if not is_as_stored(file):
         say(f"{path}: {cells.n_obs:,} cells, {cells.n_vars:,} features")
     return cells
+
+
+def _with_parts(file: File) -> Any:
+    """Read a Matrix Market file. One that the user named stands alone, without its other parts."""
+    values = read_matrix(file.path)
+    for part in added_parts(file.path) if file.was_found else ():
+        more = read_matrix(part)
+        if more.shape != values.shape:
+            raise ValueError(f"{part} has another shape than {file.path.name}, so one is damaged.")
+        values = values + more
+    return values
 
 
 def is_as_stored(file: File) -> bool:
