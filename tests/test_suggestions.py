@@ -104,3 +104,10 @@ def test_suggestions_go_straight_to_annotate(cells):
     assert cells.obs["cell_type"].cat.categories.to_list() == ["β", "B, naive", "2", "3"]
     with pytest.raises(TypeError, match="pass its name"):
         ffc.tl.annotate(cells, cells.obs["truth"], key="truth")
+
+
+def test_a_negative_marker_is_not_taken_for_a_positive_one(cells):
+    counts = np.where(cells.obs["truth"] == "2", 300, 20)
+    cells.obsm["protein"] = pd.DataFrame({"CD19": counts}, cells.obs_names)
+    with pytest.warns(UserWarning, match="markers: CD19-, g21-"):
+        assert names_of(cells, {"T": ["g1", "CD19-", "g21-"]}) == ["T", "", "", ""]

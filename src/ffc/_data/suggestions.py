@@ -130,7 +130,9 @@ def _untagged(names: Array, wanted: Array) -> Array:
     """Find each wanted antibody, whatever its tag and its punctuation."""
 
     def plain(name: str) -> str:
-        return re.sub(r"[\W_]", "", re.sub(_TAG, "", name)).lower()
+        # CD19- marks cells that lack it, and must not pass for CD19.
+        is_negative = name.endswith(("-", "\N{MINUS SIGN}", "\N{EN DASH}"))
+        return re.sub(r"[\W_]", "", re.sub(_TAG, "", name)).lower() + "-" * is_negative
 
     column_of = {plain(name): column for column, name in enumerate(names)}
     return np.array([column_of.get(plain(name), -1) for name in wanted])
