@@ -116,7 +116,7 @@ def test_very_many_clusters_are_warned_of():
 def test_a_small_type_comes_off_before_a_large_one_is_halved():
     """The large type's halves leak less, so leak alone would open them first."""
     graph = load_graph(np.ones((2020, 2020)), Work(), exact=False)[0]
-    parts = divide(graph, (np.arange(2020) >= 2000).astype(np.uint32))
+    parts = divide(graph, (np.arange(2020) >= 2000).astype(np.uint32), Work())
     leaves = [
         Leaf(
             part.cells,

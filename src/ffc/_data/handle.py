@@ -164,7 +164,11 @@ class Handle:
 
     def labels(self, key: str) -> pd.Categorical:
         """Read one column of `obs` as labels, with text for categories and no unused one."""
-        labels = pd.Categorical(self.column(key)).remove_unused_categories()
+        labels = pd.Categorical(self.column(key))
+        is_used = np.zeros(len(labels.categories) + 1, bool)  # The last is for cells without one.
+        is_used[labels.codes] = True
+        if not is_used[:-1].all():  # pandas would sort all cells to find that out.
+            labels = labels.remove_unused_categories()
         names = labels.categories.astype(str)
         if not names.is_unique:
             raise ValueError(f"obs[{key!r}] has different labels that read the same as text.")

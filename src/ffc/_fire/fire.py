@@ -14,7 +14,8 @@ import numpy as np
 from .._graph.graph import Graph
 from .._graph.labels import adjusted_rand_index, largest_first, n_groups, sort_by_group
 from .._runtime.kernel import Array, kernel, prefetch, prefetch_row
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 
 _BURNT = -1
 # The paper gives no default. A fire stops near c * D² cells, and we make that this share of all,
@@ -123,7 +124,7 @@ def replay(graph: Graph, labels: Array, temperature: float, work: Work) -> Burnt
         order[span] = forest.order[span]
         trace[span] = forest.trace[span]
 
-    work.map(burn_clusters, row_blocks(bounds, 4, least=10_000))
+    work.map(burn_clusters, row_blocks(bounds, 2 * work.n_jobs, least=10_000))
     return _per_cell(labels, order, trace, temperature)
 
 

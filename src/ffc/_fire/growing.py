@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import heapq
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from .._graph.graph import Graph
 from .._graph.labels import n_groups, split_by_group
 from .._graph.layout import spectral_coordinates
-from .._graph.parts import Part, as_matrix, contract, divide
+from .._graph.parts import as_matrix, contract, divide
 from .._runtime.kernel import Array
 from .._runtime.threads import Work, lazy
 from .evidence import Boundary, separate, tree_levels
@@ -56,6 +57,7 @@ class Grower:
         self._leaves = leaves
         self._splitter = splitter
         self._openings: list[Opening] = []
+        self._halves: dict[int, list[Leaf]] = {}  # Of the clusters that may soon be opened.
 
     @lazy
     def joins(self) -> list[Join]:
@@ -78,8 +80,9 @@ class Grower:
 
     def whole_tree(self) -> tuple[Tree, Array]:
         """Return the tree, and each cell's leaf."""
-        joins, within_population = self._judged_joins()
-        self._reach(max(_OPENINGS, self.n_clusters))
+        reach_down = partial(self._reach, max(_OPENINGS, self.n_clusters))
+        judged, _ = self._splitter.work.both(self._judged_joins, reach_down)
+        joins, within_population = judged
         while self._queue:  # These splits are known already.
             self._open_next()
 
@@ -127,7 +130,9 @@ class Grower:
     def _queue(self) -> list[tuple[float, int, Split]]:
         """The clusters that can be opened, as a heap with the firmest boundary first."""
         splitter = self._splitter
-        leaves = self._leaves or splitter.leaves(divide(splitter.graph, self._labels))
+        leaves = self._leaves or splitter.leaves(
+            divide(splitter.graph, self._labels, splitter.work)
+        )
         return sorted(
             _ranked(leaf.split, cluster) for cluster, leaf in enumerate(leaves) if leaf.split
         )
@@ -136,19 +141,28 @@ class Grower:
         """Make `count` openings in all, or as many as there are."""
         while len(self._openings) < count and self._queue:
             self._splitter.work.report("opening clusters", len(self._openings) / count)
-            new_cluster = self.n_clusters + len(self._openings)
-            cluster, halves = self._open_next()
-            for number, leaf in zip(
-                (cluster, new_cluster), self._splitter.leaves(halves), strict=True
-            ):
+            _, cluster, _ = self._queue[0]
+            if cluster not in self._halves:
+                self._look_ahead(count - len(self._openings))
+
+            numbers = (cluster, self.n_clusters + len(self._openings))
+            self._open_next()
+            for number, leaf in zip(numbers, self._halves.pop(cluster), strict=True):
                 if leaf.split:
                     heapq.heappush(self._queue, _ranked(leaf.split, number))
 
-    def _open_next(self) -> tuple[int, list[Part]]:
+    def _look_ahead(self, n_left: int) -> None:
+        """Split the halves of the next few clusters, so that each thread has some to split."""
+        splitter, work = self._splitter, self._splitter.work
+        upcoming = heapq.nsmallest(min(n_left, work.n_jobs), self._queue)
+        splits = {cluster: split for _, cluster, split in upcoming if cluster not in self._halves}
+        halves = work.map(lambda split: splitter.leaves(split.halves(work)), list(splits.values()))
+        self._halves.update(zip(splits, halves, strict=True))
+
+    def _open_next(self) -> None:
         _, cluster, split = heapq.heappop(self._queue)
-        halves = split.halves()
-        self._openings.append(Opening(cluster, halves[1].cells, split.boundary))
-        return cluster, halves
+        moved = split.part.cells[split.side > 0]
+        self._openings.append(Opening(cluster, moved, split.boundary))
 
 
 def _ranked(split: Split, cluster: int) -> tuple[float, int, Split]:

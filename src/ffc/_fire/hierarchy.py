@@ -66,7 +66,8 @@ class Hierarchy:
         """The embedding, in the kindling's order."""
         if self._embedding is None:
             return None
-        return self._embedding.robust_coordinates(self.kindling.cells[: self.kindling.graph.n])
+        linked = self.kindling.cells[: self.kindling.graph.n]
+        return self._embedding.robust_coordinates(linked, self._work)
 
     def auto_temperature(self) -> float:
         """Return the temperature of the default clusters."""
@@ -195,7 +196,7 @@ def is_worth_a_look(splitter: Splitter) -> bool:
 
 def open_mixed(splitter: Splitter, labels: Array) -> list[Leaf]:
     """Split clusters for as long as a split is convincing."""
-    waiting = divide(splitter.graph, labels)
+    waiting = divide(splitter.graph, labels, splitter.work)
     leaves = []
     n_settled = 0
     while waiting:
@@ -203,7 +204,7 @@ def open_mixed(splitter: Splitter, labels: Array) -> list[Leaf]:
         halves = []
         for leaf in splitter.leaves(waiting):
             if leaf.split is not None and opens(leaf.split.boundary):
-                halves += leaf.split.halves()
+                halves += leaf.split.halves(splitter.work)
             else:
                 leaves.append(leaf)
                 n_settled += len(leaf.cells)

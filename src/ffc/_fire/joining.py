@@ -54,6 +54,7 @@ class _Joiner:
         self._queue: list[tuple[float, int, int, Boundary]] = []
         # A node queues one unmeasured boundary at a time. These are its others, the best last.
         self._unqueued: dict[int, list[int]] = {}
+        self._measured: dict[tuple[int, int], Separation] = {}
 
     def join_touching(self, points: Array | None) -> None:
         """Join until no two nodes touch.
@@ -73,10 +74,25 @@ class _Joiner:
 
             self._work.report("comparing clusters", len(self.joins) / self._n_clusters)
             if is_unmeasured and points is not None:
-                separation = separate(points, self._cells[first], self._cells[second])
-                self._queue_pair(first, second, separation)
+                if (first, second) not in self._measured:
+                    self._measure_ahead(first, second, points)
+                self._queue_pair(first, second, self._measured.pop((first, second)))
             else:
                 self._join(first, second, boundary)
+
+    def _measure_ahead(self, first: int, second: int, points: Array) -> None:
+        """Measure a pair. Other threads meanwhile take those that are likely to come next."""
+        pairs = [(first, second)]
+        for _, first, second, boundary in heapq.nsmallest(self._work.n_jobs - 1, self._queue):
+            is_left = first in self._cells and second in self._cells
+            if is_left and boundary.separation is _UNMEASURED:
+                pairs.append((first, second))
+        pairs = [pair for pair in pairs if pair not in self._measured]
+
+        def measure(pair: tuple[int, int]) -> Separation:
+            return separate(points, self._cells[pair[0]], self._cells[pair[1]])
+
+        self._measured.update(zip(pairs, self._work.map(measure, pairs), strict=True))
 
     def join_islands(self, points: Array | None) -> None:
         """Join the nodes that share no edge."""
@@ -229,12 +245,22 @@ def within_populations(labels: Array, joins: Sequence[Join], points: Array, work
     below = clusters_below(n_clusters, joins)
 
     is_within = np.zeros(n_clusters + len(joins), bool)
-    for node, join in from_the_top(n_clusters, joins):
-        work.report("comparing clusters", 1 - (node - n_clusters) / len(joins))
-        if not is_within[node] and join.boundary.contact > 0:
-            clusters = [cluster_cells[cluster] for cluster in below[node]]
-            is_within[node] = _are_one_population(points, clusters, len(below[join.first]))
-        is_within[[join.first, join.second]] = is_within[node]
+
+    def judge(made: tuple[int, Join]) -> bool:
+        node, join = made
+        if is_within[node] or not join.boundary.contact > 0:
+            return False
+        clusters = [cluster_cells[cluster] for cluster in below[node]]
+        return _are_one_population(points, clusters, len(below[join.first]))
+
+    # Each thread judges a join, though one above it may yet make that needless.
+    waiting = from_the_top(n_clusters, joins)
+    for start in range(0, len(waiting), work.n_jobs):
+        work.report("comparing clusters", start / len(joins))
+        batch = waiting[start : start + work.n_jobs]
+        for (node, join), is_one in zip(batch, work.map(judge, batch), strict=True):
+            is_within[node] |= is_one
+            is_within[[join.first, join.second]] = is_within[node]
     return is_within[n_clusters:]
 
 

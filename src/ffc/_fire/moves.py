@@ -10,7 +10,8 @@ import numpy as np
 from .._graph.graph import Graph
 from .._graph.labels import compact, n_groups
 from .._runtime.kernel import AHEAD, Array, kernel, prefetch
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 
 # Modularity's merge test has the power 1. A lower one makes it harder for a large cluster to absorb
 # a small one, and easier for two halves of a large one to join.

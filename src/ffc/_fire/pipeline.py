@@ -218,7 +218,9 @@ class WarmingPipeline(Pipeline):
         super().__init__(matrix, options, work, cells=cells, exact=False)
         if cells is not None:
             embeddings = (embedding.subset(cells) for embedding in embeddings)
-        self.embedding, self.embedding_fits = choose_embedding(self.graph, self.order, embeddings)
+        self.embedding, self.embedding_fits = choose_embedding(
+            self.graph, self.order, embeddings, work
+        )
 
         strongest_edges = thinned(self.graph, work)
         if strongest_edges is not None:
@@ -264,7 +266,9 @@ class WarmingPipeline(Pipeline):
         kindling = self._clusterer.kindling
         if not kindling.n_isolated or self.embedding is None:
             return kindling.with_isolated(), self._clusterer.points
-        return kindling.with_isolated(), self.embedding.robust_coordinates(kindling.cells)
+        return kindling.with_isolated(), self.embedding.robust_coordinates(
+            kindling.cells, self._work
+        )
 
     def _new_hierarchy(self) -> Hierarchy:
         return Hierarchy(

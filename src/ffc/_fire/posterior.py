@@ -18,7 +18,8 @@ from .._graph.graph import Graph
 from .._graph.labels import NO_LABEL, compact, n_groups, one_hot, relabel
 from .._graph.parts import as_matrix
 from .._runtime.kernel import Array, kernel, prefetch
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 from .confidence import Confidence, Discriminant, summarize
 from .trials import MAX_TRIALS, Fires, SeedPlan, count_visits, visits_of
 from .warming import Kindling

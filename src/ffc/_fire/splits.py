@@ -47,9 +47,9 @@ class Split(NamedTuple):
     side: Array
     boundary: Boundary
 
-    def halves(self) -> list[Part]:
+    def halves(self, work: Work) -> list[Part]:
         """Make the two sides parts of their own."""
-        return divide(self.part.graph, self.side, self.part.cells)
+        return divide(self.part.graph, self.side, work, self.part.cells)
 
 
 class Leaf(NamedTuple):

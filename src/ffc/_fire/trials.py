@@ -26,10 +26,8 @@ _MEDIAN_VISITS = 30
 _MOSTLY_SEEDS = 0.75
 # A further round multiplies the trials by at least this, so rounds are few.
 _LEAST_GROWTH = 1.04
-# From this many edges on, evening out the threads is worth the cost of more tasks.
-_MANY_EDGES = 200_000
-_FEW_TASKS_PER_THREAD = 2
-_MANY_TASKS_PER_THREAD = 12
+# Each task first makes a forest of all cells, so more than these cost more than they even out.
+_TASKS_PER_THREAD = 3
 
 
 @dataclass(frozen=True)
@@ -155,9 +153,7 @@ def _next_goal(visits: Array, plan: SeedPlan, done: int) -> int:
 
 def _split_into_tasks(seeds: Seeds, graph: Graph, n_threads: int) -> list[Seeds]:
     """Cut seeds into tasks of similar cost, enough of them to keep every thread busy to the end."""
-    is_large = len(graph.indices) > _MANY_EDGES
-    n_tasks = n_threads * (_MANY_TASKS_PER_THREAD if is_large else _FEW_TASKS_PER_THREAD)
-
+    n_tasks = n_threads * _TASKS_PER_THREAD
     fire_sizes = np.minimum(seeds.caps * graph.degree.mean(), graph.n)
     cost = np.cumsum(fire_sizes + 1)
     cuts = np.searchsorted(cost, cost[-1] * np.arange(1, n_tasks) / n_tasks)

@@ -17,7 +17,8 @@ from .._graph.parts import FEW_DIMENSIONS, as_matrix, clustering_coefficient, co
 from .._graph.search import EXACT_PAIRS
 from .._graph.weights import N_NEIGHBORS
 from .._runtime.kernel import Array, kernel, prefetch, prefetch_row
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 from .fire import burn_all
 from .moves import move_nodes, spread
 

@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from .._runtime.dask_pool import in_order
 from .._runtime.kernel import Array
 from .._runtime.messages import matrix_arguments
+from .._runtime.rows import stack_rows
 from .._runtime.threads import Work
 
 _T = TypeVar("_T")
@@ -33,7 +34,7 @@ _DENSE_BLOCK = 5_000_000
 Rows: TypeAlias = "Array | sp.csr_matrix"
 
 # About this many stored values are read at a time.
-_BLOCK = 2_000_000
+_BLOCK = 1_000_000
 # A file that is stored by columns is turned round in bands of this many.
 _BAND = 20_000_000
 
@@ -108,7 +109,7 @@ class Matrix:
         blocks = self.map(
             to_dense, cells, work=work, stage="reading the genes", dense_width=self.n_features
         )
-        return stack_in_order(list(blocks))
+        return stack_in_order(list(blocks), work)
 
     def sampled_cells(self) -> Array:
         """Choose the cells by which the values are judged, whatever their storage."""
@@ -124,7 +125,7 @@ class Matrix:
         call = _Checked(_to_sample, self.name, self.columns, finite=False)
 
         results = self._call_on_blocks(self.storage.peek, call, rows, (), blocks, work)
-        return stack_in_order(list(zip(blocks, results, strict=True)))
+        return stack_in_order(list(zip(blocks, results, strict=True)), work)
 
     def _call_on_blocks(
         self,
@@ -160,13 +161,9 @@ def to_dense(block: Rows) -> Array:
     return dense.astype(np.result_type(dense.dtype, np.float32), copy=False)
 
 
-def stack_in_order(blocks: list[tuple[Array, Any]]) -> Any:
+def stack_in_order(blocks: list[tuple[Array, Any]], work: Work) -> Any:
     """Stack the rows that `Matrix.map` yielded, in the order of its cells."""
-    parts = [part for _, part in blocks]
-    stacked = parts[0]
-    if len(parts) > 1:
-        stacked = sp.vstack(parts, "csr") if sp.issparse(stacked) else np.concatenate(parts)
-
+    stacked = stack_rows([part for _, part in blocks], work)
     positions = np.concatenate([positions for positions, _ in blocks])
     if (np.diff(positions) > 0).all():
         return stacked

@@ -220,7 +220,7 @@ def _fit_samples(
 
     def fit(owner: int) -> _OwnAxes:
         sample = samples[owner]
-        values = stack_in_order(parts[owner])
+        values = stack_in_order(parts[owner], work)
         parts[owner].clear()
         axes = _fit(values, ~genes.ignored, depth[sample], batches[sample], work)
         scores[sample] = axes.project(values)

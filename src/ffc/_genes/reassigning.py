@@ -92,7 +92,7 @@ def reassign_cells(
         new_labels[cells[positions]] = likeliest
         posteriors.append((cells[positions], posterior))
         add_block(tallies, block_sums)
-    return new_labels, stack_in_order(posteriors), tallies
+    return new_labels, stack_in_order(posteriors, work), tallies
 
 
 def _fit(

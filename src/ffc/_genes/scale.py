@@ -59,7 +59,7 @@ class Genes(NamedTuple):
         depth = np.empty(len(cells))
         for positions, block in blocks:
             depth[positions] = block.depth
-        values = stack_in_order([(positions, block.values) for positions, block in blocks])
+        values = stack_in_order([(positions, block.values) for positions, block in blocks], work)
         return Block(values, depth)
 
 

@@ -10,7 +10,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._runtime.kernel import Array, kernel
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 
 # A product is summed in panels of this many columns, which stay in the processor's registers.
 _PANEL = 32

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._runtime.kernel import Array
+from .._runtime.rows import row_slices
+from .._runtime.threads import Work
 from .graph import Graph
 from .labels import evenly_spaced
 from .search import unit_rows
@@ -49,22 +51,25 @@ class Embedding(NamedTuple):
         points = self.points[rows, : self.n_dims]
         return unit_rows(points) if self.cosine else points
 
-    def robust_coordinates(self, rows: Array) -> Array:
+    def robust_coordinates(self, rows: Array, work: Work) -> Array:
         """Return `coordinates` with far cells drawn in, and on principal axes if they are wide."""
         sample = self.coordinates(evenly_spaced(rows, 20 * MOST_AXES))
         reach = _Reach.of(sample)
-        if sample.shape[1] <= MOST_AXES:
-            return reach.draw_in(self.coordinates(rows))
+        centre = axes = None
+        if sample.shape[1] > MOST_AXES:
+            sample = reach.draw_in(sample)
+            centre = sample.mean(axis=0)
+            _, _, components = np.linalg.svd(sample - centre, full_matrices=False)
+            axes = components[:MOST_AXES].T
+        width = sample.shape[1] if axes is None else axes.shape[1]
+        robust = np.empty((len(rows), width), sample.dtype)
 
-        sample = reach.draw_in(sample)
-        centre = sample.mean(axis=0)
-        _, _, components = np.linalg.svd(sample - centre, full_matrices=False)
-        axes = components[:MOST_AXES].T
+        def fill(block: slice) -> None:
+            points = reach.draw_in(self.coordinates(rows[block]))
+            robust[block] = points if axes is None else (points - centre) @ axes
 
-        reduced = []
-        for block in np.array_split(rows, len(rows) // len(sample)):
-            reduced.append((reach.draw_in(self.coordinates(block)) - centre) @ axes)
-        return np.concatenate(reduced)
+        work.map(fill, row_slices(len(rows), sample.shape[1]))
+        return robust
 
 
 class _Reach(NamedTuple):
@@ -103,7 +108,7 @@ def _lengths(rows: Array) -> Array:
 
 
 def choose_embedding(
-    graph: Graph, order: Array, candidates: Iterable[Embedding]
+    graph: Graph, order: Array, candidates: Iterable[Embedding], work: Work
 ) -> tuple[Embedding | None, bool]:
     """Choose an embedding, and say whether it explains the graph.
 
@@ -126,7 +131,7 @@ def choose_embedding(
         if candidate.forced:
             forced = variants[0]
         for variant in variants:
-            lengths = _edge_lengths(graph, order, variant)
+            lengths = _edge_lengths(graph, order, variant, work)
             mean_length = np.log1p(_SAMPLED_NEARER * lengths).mean()
             if np.mean(lengths <= 1) >= _SHORT_SHARE and mean_length < best_length:
                 best = variant
@@ -154,7 +159,7 @@ def _variants(candidate: Embedding) -> list[Embedding]:
     return variants
 
 
-def _edge_lengths(graph: Graph, order: Array, embedding: Embedding) -> Array:
+def _edge_lengths(graph: Graph, order: Array, embedding: Embedding, work: Work) -> Array:
     """Measure a sample of edges by rank, so that a short edge has a length of up to 1.
 
     The rank is the number of cells that are nearer to one end than the other end is.
@@ -179,12 +184,13 @@ def _edge_lengths(graph: Graph, order: Array, embedding: Embedding) -> Array:
     # |x - end|² < length² is the same as |x|² - 2 x·end < length² - |end|².
     # A tie counts as nearer, or an embedding that is constant would pass.
     limits = np.tile(squared_lengths, 2) - np.square(ends).sum(axis=1) + 1e-12
-    n_nearer = np.zeros(len(ends))
-    for block in np.array_split(others, len(others) // 1000 + 1):
-        points = standardised(embedding.coordinates(block))
-        left_side = points @ (-2 * ends.T) + np.square(points).sum(axis=1)[:, None]
-        n_nearer += np.count_nonzero(left_side < limits, axis=0)
 
+    def count_nearer(block: slice) -> Array:
+        points = standardised(embedding.coordinates(others[block]))
+        left_side = points @ (-2 * ends.T) + np.square(points).sum(axis=1)[:, None]
+        return np.count_nonzero(left_side < limits, axis=0)
+
+    n_nearer = np.sum(work.map(count_nearer, row_slices(len(others), len(ends))), axis=0)
     from_better_end = n_nearer.reshape(2, -1).min(axis=0)
     return from_better_end * len(order) / len(others) / most_nearer
 

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.kernel import Array, kernel
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 
 MAX_CELLS = 2**31 - 1
 MAX_EDGES = 2**32 - 1

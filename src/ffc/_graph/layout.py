@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.kernel import Array, kernel
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 from .labels import evenly_spaced
 from .weights import rows_to_one
 

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.kernel import AHEAD, Array, kernel, prefetch, prefetch_row
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks, stack_rows
+from .._runtime.threads import Work
 from .graph import Graph
 from .labels import sort_by_group
 
@@ -28,21 +29,24 @@ class Part(NamedTuple):
     graph: Graph
 
 
-def divide(graph: Graph, labels: Array, cells: Array | None = None) -> list[Part]:
+def divide(graph: Graph, labels: Array, work: Work, cells: Array | None = None) -> list[Part]:
     """Make a part of each group. `cells` names the graph's nodes, if it is a part itself."""
     bounds, nodes = sort_by_group(labels)
     row_in_part = np.empty(graph.n, np.uint32)
     row_in_part[nodes] = np.arange(graph.n, dtype=np.uint32) - bounds[labels[nodes]]
 
-    # All parts share one set of buffers. The kernel may write one edge past the last.
-    room = len(graph.indices) + 1
-    inner = Graph(
-        indptr=np.zeros(graph.n + 1, np.uint32),
-        indices=np.empty(room, np.uint32),
-        weights=np.empty(room, graph.weights.dtype),
-        degree=graph.degree[nodes],
-    )
-    _copy_inner_edges(graph, labels, nodes, row_in_part, inner)
+    edges_per_node = np.diff(graph.indptr)
+
+    def inner_rows(block: tuple[int, int]) -> Graph:
+        own = nodes[block[0] : block[1]]
+        # The kernel may write one edge past the last.
+        rows = _room_for(graph, len(own), n_edges=int(edges_per_node[own].sum()) + 1)
+        _copy_inner_edges(graph, labels, own, row_in_part, rows)
+        return rows
+
+    # All parts share one set of buffers.
+    blocks = row_blocks(graph.indptr, work.n_jobs)
+    inner = _stacked(work.map(inner_rows, blocks), work)
 
     sorted_cells = nodes if cells is None else cells[nodes]
     parts = []
@@ -57,6 +61,29 @@ def divide(graph: Graph, labels: Array, cells: Array | None = None) -> list[Part
         )
         parts.append(Part(sorted_cells[start:stop], subgraph))
     return parts
+
+
+def _room_for(graph: Graph, n_rows: int, *, n_edges: int) -> Graph:
+    """Allocate some rows, with weights of the type that `graph` has."""
+    return Graph(
+        indptr=np.zeros(n_rows + 1, np.uint32),
+        indices=np.empty(n_edges, np.uint32),
+        weights=np.empty(n_edges, graph.weights.dtype),
+        degree=np.zeros(n_rows),
+    )
+
+
+def _stacked(blocks: list[Graph], work: Work) -> Graph:
+    """Join blocks of rows, without the room that they have left unused."""
+    lengths = np.concatenate([np.diff(block.indptr) for block in blocks])
+    indptr = np.zeros(len(lengths) + 1, np.uint32)
+    np.cumsum(lengths, dtype=np.uint32, out=indptr[1:])
+    return Graph(
+        indptr=indptr,
+        indices=stack_rows([block.indices[: block.indptr[-1]] for block in blocks], work),
+        weights=stack_rows([block.weights[: block.indptr[-1]] for block in blocks], work),
+        degree=np.concatenate([block.degree for block in blocks]),
+    )
 
 
 def components(graph: Graph, labels: Array) -> Array:
@@ -89,7 +116,7 @@ def _copy_inner_edges(
     graph: Graph, labels: Array, nodes: Array, row_in_part: Array, inner: Graph
 ) -> None:
     """Fill `inner` with the rows of `nodes`, less the edges that leave their group."""
-    indptr, indices, weights, _ = graph
+    indptr, indices, weights, degree = graph
     filled = np.uint64(0)
     for row, node in enumerate(nodes):
         prefetch_row(indices, weights, indptr[nodes[min(row + 6, len(nodes) - 1)]])
@@ -100,6 +127,7 @@ def _copy_inner_edges(
             inner.weights[filled] = weights[edge]
             filled += np.uint64(labels[other] == labels[node])
         inner.indptr[row + 1] = filled
+        inner.degree[row] = degree[node]
 
 
 @kernel
@@ -156,42 +184,19 @@ def contract(graph: Graph, labels: Array, work: Work) -> Graph:
     """Make each group of nodes one node, summing the weights between groups."""
     bounds, nodes = sort_by_group(labels)
     n_groups = len(bounds) - 1
-    blocks = row_blocks(bounds, work.n_jobs, least=_NODES_WORTH_A_THREAD)
-
-    # Each block of groups gets room for the most edges that it can have.
     edges_per_node = np.diff(graph.indptr)
-    starts = [0]
-    for first, stop in blocks:
-        n_edges = int(edges_per_node[nodes[bounds[first] : bounds[stop]]].sum())
-        starts.append(starts[-1] + min(n_edges, (stop - first) * n_groups))
-    result = Graph(
-        indptr=np.zeros(n_groups + 1, np.uint32),
-        indices=np.empty(starts[-1], np.uint32),
-        weights=np.empty(starts[-1], graph.weights.dtype),
-        degree=np.zeros(n_groups),
-    )
 
-    def fill(block: int) -> int:
-        first, stop = blocks[block]
+    def group_rows(block: tuple[int, int]) -> Graph:
+        first, stop = block
+        n_edges = int(edges_per_node[nodes[bounds[first] : bounds[stop]]].sum())
+        rows = _room_for(graph, stop - first, n_edges=min(n_edges, (stop - first) * n_groups))
         sums = np.zeros(n_groups)
         seen = np.empty(n_groups + 1, np.uint32)
-        return _contract(
-            graph, labels, bounds, nodes, sums, seen, first, stop, starts[block], result
-        )
+        _contract(graph, labels, bounds, nodes, sums, seen, first, rows)
+        return rows
 
-    stops = work.map(fill, range(len(blocks)))
-
-    # Close the gaps that the blocks have left.
-    n_filled = 0
-    for start, stop in zip(starts[:-1], stops, strict=True):
-        target = slice(n_filled, n_filled + stop - start)
-        result.indices[target] = result.indices[start:stop]
-        result.weights[target] = result.weights[start:stop]
-        n_filled += stop - start
-    result.indices.resize(n_filled, refcheck=False)
-    result.weights.resize(n_filled, refcheck=False)
-    np.cumsum(result.indptr, out=result.indptr)
-    return result
+    blocks = row_blocks(bounds, work.n_jobs, least=_NODES_WORTH_A_THREAD)
+    return _stacked(work.map(group_rows, blocks), work)
 
 
 @kernel
@@ -203,20 +208,20 @@ def _contract(
     sums: Array,
     seen: Array,
     first: int,
-    stop: int,
-    filled: int,
     result: Graph,
-) -> int:
-    """Write the unsorted rows of groups `first` to `stop` from `filled` on, and their lengths."""
+) -> None:
+    """Fill `result` with the unsorted rows of the groups from `first` on."""
     indptr, indices, weights, degree = graph
     last_node = len(nodes) - 1
     last_edge = np.uint64(len(indices) - 1)
-    for group in range(first, stop):
+    filled = 0
+    for row in range(len(result.degree)):
+        group = first + row
         n_seen = np.uint64(0)
         for position in range(np.int64(bounds[group]), np.int64(bounds[group + 1])):
             prefetch_row(indices, weights, indptr[nodes[min(position + 4, last_node)]])
             node = nodes[position]
-            result.degree[group] += degree[node]
+            result.degree[row] += degree[node]
             for edge in range(indptr[node], indptr[node + 1]):
                 prefetch(labels, indices[min(edge + AHEAD, last_edge)])
                 other = labels[indices[edge]]
@@ -229,7 +234,6 @@ def _contract(
             if other != group:
                 result.indices[filled] = other
                 result.weights[filled] = sums[other]
-                result.indptr[group + 1] += 1
                 filled += 1
             sums[other] = 0
-    return filled
+        result.indptr[row + 1] = filled

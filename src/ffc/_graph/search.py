@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from .._runtime.dask_pool import DaskPool
 from .._runtime.kernel import Array, kernel
+from .._runtime.rows import row_slices
 from .._runtime.threads import Work, lazy
 from .graph import MAX_EDGES
 from .labels import compact, evenly_spaced, group_means, n_groups, sort_by_group, split_by_group
@@ -40,7 +41,11 @@ MANY_POINTS = 200_000
 _MOST_COMPARED = 4000
 # It finds their centres through this many lists of centres.
 _CENTRE_PROBES = 8
+# A task has between so many queries.
+_LEAST_QUERIES = 256
 _QUERIES_PER_TASK = 4096
+# Few queries are searched exactly, and each takes long. So many fill the processor's registers.
+_LEAST_TRIED = 8
 # The scheduler spends a millisecond or so on each task.
 _MOST_DASK_TASKS = 5000
 
@@ -160,8 +165,8 @@ class Index:
         is_float32 = self.points.dtype == queries.dtype == np.float32
         was_clipped = (best.squares[:, -1] > MAX_COORDINATE).any()
         if is_float32 and not was_clipped:
-            distances = np.divide(np.sqrt(best.squares), self._scale, out=best.squares)
-            return Neighbors(distances, best.indices)
+            distances = np.sqrt(best.squares, out=best.squares)
+            return Neighbors(np.divide(distances, self._scale, out=distances), best.indices)
 
         distances = np.empty(best.indices.shape)
         _measure_again(
@@ -180,11 +185,18 @@ class Index:
         else:
             distances, indices = self.nearest(self.points[rows], k + 1)
 
-        is_other = indices != rows[:, None]
-        # Where identical points have crowded out the point itself, drop the last neighbour.
-        is_other[is_other.all(axis=1), -1] = False
         shape = (len(indices), indices.shape[1] - 1)
-        return Neighbors(distances[is_other].reshape(shape), indices[is_other].reshape(shape))
+        others = Neighbors(np.empty(shape, distances.dtype), np.empty(shape, indices.dtype))
+
+        def drop_own(block: slice) -> None:
+            is_other = indices[block] != rows[block, None]
+            # Where identical points have crowded out the point itself, drop the last neighbour.
+            is_other[is_other.all(axis=1), -1] = False
+            others.distances[block].ravel()[:] = distances[block][is_other]
+            others.indices[block].ravel()[:] = indices[block][is_other]
+
+        self._work.map(drop_own, row_slices(*indices.shape))
+        return others
 
     def mutual_pairs(self, groups: Array, k: int) -> sp.csr_matrix:
         """Link the points that are among each other's `k` nearest outside their own groups."""
@@ -197,15 +209,11 @@ class Index:
             others = np.tile(np.delete(all_groups, groups[rows[0]]), (len(rows), 1))
             found[rows] = scan(search.standardised(rows), panels, k, others).indices
 
-        def halves(rows: Array) -> list[Array]:
-            """Make two tasks of a group, so that one group alone still uses two threads."""
-            return [half for half in np.array_split(rows, 2) if len(half)]
-
         # In the largest group, only a point that another has chosen can be in a pair.
         *smaller, largest = sorted(split_by_group(groups), key=len)
-        self._work.map(answer, [half for rows in smaller for half in halves(rows)])
+        self._work.map(answer, [task for rows in smaller for task in self._tasks(rows)])
         was_chosen = np.isin(largest, found)
-        self._work.map(answer, halves(largest[was_chosen]))
+        self._work.map(answer, self._tasks(largest[was_chosen]))
 
         is_found = found >= 0
         indptr = np.append(0, np.cumsum(is_found.sum(axis=1)))
@@ -219,7 +227,12 @@ class Index:
         return _Search(queries, self._centre, self._scale, levels)
 
     def _pack(self, points: Array, lists: Array | None = None) -> Panels:
-        return pack(points, self._centre, self._scale, lists)
+        return pack(points, self._centre, self._scale, lists, self._work)
+
+    def _tasks(self, rows: Array, least: int = _LEAST_QUERIES) -> list[Array]:
+        """Cut queries into a few tasks for each thread."""
+        size = max(min(len(rows) // (2 * self._work.n_jobs) + 1, _QUERIES_PER_TASK), least)
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     @lazy
     def _all_points(self) -> Panels:
@@ -276,7 +289,7 @@ class Index:
         search = self._new_search(queries, [_Level(lists.panels, k)])
         rng = np.random.default_rng(0)
         tried = rng.choice(len(queries), min(_TRIAL_QUERIES, len(queries)), replace=False)
-        true, recall, n_compared = self._try_probes(search, tried)
+        farthest, recall, n_compared = self._try_probes(search, tried)
 
         enough, for_full_recall = np.searchsorted(recall, [self._recall, _FULL_RECALL]) + 1
         n_probes = max(enough, min(for_full_recall, _CHEAP_PROBES))
@@ -288,7 +301,7 @@ class Index:
 
         search = search._replace(levels=self._way_to(lists.centres, n_probes) + search.levels)
         _, found = search.answer(tried)
-        found_share = np.mean(found.squares <= true.squares[:, -1:])
+        found_share = np.mean(found.squares <= farthest)
         self.found_share = min(self.found_share, float(found_share))
 
         # The queries of one task should probe the same lists. So they are sorted by their own list,
@@ -302,26 +315,32 @@ class Index:
         _, order = sort_by_group(place_of_list[closest])
         return search, order
 
-    def _try_probes(self, search: _Search, rows: Array) -> tuple[Best, Array, Array]:
-        """Search some rows exactly. Also give the recall and points compared, by lists probed."""
+    def _try_probes(self, search: _Search, rows: Array) -> tuple[Array, Array, Array]:
+        """Search some rows exactly, and give the squared distance of each one's last neighbour.
+
+        Also give the recall and the points compared, by the number of lists probed.
+        """
         lists = self._lists
         list_sizes = np.bincount(lists.list_of_point)
-        halves = self._work.map(lambda half: search.answer(half)[1], np.array_split(rows, 2))
-        true = Best(*map(np.concatenate, zip(*halves, strict=True)))
+        centres = self._pack(lists.centres)
 
-        probes = scan(search.standardised(rows), self._pack(lists.centres), len(list_sizes)).indices
-        turn_of_list = np.argsort(probes, axis=1)
-        turns = np.take_along_axis(turn_of_list, lists.list_of_point[true.indices], axis=1)
+        def try_rows(rows: Array) -> tuple[Array, Array, Array]:
+            _, true = search.answer(rows)
+            probes = scan(search.standardised(rows), centres, len(list_sizes)).indices
+            turn_of_list = np.argsort(probes, axis=1)
+            turns = np.take_along_axis(turn_of_list, lists.list_of_point[true.indices], axis=1)
+            return true.squares[:, -1:], turns, list_sizes[probes]
+
+        tried = self._work.map(try_rows, self._tasks(rows, _LEAST_TRIED))
+        farthest, turns, sizes = map(np.concatenate, zip(*tried, strict=True))
         recall = np.cumsum(np.bincount(turns.ravel(), minlength=len(list_sizes))) / turns.size
-        return true, recall, np.cumsum(list_sizes[probes].mean(axis=0))
+        return farthest, recall, np.cumsum(sizes.mean(axis=0))
 
     def _run(self, search: _Search, order: Array, stage: str | None = None) -> Best:
         """Answer all queries. Only a search that reports its progress is worth sending to Dask."""
         on_dask = stage is not None and self._work.client is not None
-        task_size = min(_QUERIES_PER_TASK, len(order) // 4 + 256)
-        if on_dask:
-            task_size = max(task_size, len(order) // _MOST_DASK_TASKS)
-        tasks = [order[start : start + task_size] for start in range(0, len(order), task_size)]
+        least = max(len(order) // _MOST_DASK_TASKS, _LEAST_QUERIES) if on_dask else _LEAST_QUERIES
+        tasks = self._tasks(order, least)
 
         shape = (len(order), search.levels[-1].k)
         best = Best(np.empty(shape, np.float32), np.empty(shape, np.int32))

@@ -16,6 +16,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from .._runtime.kernel import Array, kernel
+from .._runtime.rows import row_blocks
+from .._runtime.threads import Work
 from .labels import sort_by_group
 
 # This many points lie side by side in memory, one dimension after another.
@@ -29,6 +31,7 @@ _MOST_ROWS = 8
 # Up to this many neighbours are kept in order as they are found. More are kept in a heap.
 _MOST_SORTED = 32
 _CACHE_LINE_BYTES = 64
+_POINTS_WORTH_THREADS = 10_000
 
 
 def _tile_shape(context: Any) -> tuple[int, int]:
@@ -144,7 +147,7 @@ class _Tile(NamedTuple):
     hits: Array
 
 
-def pack(points: Array, centre: Array, scale: float, lists: Array | None = None) -> Panels:
+def pack(points: Array, centre: Array, scale: float, lists: Array | None, work: Work) -> Panels:
     """Pack `(points - centre) * scale`, by list if there are any."""
     if lists is None:
         lists = (np.arange(len(points)) // (PANEL * _CACHED_PANELS)).astype(np.uint32)
@@ -155,12 +158,18 @@ def pack(points: Array, centre: Array, scale: float, lists: Array | None = None)
 
     # Start the values on a cache line.
     size = n_panels * points.shape[1] * PANEL
-    padded = np.full(size + _CACHE_LINE_BYTES // 4, np.inf, np.float32)
+    padded = np.empty(size + _CACHE_LINE_BYTES // 4, np.float32)
     skipped = -padded.ctypes.data % _CACHE_LINE_BYTES // 4
     values = padded[skipped : skipped + size].reshape(-1, points.shape[1], PANEL)
 
     panels = Panels(values, np.full((n_panels, PANEL), -1, np.int32), bounds)
-    _pack(points, centre, scale, starts, order, panels)
+
+    def pack_lists(block: tuple[int, int]) -> None:
+        first, stop = block
+        values[bounds[first] : bounds[stop]] = np.inf
+        _pack(points, centre, scale, starts, order, first, stop, panels)
+
+    work.map(pack_lists, row_blocks(starts, work.n_jobs, least=_POINTS_WORTH_THREADS))
     return panels
 
 
@@ -207,10 +216,17 @@ def _in_order(best: Best) -> Best:
 
 @kernel
 def _pack(
-    points: Array, centre: Array, scale: float, starts: Array, order: Array, panels: Panels
+    points: Array,
+    centre: Array,
+    scale: float,
+    starts: Array,
+    order: Array,
+    first: int,
+    stop: int,
+    panels: Panels,
 ) -> None:
-    """Copy the points of each list into its panels."""
-    for group in range(len(starts) - 1):
+    """Copy the points of the lists `first` to `stop` into their panels."""
+    for group in range(first, stop):
         for position, row in enumerate(order[starts[group] : starts[group + 1]]):
             panel = panels.bounds[group] + position // PANEL
             slot = position % PANEL

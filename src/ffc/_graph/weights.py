@@ -1,10 +1,15 @@
 """Affinities from distances, and arithmetic on sparse weights."""
 
+from functools import partial
+from typing import NamedTuple, Self
+
 import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.kernel import Array, kernel
-from .._runtime.threads import Work, row_blocks
+from .._runtime.rows import row_blocks, stack_rows
+from .._runtime.threads import Work
+from .labels import sort_by_group
 from .search import Index, Neighbors
 
 # The other cells in a neighbourhood of scanpy's default graph.
@@ -15,6 +20,8 @@ _LOG_RANGE = 7.0
 _LOG_GRID = 2 * _LOG_RANGE / 2**19
 # UMAP's floor on a bandwidth, over the row's mean distance.
 _LEAST_BANDWIDTH = 1e-3
+# A large graph is transposed in this many bands, each of which fits the cache.
+_BANDS = 64
 
 
 def adaptive_weights(distances: Array, work: Work | None = None, *, umap: bool = False) -> Array:
@@ -40,16 +47,52 @@ def gaussian_weights(distances: Array, bandwidth: float) -> Array:
     return np.exp(-0.5 * np.square(distances.astype(np.float64) / bandwidth))
 
 
-def fuzzy_union(directed: sp.csr_matrix) -> sp.csr_matrix:
-    """Join the two directions of each edge as scanpy does, by `a + b - a * b`."""
-    # That is 1 - (1 - a)(1 - b), whose logarithms need only one sparse sum.
-    logs = sp.csr_matrix(directed, copy=True)
-    with np.errstate(divide="ignore"):
-        np.log1p(-logs.data, out=logs.data)
-    union = logs + logs.T
-    np.expm1(union.data, out=union.data)
-    np.negative(union.data, out=union.data)
-    return union
+def fuzzy_union(directed: sp.csr_matrix, work: Work | None = None) -> sp.csr_matrix:
+    """Join the two directions of each edge as scanpy does, by `a + b - a * b`.
+
+    That is 1 - (1 - a)(1 - b), whose logarithms need only a sparse sum with the transpose. Threads
+    share that by bands of rows.
+    """
+    work = work or Work()
+    n_cells = directed.shape[0]
+    height = -(-n_cells // len(row_blocks(directed.indptr, _BANDS)))
+    bands = work.map(partial(_Band.of, directed, height), range(0, n_cells, height))
+
+    def union_in(number: int) -> sp.csr_matrix:
+        own = bands[number].logs
+        arriving = [band.edges_to(number) for band in bands]
+        logs, sources, targets = map(np.concatenate, zip(*arriving, strict=True))
+        union = own + sp.csr_matrix((logs, (targets - number * height, sources)), own.shape)
+        np.expm1(union.data, out=union.data)
+        np.negative(union.data, out=union.data)
+        return union
+
+    return stack_rows(work.map(union_in, range(len(bands))), work)
+
+
+class _Band(NamedTuple):
+    """Some rows of `log(1 - weight)`, and their edges sorted by the band that they lead to."""
+
+    logs: sp.csr_matrix
+    edges: tuple[Array, Array, Array]  # Logarithms, sources and targets
+    bounds: Array
+
+    @classmethod
+    def of(cls, directed: sp.csr_matrix, height: int, top: int) -> Self:
+        logs = directed[top : top + height]
+        logs.sort_indices()
+        with np.errstate(divide="ignore"):
+            np.log1p(-logs.data, out=logs.data)
+
+        listed = logs.tocoo(copy=False)
+        bounds, order = sort_by_group((listed.col // height).astype(np.uint32))
+        bounds = np.pad(bounds, (0, _BANDS), "edge")
+        edges = (listed.data.take(order), top + listed.row.take(order), listed.col.take(order))
+        return cls(logs, edges, bounds)
+
+    def edges_to(self, band: int) -> list[Array]:
+        start, stop = self.bounds[band : band + 2].tolist()
+        return [column[start:stop] for column in self.edges]
 
 
 def adaptive_graph(
@@ -57,9 +100,7 @@ def adaptive_graph(
 ) -> sp.csr_matrix:
     """Make scanpy's graph of points, given their neighbours among themselves."""
     weights = adaptive_weights(near.distances, work, umap=umap)
-    directed = near.matrix(weights, len(near.indices))
-    directed.sort_indices()
-    return fuzzy_union(directed)
+    return fuzzy_union(near.matrix(weights, len(near.indices)), work)
 
 
 def neighbor_graph(points: Array, work: Work) -> sp.csr_matrix:

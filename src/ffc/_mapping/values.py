@@ -49,7 +49,7 @@ def without_scaling(found: FoundGenes, work: Work) -> tuple[FoundGenes, Scaling 
         partial(_undo, scaling), cells, work=work, stage="unscaling", dense_width=stored.shape[1]
     )
     source = source._replace(
-        matrix=Matrix.of(stack_in_order(list(blocks)), source.place),
+        matrix=Matrix.of(stack_in_order(list(blocks), work), source.place),
         features=Features(
             source.features.var.drop(columns=["mean", "std"]),
             source.features.symbol_column or False,

@@ -8,13 +8,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 from .arguments import check_count
-from .kernel import Array
 from .messages import chosen_n_jobs, setting
 from .progress import Progress
 
@@ -23,21 +19,6 @@ _U = TypeVar("_U")
 _POLL_SECONDS = 0.2
 _MOST_THREADS = 256
 _LIMITS = ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
-# Handing fewer entries to a thread takes longer than reading them.
-_ENTRIES_WORTH_A_THREAD = 250_000
-
-
-def row_blocks(
-    indptr: Array, count: int, *, least: int = _ENTRIES_WORTH_A_THREAD
-) -> list[tuple[int, int]]:
-    """Cut CSR rows into up to `count` ranges of similar size. Under `least` entries stay one."""
-    n_rows = len(indptr) - 1
-    n_entries = int(indptr[-1])
-    if n_entries < least:
-        return [(0, n_rows)]
-    targets = (np.arange(1, count) * n_entries // count).astype(indptr.dtype)
-    cuts = np.searchsorted(indptr, targets).tolist()
-    return list(pairwise(sorted({0, *cuts, n_rows})))
 
 
 class _SerialBlas:

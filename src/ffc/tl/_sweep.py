@@ -135,7 +135,7 @@ def _silhouette_points(
     embedding = pipeline.embedding
     if pipeline.options.flavor == "paper":  # It clusters without one.
         own = (found if cells is None else found.subset(cells) for found in inputs.embeddings)
-        embedding, _ = choose_embedding(pipeline.graph, pipeline.order, own)
+        embedding, _ = choose_embedding(pipeline.graph, pipeline.order, own, call.work)
     if use_rep is None and embedding is not None:
         return embedding.coordinates()
     name = use_rep or pca_key(call.handle.target)
