@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from scipy.linalg import cho_factor, cho_solve
 
 from .._graph.labels import NO_LABEL, evenly_spaced, one_hot
 from .._runtime.kernel import Array, kernel
+from .._runtime.rows import stack_rows
+from .._runtime.threads import Work
 
 # The PEP below which the paper calls a label confident.
 CONFIDENT = 0.1
@@ -29,6 +32,15 @@ class Confidence(NamedTuple):
     # These two are absent if the posterior does not come from trials.
     visits: Array | None = None
     n_trials: int | None = None
+
+    @classmethod
+    def stacked(cls, blocks: Sequence[Confidence], work: Work) -> Self:
+        """Join the summaries of some blocks of cells."""
+        return cls(
+            posterior=stack_rows([block.posterior for block in blocks], work),
+            pep=np.concatenate([block.pep for block in blocks]),
+            entropy=np.concatenate([block.entropy for block in blocks]),
+        )
 
 
 def summarize(weights: sp.csr_matrix, labels: Array) -> Confidence:

@@ -26,7 +26,7 @@ MANY_EDGES = 1_000_000
 # Most of the gain comes in the first sweeps.
 _SWEEPS = 5
 # Fixed, because the result depends on it, and must not depend on the threads.
-_BLOCKS = 4
+_BLOCKS = 64
 # The columns of `_State.fires`
 _HEAT = 0
 _VOLUME = 1
@@ -155,38 +155,30 @@ def move_nodes(
     fires = np.zeros((n_groups(labels), 2))
     fires[:, _VOLUME] = np.bincount(labels, graph.degree)
 
-    # Each block copies the table of fires, which pays only if they are few.
-    n_blocks = _BLOCKS if len(fires) * _BLOCKS < graph.n else 1
-    blocks = row_blocks(graph.indptr, n_blocks, least=MANY_EDGES)
-    n_sweeps = 1 if len(graph.indices) >= MANY_EDGES else _SWEEPS
-
     labels = labels.copy()
     active = np.ones(graph.n, np.bool_)
-    seen = np.empty(len(fires) + 1, np.uint32)
-    for _ in range(n_sweeps):
+    if len(graph.indices) >= MANY_EDGES:
         state = _State(labels, fires, active, active_next=np.zeros(graph.n, np.bool_))
-        if len(blocks) == 1:
-            _sweep(graph, *state, seen, rule, 0, graph.n)
-        else:
-            swept = work.map(partial(_sweep_block, graph, state, rule), blocks)
-            labels = np.concatenate([block_labels for block_labels, _ in swept])
-            fires[:, _VOLUME] += sum(change for _, change in swept)
+        blocks = row_blocks(graph.indptr, _BLOCKS)
+        return compact(np.concatenate(work.map(partial(_sweep_block, graph, state, rule), blocks)))
 
+    seen = np.empty(len(fires) + 1, np.uint32)
+    for _ in range(_SWEEPS):
+        state = _State(labels, fires, active, active_next=np.zeros(graph.n, np.bool_))
+        _sweep(graph, *state, seen, rule, 0, graph.n)
         active = state.active_next
         if not active.any():
             break
     return compact(labels)
 
 
-def _sweep_block(
-    graph: Graph, state: _State, rule: _Rule, block: tuple[int, int]
-) -> tuple[Array, Array]:
-    """Sweep on copies. Return the block's new labels, and the change in each fire's degree."""
+def _sweep_block(graph: Graph, state: _State, rule: _Rule, block: tuple[int, int]) -> Array:
+    """Sweep on copies, and return the block's new labels."""
     start, stop = block
     private = state._replace(labels=state.labels.copy(), fires=state.fires.copy())
     seen = np.empty(len(state.fires) + 1, np.uint32)
     _sweep(graph, *private, seen, rule, start, stop)
-    return private.labels[start:stop], private.fires[:, _VOLUME] - state.fires[:, _VOLUME]
+    return private.labels[start:stop].copy()
 
 
 @kernel

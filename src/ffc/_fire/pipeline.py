@@ -249,6 +249,10 @@ class WarmingPipeline(Pipeline):
         """Say how many clusters a temperature asks for. `min_size` may allow fewer."""
         return self._clusterer.count_at(self._to_graph_units(temperature))
 
+    def kindle(self) -> None:
+        """Find the patches now, beside other work. Trials and trees both start from them."""
+        _ = self._clusterer.points, self._clusterer.kindling
+
     def first_clusters(self) -> Array:
         """Label the cells as they are before the second look."""
         return self._clusterer.first_clusters()

@@ -17,8 +17,8 @@ import scipy.sparse as sp
 from .._graph.graph import Graph
 from .._graph.labels import NO_LABEL, compact, n_groups, one_hot, relabel
 from .._graph.parts import as_matrix
-from .._runtime.kernel import Array, kernel, prefetch
-from .._runtime.rows import row_blocks
+from .._runtime.kernel import AHEAD, Array, kernel, prefetch
+from .._runtime.rows import row_blocks, row_slices, stack_rows
 from .._runtime.threads import Work
 from .confidence import Confidence, Discriminant, summarize
 from .trials import MAX_TRIALS, Fires, SeedPlan, count_visits, visits_of
@@ -112,7 +112,12 @@ def warming_confidence(
         weights = sp.csr_matrix(sp.diags((~untried).astype(np.float32)) @ weights)
         weights.eliminate_zeros()
 
-    confidence = summarize(kindling.restore(weights), labels.astype(np.int32))
+    weights.resize(len(labels), n_labels)  # Isolated cells get empty rows.
+
+    def summarize_rows(rows: slice) -> Confidence:
+        return summarize(weights[kindling.new_numbers[rows]], labels[rows])
+
+    confidence = Confidence.stacked(work.map(summarize_rows, row_slices(len(labels), WIDTH)), work)
     return confidence._replace(visits=kindling.restore(visits), n_trials=n_trials)
 
 
@@ -166,7 +171,7 @@ def smooth(
     indices = weights.indices.astype(np.int32, copy=False)
 
     def new_scratch() -> tuple[Array, Array]:
-        return np.zeros(n_labels, np.float32), np.empty(n_labels + 1, np.int32)
+        return np.zeros(n_labels + WIDTH, np.float32), np.empty(n_labels + 1, np.int32)
 
     def pack(target: Array, block: tuple[int, int]) -> None:
         sums, seen = new_scratch()
@@ -185,11 +190,14 @@ def smooth(
         table, spare = spare, table
     del spare
 
-    is_used = table["weight"] > 0
-    row_starts = np.concatenate([[0], np.cumsum(is_used.sum(axis=1))])
-    return sp.csr_matrix(
-        (table["weight"][is_used], table["label"][is_used], row_starts), shape=weights.shape
-    )
+    def unpack(rows: slice) -> sp.csr_matrix:
+        slots = table[rows]
+        is_used = slots["weight"] > 0
+        row_starts = np.append(0, np.cumsum(np.count_nonzero(is_used, axis=1))).astype(np.int32)
+        entries = (slots["weight"][is_used], slots["label"][is_used], row_starts)
+        return sp.csr_matrix(entries, shape=(len(slots), n_labels))
+
+    return stack_rows(work.map(unpack, row_slices(n_cells, WIDTH)), work)
 
 
 def _new_table(n_cells: int) -> Array:
@@ -202,7 +210,7 @@ def _new_table(n_cells: int) -> Array:
 
 @kernel
 def _store(sums: Array, seen: Array, n_seen: int, own_label: int, row: Array) -> None:
-    """Move the sums of the labels `seen` into a row. An unused slot ends the row."""
+    """Move the sums of the labels `seen` into a row. Unused slots get the spare labels."""
     own_sum = 0.0
     others_sum = 0.0
     for label in seen[:n_seen]:
@@ -240,6 +248,7 @@ def _store(sums: Array, seen: Array, n_seen: int, own_label: int, row: Array) ->
     for slot in range(first_other, n_filled):
         row[slot].weight *= others_sum / kept_sum
     for slot in range(n_filled, WIDTH):
+        row[slot].label = len(sums) - WIDTH + slot
         row[slot].weight = 0
 
 
@@ -278,21 +287,27 @@ def _average(
     indptr, indices, weights, degree = graph
     last_edge = np.uint64(len(indices) - 1)
     for cell in range(start, stop):
-        n_seen = np.int64(0)
+        n_seen = np.uint64(0)
         for edge in range(indptr[cell], indptr[cell + 1]):
-            prefetch(source, indices[min(edge + np.uint64(16), last_edge)])
+            prefetch(source, indices[min(edge + AHEAD, last_edge)])
             affinity = np.float32(weights[edge] / degree[cell])
-            for slot in range(WIDTH):
-                entry = source[indices[edge], slot]
-                weight = affinity * entry.weight
-                label = np.uint32(entry.label)
-                if weight == 0:
-                    break
-                if sums[label] == 0:
-                    seen[n_seen] = label
-                    n_seen += 1
-                sums[label] += weight
-        _store(sums, seen, n_seen, labels[cell], target[cell])
+            row = source[indices[edge]]
+            n_seen = _add(row[0].label, affinity * row[0].weight, sums, seen, n_seen)
+
+            # Most rows end here. Of the others, adding all slots is faster than finding the end.
+            if row[1].weight > 0:
+                for slot in range(1, WIDTH):
+                    n_seen = _add(row[slot].label, affinity * row[slot].weight, sums, seen, n_seen)
+        _store(sums, seen, np.int64(n_seen), labels[cell], target[cell])
+
+
+@kernel
+def _add(label: int, weight: float, sums: Array, seen: Array, n_seen: np.uint64) -> np.uint64:
+    """Add a weight. Every label is written to `seen`, but only a new one is counted."""
+    before = sums[np.uint32(label)]
+    sums[np.uint32(label)] = before + weight
+    seen[n_seen] = label
+    return n_seen + np.uint64((before == 0) & (weight > 0))
 
 
 def calibrate(weights: sp.csr_matrix, labels: Array, points: Array | None, work: Work) -> None:

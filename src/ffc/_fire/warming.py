@@ -6,7 +6,7 @@ neither the number of cells nor the scale of the weights.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -78,11 +78,9 @@ class Kindling(NamedTuple):
         """The number of cells that `graph` lacks."""
         return len(self.cells) - self.graph.n
 
-    def restore(self, values: Any, isolated: Any = 0) -> Any:
-        """Put per-cell values, or the rows of a sparse matrix, back in the original order."""
-        if self.n_isolated and sp.issparse(values):
-            values.resize(len(self.cells), values.shape[1])
-        elif self.n_isolated:
+    def restore(self, values: Array, isolated: Array | int = 0) -> Array:
+        """Put per-cell values back in the original order."""
+        if self.n_isolated:
             values = np.append(values, np.full(self.n_isolated, isolated, values.dtype))
         return values[self.new_numbers]
 

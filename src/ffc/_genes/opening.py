@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -91,7 +91,8 @@ class Opener(NamedTuple):
 
     genes: Genes
     batches: Array
-    has_types: bool  # Whether the whole graph shows more than one population.
+    # Tells whether the whole graph shows more than one population, which takes a fire to know.
+    has_types: Callable[[], bool]
     contrast: Contrast
     strictness: float
     options: Options
@@ -145,7 +146,7 @@ class Opener(NamedTuple):
     def _keep_distinct(self, proposal: _Proposal, tallies: list[Tally]) -> None:
         """Join the pieces that lack genes of their own. If several remain, they become parts."""
         group, pieces = proposal
-        is_great = self.has_types and len(group.cells) > _GREAT * len(self.batches)
+        is_great = len(group.cells) > _GREAT * len(self.batches) and self.has_types()
         least_score = self.strictness * (_FAINT_GENES if is_great else _NEW_GENES)
         merged = merge_alike(Sums.of(tallies), self.contrast, least_score, self.work)
         parts = largest_first(merged[pieces])
@@ -185,8 +186,9 @@ def own_points(genes: Genes, clusters: Sequence[Array], batches: Array, work: Wo
         axes += _fit_samples(genes, loaded, batches, scores=scores, depth=depth, work=work)
 
     # One more pass places the others.
-    rests = [np.setdiff1d(cells, sample) for cells, sample in zip(clusters, samples, strict=True)]
-    cells, owners = _listed(rests)
+    is_placed = np.zeros(len(depth), bool)
+    is_placed[np.concatenate(samples)] = True
+    cells, owners = _listed([cells[~is_placed[cells]] for cells in clusters])
     stage = "placing cells on their own axes"
     for positions, block in genes.map(
         partial(_project, axes), cells, owners, work=work, stage=stage

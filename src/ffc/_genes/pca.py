@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from .._graph.labels import compact, evenly_spaced, in_order_of_appearance, n_groups, one_hot
 from .._graph.search import EXACT_PAIRS
 from .._runtime.kernel import Array, kernel
+from .._runtime.rows import row_slices
 from .._runtime.threads import Work
 from .scale import Block, Genes
 from .sparse import buffers, multiply, take_columns
@@ -75,7 +76,7 @@ def fit_pca(genes: Genes, n_comps: int, work: Work, batches: Array | None = None
 
     # Values of another kind are on whatever scale the user chose for them.
     weights = half_scaling(variance) if genes.are_logged else np.ones(len(chosen))
-    values = take_columns(values, chosen)
+    values = take_columns(values, chosen, work)
 
     # Sums are rounded by their order, so the cells take one that follows from their values.
     order = np.argsort(values @ np.random.default_rng(0).random(len(chosen)), kind="stable")
@@ -91,7 +92,7 @@ def fit_pca(genes: Genes, n_comps: int, work: Work, batches: Array | None = None
 
     points, depth = _project_all(genes, chosen, axes, work)
     is_empty = (depth == 0) & genes.are_logged
-    points -= points[~is_empty].mean(axis=0, dtype=np.float64).astype(np.float32)
+    _centre(points, ~is_empty, work)
     total_variance = float(variance @ np.square(weights)) * n_sampled / (n_sampled - 1)
     return Pca(points, chosen, axes, total_variance, n_empty=int(is_empty.sum()))
 
@@ -142,6 +143,14 @@ def _project_all(
 
 def _project(chosen: Array, loadings: Array, block: Block) -> tuple[Array, Array]:
     return multiply(take_columns(block.values, chosen), loadings), block.depth
+
+
+def _centre(points: Array, is_counted: Array, work: Work) -> None:
+    """Subtract the mean of some cells from all, in place."""
+    blocks = row_slices(*points.shape)
+    sums = work.map(lambda rows: points[rows][is_counted[rows]].sum(0, np.float64), blocks)
+    mean = (np.sum(sums, axis=0) / np.count_nonzero(is_counted)).astype(np.float32)
+    work.map(lambda rows: np.subtract(points[rows], mean, out=points[rows]), blocks)
 
 
 @kernel

@@ -60,13 +60,13 @@ def refine_clusters(
     # Cells move only within their pool, and not at all with `NO_LABEL`.
     pools = np.where(may_open[labels] & may_join, labels if is_joint else 0, NO_LABEL)
 
-    tallies = sum_genes(genes, labels, work)
+    tallies, _ = work.both(lambda: sum_genes(genes, labels, work), pipeline.kindle)
     sums = Sums.of(tallies)
     contrast = Contrast.of(genes, sums)
     opener = Opener(
         genes=genes,
         batches=batches,
-        has_types=n_groups(pipeline.first_clusters()) > 1,
+        has_types=lambda: n_groups(pipeline.first_clusters()) > 1,
         contrast=contrast.beyond_spill(sums),
         strictness=strictness,
         options=replace(pipeline.options, min_size=LEAST_PIECE),

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._runtime.kernel import Array, kernel
-from .._runtime.rows import row_blocks
+from .._runtime.rows import row_blocks, stack_rows
 from .._runtime.threads import Work
 
 # A product is summed in panels of this many columns, which stay in the processor's registers.
@@ -23,12 +23,17 @@ def buffers(values: sp.csr_matrix) -> tuple[Array, Array, Array]:
     return values.indptr.astype(np.uint64), indices, np.ascontiguousarray(values.data, np.float32)
 
 
-def take_columns(values: sp.csr_matrix, columns: Array) -> sp.csr_matrix:
+def take_columns(values: sp.csr_matrix, columns: Array, work: Work | None = None) -> sp.csr_matrix:
     """Keep some columns, of which none may repeat.
 
     Each row's entries come in the order of `columns`, so a sum over them is rounded alike however
     the genes were stored.
     """
+    blocks = [] if work is None else row_blocks(values.indptr, work.n_jobs)
+    if work is not None and len(blocks) > 1:
+        parts = work.map(lambda rows: take_columns(values[slice(*rows)], columns), blocks)
+        return stack_rows(parts, work)
+
     # The other columns all go to one spare place, which needs no branch.
     new_column = np.full(values.shape[1], len(columns), np.uint32)
     new_column[columns] = np.arange(len(columns))

@@ -22,6 +22,7 @@ _LEADING = 60
 _LEAST = 2.0
 # Surprises are rounded to multiples of this. Their sums are then exact, in any order of the genes.
 _STEP = 1 / 64
+_LAST_CELL = 2**31 - 1
 
 
 class Leaders(NamedTuple):
@@ -52,17 +53,18 @@ def leading_cells(genes: Genes, rates: Array, order: Array, n_seen: int, work: W
     places = np.empty(n_cells, np.int32)
     places[order] = np.arange(n_cells)
 
-    # Each gene's leaders, the most surprising first.
-    surprises = np.full((genes.n_genes, _LEADING), _LEAST, np.float32)
-    surprises[genes.ignored] = np.inf
-    cells = np.full((genes.n_genes, _LEADING), -1, np.int32)
+    # Each gene has a heap of its leaders, with the least on top. An entry must reach that bar.
+    bar = np.where(genes.ignored, np.inf, _LEAST).astype(np.float32)
+    heaps = np.repeat(_keys(bar, np.int32(-1))[:, None], _LEADING, axis=1)
 
-    # Blocks may see a bar that is out of date. It only rises, so they then pass on too much.
-    bar = surprises[:, -1].copy()
+    # Blocks that run at once see the same bar. So a few cells go first, and raise it for the rest.
     find = partial(_find_entries, rates, genes.scale.total, bar)
-    stage = "looking for rare types"
-    for positions, entries in genes.map(find, np.arange(n_cells), work=work, stage=stage):
-        _insert(entries, places[positions], surprises, cells, bar)
+    for span in np.split(np.arange(n_cells), [n_cells // 64, n_cells // 8]):
+        blocks = genes.map(find, span, places[span], work=work, stage="looking for rare types")
+        for _, (entry_genes, keys) in blocks:
+            _insert(entry_genes, keys, heaps)
+            bar[:], _ = _from_keys(heaps[:, 0])
+    surprises, cells = _from_keys(np.sort(heaps, axis=1)[:, ::-1])
 
     # Whatever a gene's distribution, only one cell in n can be its first, and two its second.
     capped = np.minimum(surprises, np.log(n_cells / np.arange(1, _LEADING + 1)))
@@ -89,13 +91,26 @@ def highest_rates(sums: Sums) -> Array:
     return highest.astype(np.float32)
 
 
-def _find_entries(rates: Array, total: float, bar: Array, block: Block) -> _Entries:
+def _keys(surprises: Array, cells: Array | np.int32) -> Array:
+    """Pack entries into integers that rise with the surprise. In a tie, the earlier cell leads."""
+    return (surprises.view(np.int32).astype(np.int64) << 32) + (_LAST_CELL - cells.astype(np.int64))
+
+
+def _from_keys(keys: Array) -> tuple[Array, Array]:
+    surprises = (keys >> 32).astype(np.int32).view(np.float32)
+    return surprises, (_LAST_CELL - keys % 2**32).astype(np.int32)
+
+
+def _find_entries(
+    rates: Array, total: float, bar: Array, block: Block, cells: Array
+) -> tuple[Array, Array]:
+    """Return the genes and the keys of the entries that reach the bar."""
     room = block.values.nnz
     found = _Entries(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
     undo_logs_in_place(block.values.data)
     depths = (block.depth / total).astype(np.float32)
     count = _surprising(*buffers(block.values), depths, rates, np.log1p(1 / rates), bar, found)
-    return _Entries(*(column[:count].copy() for column in found))
+    return found.genes[:count].copy(), _keys(found.surprises[:count], cells[found.rows[:count]])
 
 
 @kernel
@@ -117,11 +132,14 @@ def _surprising(
     for row, depth in enumerate(depths):
         if not depth > 0:
             continue
-        # An upper bound on the cost spares most entries their logarithm.
-        slack = max(-np.log(depth), np.float32(0)) + np.float32(1e-3)
+        least_slack = np.float32(1e-3) - np.log(depth)
+        most_slack = max(least_slack, np.float32(1e-3))
+        excess = max(depth - np.float32(1), np.float32(0))
         for entry in range(indptr[row], indptr[row + 1]):
             gene = indices[entry]
             molecules = data[entry] * depth
+            # An upper bound on the cost spares most entries their logarithm.
+            slack = min(least_slack + rates[gene] * excess, most_slack)
             if molecules * (usual_costs[gene] + slack) < bar[gene]:
                 continue
             surprise = np.float32(molecules * np.log1p(1 / (rates[gene] * depth)))
@@ -134,19 +152,21 @@ def _surprising(
 
 
 @kernel
-def _insert(entries: _Entries, places: Array, surprises: Array, cells: Array, bar: Array) -> None:
-    """Insert entries among their genes' leaders. Of two that tie, the earlier cell leads."""
-    for entry, gene in enumerate(entries.genes):
-        cell = places[entries.rows[entry]]
-        surprise = entries.surprises[entry]
+def _insert(genes: Array, keys: Array, heaps: Array) -> None:
+    """Put each key in place of the least of its gene's heap, if it is greater."""
+    for entry, gene in enumerate(genes):
+        key = keys[entry]
+        heap = heaps[gene]
+        if key <= heap[0]:
+            continue
 
-        rank = _LEADING
-        while rank > 0 and (surprise, -cell) > (surprises[gene, rank - 1], -cells[gene, rank - 1]):
-            rank -= 1
-            if rank + 1 < _LEADING:
-                surprises[gene, rank + 1] = surprises[gene, rank]
-                cells[gene, rank + 1] = cells[gene, rank]
-        if rank < _LEADING:
-            surprises[gene, rank] = surprise
-            cells[gene, rank] = cell
-            bar[gene] = surprises[gene, _LEADING - 1]
+        place = 0
+        child = 1
+        while child < _LEADING:
+            child += heap[min(child + 1, _LEADING - 1)] < heap[child]
+            if heap[child] >= key:
+                break
+            heap[place] = heap[child]
+            place = child
+            child = 2 * child + 1
+        heap[place] = key

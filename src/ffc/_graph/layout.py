@@ -40,6 +40,7 @@ _FITTED = 10_000
 # Forces are looked up by distance, in steps of one over this. A power would take most of the time.
 _STEPS_PER_UNIT = 64
 _MOST_DISTANCE = 64
+_EDGES_WORTH_THREADS = 50_000
 
 # Weights are raised to this power, which keeps cells from crowding the middle of their cluster.
 _SHARPNESS = 3
@@ -67,7 +68,7 @@ def umap_layout(graph: sp.csr_matrix, points: Array, work: Work, seed: int = 0) 
     places = _start(graph, points, rng)
     shares = (graph.data / graph.data.max(initial=1e-30)).astype(np.float32)
     edges = (graph.indptr.astype(np.int64), graph.indices.astype(np.int32), shares)
-    blocks = row_blocks(edges[0], 4 * work.n_jobs)
+    blocks = row_blocks(edges[0], work.n_jobs, least=_EDGES_WORTH_THREADS)
 
     squares = np.square((np.arange(_MOST_DISTANCE * _STEPS_PER_UNIT) + 0.5) / _STEPS_PER_UNIT)
     likeness = 1 / (1 + _A * squares**_B)

@@ -260,10 +260,10 @@ def _describe_clusters(
 ) -> list[dict[str, Any]]:
     from matplotlib.colors import to_hex
 
-    markers_of = {
-        cluster: table.drop(columns=["cluster", "var_name"]).round(3).to_dict("records")
-        for cluster, table in markers.groupby("cluster")
-    }
+    markers_of: dict[Any, list[Any]] = {}
+    for marker in markers.drop(columns="var_name").round(3).to_dict("records"):
+        markers_of.setdefault(marker.pop("cluster"), []).append(marker)
+
     clusters = []
     for code, (name, row) in enumerate(summary.iterrows()):
         cluster = {"name": name, "color": to_hex(palette[code])}

@@ -23,7 +23,7 @@ from ..._runtime.threads import Work
 # Genes get a value for each cell, best first, until so many bytes are used. Antibodies have theirs.
 _CELL_BYTES = 5_000_000
 _ANTIBODY_BYTES = 1_000_000
-_PACKED_AT_ONCE = 8
+_GENES_PER_THREAD = 8
 # The table of genes by cluster has up to this many entries.
 _TABLE_ENTRIES = 750_000
 
@@ -108,7 +108,7 @@ def pack_genes(
     # By these names, the page tells a gene that it left out from one that the data lack.
     left_out = "\n".join(np.delete(all_names, columns)).encode("utf-8", "replace")
     table = {"names": names, "ignored": ignored, "leftOut": pack(np.frombuffer(left_out, np.uint8))}
-    return {"genes": by_cell, "table": table | _pack_table(sums)}
+    return {"genes": by_cell, "table": table | _pack_table(sums, work)}
 
 
 def _further_genes(sums: Sums, taken: Array) -> Array:
@@ -135,13 +135,18 @@ def _pack_cells(
     is_asked = np.isin(names, asked)
     packed = work.map(pack_gene, np.flatnonzero(is_asked).tolist())
     waiting = np.flatnonzero(~is_asked).tolist()
-    while waiting and sum(len(gene["values"]) for gene in packed) < room:
-        packed += work.map(pack_gene, waiting[:_PACKED_AT_ONCE])
-        waiting = waiting[_PACKED_AT_ONCE:]
+    room -= sum(len(gene["values"]) for gene in packed)
+    n_at_once = _GENES_PER_THREAD * work.n_jobs
+    while waiting and room > 0:
+        batch, waiting = waiting[:n_at_once], waiting[n_at_once:]
+        for gene in work.map(pack_gene, batch):
+            if room > 0:
+                packed.append(gene)
+                room -= len(gene["values"])
     return packed
 
 
-def _pack_table(sums: Sums) -> dict[str, Any]:
+def _pack_table(sums: Sums, work: Work) -> dict[str, Any]:
     """Pack clusters x genes at a byte each. A mean and a spread are shares of the gene's range."""
     moments = [sums.moments(cluster) for cluster in range(len(sums.sizes))]
     means = np.array([cluster.mean for cluster in moments])
@@ -150,14 +155,17 @@ def _pack_table(sums: Sums) -> dict[str, Any]:
     ranges = np.maximum(means.max(axis=0) - lows, spreads.max(axis=0)).clip(1e-9)
 
     def as_bytes(shares: Array) -> str:
-        return pack(np.rint(255 * shares).astype(np.uint8))
+        return pack(np.rint(255 * shares).astype(np.uint8), strategy=zlib.Z_RLE)
 
+    tables = {
+        "means": (means - lows) / ranges,
+        "spreads": spreads / ranges,
+        "expressed": np.array([cluster.expressed for cluster in moments]),
+    }
     return {
         "lows": [float(f"{low:.3g}") for low in lows],
         "ranges": [float(f"{extent:.3g}") for extent in ranges],
-        "means": as_bytes((means - lows) / ranges),
-        "spreads": as_bytes(spreads / ranges),
-        "expressed": as_bytes(np.array([cluster.expressed for cluster in moments])),
+        **dict(zip(tables, work.map(as_bytes, list(tables.values())), strict=True)),
     }
 
 
