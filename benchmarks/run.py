@@ -5,6 +5,7 @@ from pathlib import Path
 
 import abundance
 import confidence
+import cores
 import fates
 import genes
 import mapping
@@ -29,6 +30,7 @@ def main() -> None:
     simulated = {
         "startup": waiting.startup,
         "growth": waiting.growth,
+        "cores": cores.run,
         "capped": waiting.capped,
         "abundance": abundance.run,
         "integration_scale": samples.scale,

@@ -52,9 +52,9 @@ def beside_scanpy(n_cells: int = 100_000) -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         for size in (12_000, n_cells):  # The first only compiles.
-            adata = _counts(size)
+            adata = simulated_counts(size)
             ours = {name: seconds(step, adata) for name, step in _steps(Path(folder)).items()}
-            adata = _counts(size)
+            adata = simulated_counts(size)
             theirs = [seconds(step, adata) for step in (usual_pca, usual_clusters, sc.tl.umap)]
 
     clusters = ours["pca"] + ours["neighbors"] + ours["forest_fire"]
@@ -110,7 +110,7 @@ def _analyse(adata: ad.AnnData, client: object) -> None:
     ffc.tl.refine(adata, client=client)
 
 
-def _counts(n_cells: int) -> ad.AnnData:
+def simulated_counts(n_cells: int) -> ad.AnnData:
     """Draw types of Zipf sizes, each with two subtypes."""
     rng = np.random.default_rng(0)
     shares = 1 / np.arange(1, _N_TYPES + 1)
@@ -120,7 +120,7 @@ def _counts(n_cells: int) -> ad.AnnData:
 
 
 def _write_counts(path: Path, n_cells: int) -> int:
-    adata = _counts(n_cells)
+    adata = simulated_counts(n_cells)
     adata.write_h5ad(path)
     return matrix_bytes(adata.X)
 
@@ -128,7 +128,7 @@ def _write_counts(path: Path, n_cells: int) -> int:
 def _measure(path: Path, backed: str | None) -> pd.DataFrame:
     """Take each step. Memory is the most that the whole process holds during it."""
     steps = _steps(path.parent)
-    few = _counts(10_000)
+    few = simulated_counts(10_000)
     for step in steps.values():  # This only compiles.
         step(few)
     del few

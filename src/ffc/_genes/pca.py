@@ -15,6 +15,7 @@ from .._graph.search import EXACT_PAIRS
 from .._runtime.kernel import Array, kernel
 from .._runtime.rows import row_slices
 from .._runtime.threads import Work
+from .matrix import stack_in_order
 from .scale import Block, Genes
 from .sparse import buffers, multiply, take_columns
 
@@ -130,15 +131,13 @@ def _project_all(
     genes: Genes, chosen: Array, axes: PrincipalAxes, work: Work
 ) -> tuple[Array, Array]:
     """Return each cell's coordinates, not yet centred, and its depth."""
-    n_cells = genes.matrix.n_cells
-    points = np.empty((n_cells, len(axes.variance)), np.float32)
-    depth = np.empty(n_cells)
-
     project = partial(_project, chosen, axes.loadings)
-    blocks = genes.map(project, np.arange(n_cells), work=work, stage="projecting the cells")
-    for positions, block in blocks:
-        points[positions], depth[positions] = block
-    return points, depth
+    cells = np.arange(genes.matrix.n_cells)
+    blocks = list(genes.map(project, cells, work=work, stage="projecting the cells"))
+
+    points = stack_in_order([(positions, points) for positions, (points, _) in blocks], work)
+    depth = stack_in_order([(positions, depth) for positions, (_, depth) in blocks], work)
+    return np.ascontiguousarray(points), depth
 
 
 def _project(chosen: Array, loadings: Array, block: Block) -> tuple[Array, Array]:
