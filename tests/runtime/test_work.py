@@ -64,3 +64,36 @@ def test_results_are_freed_while_the_other_thread_is_busy():
         return is_freed
 
     assert work.both(map_and_forget, stay_busy)[0]
+
+
+def test_a_thread_that_waits_takes_the_tasks_of_the_other():
+    work = Work(2)
+    both_started = threading.Barrier(2, timeout=30)
+    side_by_side = threading.Barrier(2, timeout=30)
+
+    def hand_out_tasks():
+        both_started.wait()
+        return work.map(lambda _: side_by_side.wait(), range(2))
+
+    _, places = work.both(both_started.wait, hand_out_tasks)
+    assert sorted(places) == [0, 1]
+
+
+@pytest.mark.parametrize("n_jobs", [2, 5, 64])
+def test_nested_tasks_all_run_once_on_no_more_threads_than_were_given(n_jobs):
+    work = Work(n_jobs)
+    threads = set()
+
+    def count_leaves(depth):
+        threads.add(threading.get_ident())
+        return 1 if depth == 5 else sum(work.map(count_leaves, [depth + 1] * 4))
+
+    assert count_leaves(0) == 4**5
+    assert len(threads) <= n_jobs
+
+
+def test_an_error_in_a_nested_task_arrives_and_leaves_the_threads_usable():
+    work = Work(4)
+    with pytest.raises(ZeroDivisionError):
+        work.map(lambda x: work.map(lambda y: 1 / (x * y - 12), range(5)), range(5))
+    assert work.map(abs, [-1, -2, -3]) == [1, 2, 3]

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, wait
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 from .arguments import check_count
 from .messages import chosen_n_jobs, setting
 from .progress import Progress
+from .scheduler import Scheduler
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")
@@ -78,8 +78,8 @@ class Work:
         return _Quiet(self)
 
     @cached_property
-    def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.n_jobs - 1)  # Its threads end when it is collected.
+    def _scheduler(self) -> Scheduler:
+        return Scheduler(self.n_jobs)
 
     def map(
         self, function: Callable[[Any], _T], tasks: Sequence[Any], stage: str | None = None
@@ -89,34 +89,19 @@ class Work:
         With a `stage`, the share of tasks that have started is reported as its progress.
         """
         results: list[Any] = [None] * len(tasks)
-        waiting = deque(range(len(tasks)))
 
-        def drain() -> None:
-            while True:
-                self.check()
-                try:
-                    index = waiting.popleft()
-                except IndexError:
-                    return
-                if stage is not None:
-                    self.report(stage, index / len(tasks))
-                results[index] = function(tasks[index])
+        def run_task(index: int) -> None:
+            self.check()
+            if stage is not None:
+                self.report(stage, index / len(tasks))
+            results[index] = function(tasks[index])
 
-        n_helpers = min(self.n_jobs, len(tasks)) - 1
-        # A cancelled helper stays in the pool's queue while all threads are busy. It must not keep
-        # the tasks and their results in memory, so it reaches them through a list that is emptied.
-        steps = [drain]
-        helpers = [self._pool.submit(_take_steps, steps) for _ in range(n_helpers)]
-        try:
-            drain()
-        finally:
-            waiting.clear()
-            steps.clear()
-
-        # A helper that has not started may be queued behind this very call, so never wait for it.
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        if min(self.n_jobs, len(tasks)) > 1:
+            self._scheduler.run(run_task, len(tasks))
+        else:
+            for index in range(len(tasks)):
+                run_task(index)
+        self.check()
         return results
 
     def both(self, first: Callable[[], _T], second: Callable[[], _U]) -> tuple[_T, _U]:
@@ -146,11 +131,6 @@ class Work:
             return outcome.result()
         finally:
             self._abandoned = not outcome.done()
-
-
-def _take_steps(steps: list[Callable[[], None]]) -> None:
-    for step in steps:
-        step()
 
 
 class _Quiet(Work):
