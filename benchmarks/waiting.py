@@ -72,7 +72,7 @@ def startup(n_cells: int = 4000) -> None:
     report("startup", rows)
 
 
-def growth(sizes: tuple[int, ...] = (100_000, 1_000_000, 5_000_000)) -> None:
+def growth(sizes: tuple[int, ...] = (100_000, 1_000_000, 10_000_000)) -> None:
     """Go from a PCA to PEP. Each size has a process of its own, whose peak memory counts."""
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         report("growth", {size: pool.submit(_grow, size).result() for size in sizes})
