@@ -1,8 +1,5 @@
 """Affinities from distances, and arithmetic on sparse weights."""
 
-from functools import partial
-from typing import NamedTuple, Self
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -48,51 +45,49 @@ def gaussian_weights(distances: Array, bandwidth: float) -> Array:
 
 
 def fuzzy_union(directed: sp.csr_matrix, work: Work | None = None) -> sp.csr_matrix:
-    """Join the two directions of each edge as scanpy does, by `a + b - a * b`.
-
-    That is 1 - (1 - a)(1 - b), whose logarithms need only a sparse sum with the transpose. Threads
-    share that by bands of rows.
-    """
+    """Join the two directions of each edge as scanpy does, by `a + b - a * b`."""
     work = work or Work()
+    return stack_rows(_union_by_bands(directed, work), work)
+
+
+def _union_by_bands(directed: sp.csr_matrix, work: Work) -> list[sp.csr_matrix]:
+    """Sum the logarithms of 1 - a and 1 - b, in bands of rows that threads can share."""
     n_cells = directed.shape[0]
     height = -(-n_cells // len(row_blocks(directed.indptr, _BANDS)))
-    bands = work.map(partial(_Band.of, directed, height), range(0, n_cells, height))
+    tops = range(0, n_cells, height)
+    logs = np.empty_like(directed.data)
+    sources, targets = np.empty((2, directed.nnz), np.int32)
 
-    def union_in(number: int) -> sp.csr_matrix:
-        own = bands[number].logs
-        arriving = [band.edges_to(number) for band in bands]
-        logs, sources, targets = map(np.concatenate, zip(*arriving, strict=True))
-        union = own + sp.csr_matrix((logs, (targets - number * height, sources)), own.shape)
+    def logs_in(top: int) -> sp.csr_matrix:
+        band = directed[top : top + height]
+        with np.errstate(divide="ignore"):
+            np.log1p(-band.data, out=band.data)
+        return band
+
+    def list_edges(top: int) -> Array:
+        """List a band's edges by the band that they lead to, and return the bounds of those."""
+        edges = logs_in(top).tocoo(copy=False)
+        bounds, order = sort_by_group((edges.col // height).astype(np.uint32))
+        start = int(directed.indptr[top])
+        span = slice(start, start + len(order))
+        logs[span] = edges.data.take(order)
+        sources[span] = top + edges.row.take(order)
+        targets[span] = edges.col.take(order)
+        return start + np.pad(bounds.astype(np.int64), (0, len(tops) + 1 - len(bounds)), "edge")
+
+    bounds = np.array(work.map(list_edges, tops))
+
+    def union_in(band: int) -> sp.csr_matrix:
+        leaving = logs_in(tops[band])
+        leaving.sort_indices()
+        edges = np.concatenate(list(map(np.arange, bounds[:, band], bounds[:, band + 1])))
+        ends = (targets[edges] - tops[band], sources[edges])
+        union = leaving + sp.csr_matrix((logs[edges], ends), leaving.shape)
         np.expm1(union.data, out=union.data)
         np.negative(union.data, out=union.data)
         return union
 
-    return stack_rows(work.map(union_in, range(len(bands))), work)
-
-
-class _Band(NamedTuple):
-    """Some rows of `log(1 - weight)`, and their edges sorted by the band that they lead to."""
-
-    logs: sp.csr_matrix
-    edges: tuple[Array, Array, Array]  # Logarithms, sources and targets
-    bounds: Array
-
-    @classmethod
-    def of(cls, directed: sp.csr_matrix, height: int, top: int) -> Self:
-        logs = directed[top : top + height]
-        logs.sort_indices()
-        with np.errstate(divide="ignore"):
-            np.log1p(-logs.data, out=logs.data)
-
-        listed = logs.tocoo(copy=False)
-        bounds, order = sort_by_group((listed.col // height).astype(np.uint32))
-        bounds = np.pad(bounds, (0, _BANDS), "edge")
-        edges = (listed.data.take(order), top + listed.row.take(order), listed.col.take(order))
-        return cls(logs, edges, bounds)
-
-    def edges_to(self, band: int) -> list[Array]:
-        start, stop = self.bounds[band : band + 2].tolist()
-        return [column[start:stop] for column in self.edges]
+    return work.map(union_in, range(len(tops)))
 
 
 def adaptive_graph(
