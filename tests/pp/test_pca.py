@@ -149,3 +149,14 @@ def test_refusals_change_nothing(fault, cause):
     with pytest.raises(ValueError, match=cause):
         ffc.pp.pca(adata, key_added="spatial" if fault == "key" else None)
     assert_same(snapshot(adata), before)
+
+
+@pytest.mark.parametrize("key", [None, "mine"])
+def test_the_record_names_the_variable_genes_as_scanpy_does(key):
+    adata = ffc.pp.pca(ffc.datasets.groups(200, 2500), key_added=key, copy=True)
+    params = adata.uns[key or "pca"]["params"]
+    is_used = adata.var[params["mask_var"]].to_numpy()
+
+    assert is_used.sum() == params["n_top_genes"] == 2000
+    assert set(adata.var_names[is_used]) == set(adata.uns[key or "pca"]["genes"])
+    np.testing.assert_array_equal(adata.varm[key or "PCs"].any(axis=1), is_used)

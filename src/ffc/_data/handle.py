@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 Data: TypeAlias = "AnnData | MuData"
 # Where results are stored.
-SLOTS = ("obs", "obsm", "obsp", "varm", "uns")
+SLOTS = ("obs", "obsm", "obsp", "var", "varm", "uns")
+TABLE_SLOTS = ("obs", "var")
 # The value of an entry that does not exist, or that is to be removed.
 _ABSENT = object()
 
@@ -320,7 +321,7 @@ def _entries(data: Any, slot: str) -> dict[str, Any]:
 
 def _is_same(slot: str, old: Any, new: Any) -> bool:
     # pandas makes a new Series at each access, so columns are compared by value.
-    return old is new or (slot == "obs" and old is not None and old.equals(new))
+    return old is new or (slot in TABLE_SLOTS and old is not None and old.equals(new))
 
 
 def stack_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

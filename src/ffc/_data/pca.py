@@ -16,6 +16,7 @@ from .upgrade import read_record
 
 N_COMPS = 50
 # `sc.tl.ingest` reads these of any PCA that is there, also if it maps into another embedding.
+# As in scanpy, the second says only that the genes were not those of `var["highly_variable"]`.
 _SCANPY_PARAMS = {"zero_center": True, "use_highly_variable": False}
 
 
@@ -30,6 +31,11 @@ class PcaKeys(NamedTuple):
     def of(cls, key: str | None) -> "PcaKeys":
         """Name them as scanpy does: by default as above, and otherwise all alike."""
         return cls() if key in (None, "X_pca") else cls(key, key, key)
+
+    @property
+    def var(self) -> str:
+        """The column that flags the variable genes."""
+        return f"{self.uns}_variable"
 
 
 class StoredPca(NamedTuple):
@@ -59,11 +65,16 @@ def pca_entries(
     arguments: GeneArguments,
     batch_key: BatchKey = None,
 ) -> dict[str, dict[str, Any]]:
-    """Make the entries for `obsm`, `varm` and `uns`."""
+    """Make the entries for `obsm`, `var`, `varm` and `uns`."""
     # The record names the matrix that was taken, since a later search might take another.
     layer = found.source.layer
     arguments = arguments._replace(layer=layer, use_raw=True if layer is None else None)
-    params = {"n_comps": pca.points.shape[1], "batch_key": storable_batch_key(batch_key)}
+    params = {
+        "n_comps": pca.points.shape[1],
+        "n_top_genes": len(pca.genes),
+        "mask_var": None if handle.modalities else keys.var,
+        "batch_key": storable_batch_key(batch_key),
+    }
     record = new_record(
         "pca",
         {**params, **arguments.as_params(), **_SCANPY_PARAMS},
@@ -79,22 +90,22 @@ def pca_entries(
         "uns": {keys.uns: record},
     }
     if not handle.modalities:
-        entries["varm"] = {keys.varm: _components_by_var(handle, pca, found)}
+        rows = _rows_by_var(handle, pca, found)
+        components = np.where(rows[:, None] >= 0, pca.axes.components[rows], 0)
+        entries["var"] = {keys.var: rows >= 0}
+        entries["varm"] = {keys.varm: components.astype(np.float32)}
     return entries
 
 
-def _components_by_var(handle: Handle, pca: Pca, found: FoundGenes) -> Array:
-    """Give each feature of the object its row. Those of `raw` may not all be among them."""
-    components = np.zeros((handle.target.n_vars, pca.points.shape[1]), np.float32)
-    if found.source.layer is not None:
-        components[found.columns[pca.genes]] = pca.axes.components
-        return components
+def _rows_by_var(handle: Handle, pca: Pca, found: FoundGenes) -> Array:
+    """Give each feature its row of the axes, or -1. Those of `raw` may not all be among them."""
+    if found.source.layer is None:
+        row_of = {name: row for row, name in enumerate(found.features.names.var_names[pca.genes])}
+        return np.array([row_of.get(name, -1) for name in handle.target.var_names], np.intp)
 
-    row_of = {name: row for row, name in enumerate(found.features.names.var_names[pca.genes])}
-    for feature, name in enumerate(handle.target.var_names):
-        if name in row_of:
-            components[feature] = pca.axes.components[row_of[name]]
-    return components
+    rows = np.full(handle.target.n_vars, -1)
+    rows[found.columns[pca.genes]] = np.arange(len(pca.genes))
+    return rows
 
 
 def check_pca_keys(handle: Handle, keys: PcaKeys) -> None:

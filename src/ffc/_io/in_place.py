@@ -13,7 +13,7 @@ import anndata
 import pandas as pd
 from anndata.io import read_elem, write_elem
 
-from .._data.handle import Data, Snapshot
+from .._data.handle import TABLE_SLOTS, Data, Snapshot
 
 # Writing an entry rewrites these files of the groups above it, in place.
 _METADATA = ("zarr.json", ".zattrs", ".zgroup", ".zmetadata")
@@ -112,7 +112,7 @@ def _write_changes(path: Path, changes: list[_Change]) -> None:
         for prefix, slot, entries, names, is_whole in changes:
             parent = root[prefix] if prefix else root
             if is_whole:
-                write_elem(parent, slot, entries if slot == "obs" else dict(entries))
+                write_elem(parent, slot, entries if slot in TABLE_SLOTS else dict(entries))
             else:
                 _write_entries(parent, slot, entries, names)
 
@@ -123,21 +123,21 @@ def _write_entries(parent: Any, slot: str, entries: Any, names: list[str]) -> No
         if name in group:
             del group[name]
         if name in entries:
-            value = entries[name].values if slot == "obs" else entries[name]
+            value = entries[name].values if slot in TABLE_SLOTS else entries[name]
             write_elem(group, name, value, dataset_kwargs=_compression(parent))
-    if slot == "obs":
+    if slot in TABLE_SLOTS:
         group.attrs["column-order"] = [name for name in entries if name in group]
 
 
 def _takes_new_entries(parent: Any, slot: str, entries: Any) -> bool:
-    """Test for a group in this very file, and for `obs`, today's encoding and the same rows."""
+    """Test for a group in this very file, and for a table, today's encoding and the same rows."""
     if slot not in parent:
         return False
     group = parent[slot]
     lies_in_another_file = hasattr(group, "file") and group.file != parent.file
     if lies_in_another_file:
         return False
-    if slot != "obs":
+    if slot not in TABLE_SLOTS:
         return True
     if group.attrs.get("encoding-version") != "0.2.0":
         return False

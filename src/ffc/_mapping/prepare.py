@@ -159,7 +159,9 @@ def with_pca(handle: Handle, key: str, arguments: GeneArguments, work: Work) -> 
         return handle
 
     pca = compute_pca(found, N_COMPS, work)
-    return _WithPca(handle, pca_entries(handle, PcaKeys(), pca, found, arguments))
+    entries = pca_entries(handle, PcaKeys(), pca, found, arguments)
+    del entries["var"]  # Only scanpy reads those flags.
+    return _WithPca(handle, entries)
 
 
 class _WithPca(Handle):

@@ -110,6 +110,10 @@ def entropy(
 ) -> Drawn:
     """Draw the entropy of each cell's posterior on an embedding.
 
+    The entropy over clusters marks boundaries: it is high where clusters meet, and highest where
+    several do. It does not measure potency, since progenitors are a cluster too, and are sure of
+    it. For that, run :func:`ffc.tl.fates` and pass `key="fate"`.
+
     Parameters
     ----------
     data, basis, key, names, size, cmap, mod, ax, show, return_fig, title, save, vmin, vmax
@@ -122,7 +126,10 @@ def entropy(
         vmax = np.nanmax(values, initial=0.1)
     scale = linear_scale(vmin, vmax, cmap)
     canvas = Canvas(Output(ax, show, return_fig, title, save), name="entropy", size=(6, 5))
-    return overlay.draw(canvas, title="Entropy (nats)", scale=scale, names=names, size=size)
+    heading = "Entropy over clusters (nats)\nIt marks boundaries. For potency, see ffc.tl.fates."
+    if read_record(handle, key).get("tool") == "fates":
+        heading = "Entropy over fates (nats)"
+    return overlay.draw(canvas, title=heading, scale=scale, names=names, size=size)
 
 
 def posterior(

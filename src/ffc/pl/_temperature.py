@@ -41,7 +41,9 @@ def heat_trace(
 ) -> Drawn:
     """Draw the mean heat at which each cell ignited, in the order of ignition, by cluster.
 
-    Each fire starts with a spike, and cools as it grows. The legend names the first 60 clusters.
+    Each fire starts with a spike, and cools as it grows. With `flavor="paper"`, that shows whether
+    the temperature suits the data: a long, flat run is a fire that burnt several types. The default
+    flavor only replays its clusters. The legend names the first 60.
 
     Parameters
     ----------

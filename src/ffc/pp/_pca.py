@@ -54,7 +54,7 @@ def pca(
     layer, use_raw, values, gene_symbols, ignore
         Where the genes are, what they are, and which to leave out, as in :func:`ffc.tl.explain`.
     key_added
-        Store all three entries under this name, as scanpy does.
+        Store the entries under this name, as scanpy does, and the flags as `{name}_variable`.
     rng, random_state
         Accepted, for scripts that seed every step. The PCA is the same for every seed.
     client
@@ -69,6 +69,8 @@ def pca(
 
         `obsm["X_pca"]`
             The cells' coordinates.
+        `var["pca_variable"]`
+            Flags of the variable genes that were used. `var["highly_variable"]` is not read.
         `varm["PCs"]`
             The axes, with 0 for each gene that was not used.
         `uns["pca"]`

@@ -50,7 +50,8 @@ def fates(
         An AnnData or a MuData, with a neighbour graph.
     ends
         Two or more labels of `key`: the mature types. Name all of them, since the cells of an end
-        that is left out are shared among the others. A mapping gives each end's name a group of
+        that is left out are shared among the others. Name no progenitor: it would get an entropy
+        of 0, and hide each branch from the others. A mapping gives each end's name a group of
         labels, or else of cells' names. Ends that are too small for the cells to tell, such as
         single cells, are grown to their neighbourhoods.
     key
