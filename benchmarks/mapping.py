@@ -135,6 +135,7 @@ def between_studies(folder: Path) -> None:
         result = ffc.tl.ingest(query, atlas, obs="label", copy=True).obs
         wrong = (result["label"].astype(str) != truth)[seen]
         sure = (result["label_pep"] < 0.1)[seen]
+        by_batch = ffc.tl.ingest(query, atlas, obs="label", batch_key="batch", copy=True).obs
 
         genes = atlas.var_names.intersection(query.var_names)
         atlas, query = atlas[:, genes].copy(), query[:, genes].copy()
@@ -149,6 +150,8 @@ def between_studies(folder: Path) -> None:
             "confident": sure.mean(),
             "wrong_confident": wrong[sure].mean(),
             "false_novel": result[f"{KEY}_novel"][seen].mean(),
+            "ffc_by_batch": np.mean((by_batch["label"].astype(str) == truth)[seen]),
+            "false_novel_by_batch": by_batch[f"{KEY}_novel"][seen].mean(),
         }
     report("mapping_studies", with_mean(pd.DataFrame(rows).T))
 

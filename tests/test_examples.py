@@ -29,7 +29,7 @@ def share_named_rightly(adata, truth):
     return (names == truth.astype(object)).mean()
 
 
-@pytest.mark.filterwarnings("ignore:Tensorflow not installed")
+@pytest.mark.filterwarnings("ignore:Tensorflow not installed", "ignore:FigureCanvasAgg")
 def test_the_readme_goes_from_a_folder_to_the_right_names(tmp_path, monkeypatch):
     readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
     blood = ffc.datasets.blood()
