@@ -217,3 +217,17 @@ def test_each_end_is_written_on_its_own_cells(fated):
     ax = ffc.pl.entropy(fated, key="fate", show=False)
     assert sorted(text.get_text() for text in ax.texts) == ENDS
     assert min(text.get_position()[0] for text in ax.texts) > 1.6
+
+
+def test_the_entropy_plot_says_which_entropy_it_shows():
+    adata = ffc.datasets.paths(400, 500)
+    adata.obs["end"] = adata.obs["label"].where(adata.obs["time"] > 0.8)
+    ffc.pp.pca(adata)
+    ffc.pp.neighbors(adata)
+    ffc.tl.forest_fire(adata)
+    ffc.tl.fates(adata, ["path1", "path2", "path3", "path4"], key="end")
+
+    over_clusters = ffc.pl.entropy(adata, "pca", show=False).get_title()
+    assert "boundaries" in over_clusters
+    assert "ffc.tl.fates" in over_clusters
+    assert "over fates" in ffc.pl.entropy(adata, "pca", key="fate", show=False).get_title()
