@@ -187,7 +187,8 @@ def variable_genes(
         batch_sums = one_hot(batches, n_groups(batches)).T.tocsr().astype(np.float64) @ values
         between = batch_sums.power(2).T @ (1 / np.bincount(batches))
         variance = mean_square - between / n_cells
-    variance = np.maximum(variance, 0)
+    # The last digits depend on the order of the cells, and would now and then reach the clusters.
+    variance = np.maximum(variance, 0).astype(np.float32).astype(np.float64)
 
     genes = np.flatnonzero(allowed & (share_of_cells * n_cells > least_cells - 0.5))
     genes = genes[np.lexsort((share_of_cells[genes], mean[genes]))]
