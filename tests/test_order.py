@@ -8,6 +8,7 @@ from anndata import AnnData
 from helpers import KEY, typed_counts
 
 import ffc
+from ffc._genes.pca import variable_genes
 
 REFINED = f"{KEY}_refined"
 
@@ -86,3 +87,15 @@ def test_the_common_depth_is_that_of_all_cells():
         adata = AnnData(sp.csr_matrix(rng.permutation(counts), dtype=np.float32))
         ffc.pp.pca(adata, 2)
         assert adata.uns["pca"]["total"] == 32
+
+
+def test_the_variances_of_genes_keep_no_digit_that_the_order_of_the_cells_could_change():
+    rng = np.random.default_rng(0)
+    values = sp.csr_matrix(np.log1p(rng.poisson(1, (500, 200)) * rng.random((500, 1))), dtype="f4")
+    batches = rng.integers(3, size=500)
+    options = {"allowed": np.ones(200, bool), "least_cells": 3}
+    _, first = variable_genes(values, 200, batches=batches, **options)
+
+    order = rng.permutation(500)
+    _, second = variable_genes(values[order], 200, batches=batches[order], **options)
+    np.testing.assert_array_equal(first, second)
