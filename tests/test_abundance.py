@@ -221,3 +221,21 @@ def test_the_recipe_finds_the_genes_of_a_treatment():
 
     changed = found["genes"].query("padj < 0.001 and log2FoldChange > 1")
     assert changed.index.to_list() == [f"g{gene}" for gene in range(20, 32, 2)]
+
+
+def with_steady_labels(first):
+    """Label a has these shares of 10,000 cells. The eleven others share the rest evenly."""
+    first = np.rint(10_000 * np.array(first)).astype(int)
+    return np.column_stack([first, *[(10_000 - first) // 11] * 11])
+
+
+def test_lower_logits_at_the_same_mean_share_are_no_difference():
+    counts = with_steady_labels([0.1] * 10 + [0.02] * 9 + [0.82])
+    table = abundance(study(counts, "x" * 10 + "y" * 10))
+    assert table.loc["a", "x"] == pytest.approx(table.loc["a", "y"], abs=1e-3)
+    assert table.loc["a", "pvalue"] > 0.9
+
+
+def test_steady_labels_lend_an_unsteady_one_no_certainty():
+    counts = with_steady_labels([0.02, 0.04, 0.08, 0.05, 0.1, 0.2])
+    assert abundance(study(counts, "xxxyyy")).loc["a", "pvalue"] > 0.1

@@ -6,6 +6,7 @@ import pytest
 from helpers import KEY, blobs, typed_counts
 
 import ffc
+from ffc._genes.suggest import fit_lists
 from ffc.cli import main
 
 LISTS = {"β": ["g1", "g2", "g3"], "B, naive": ["g21", "g22"], "absent": ["g300", "g301"]}
@@ -111,3 +112,9 @@ def test_a_negative_marker_is_not_taken_for_a_positive_one(cells):
     cells.obsm["protein"] = pd.DataFrame({"CD19": counts}, cells.obs_names)
     with pytest.warns(UserWarning, match="markers: CD19-, g21-"):
         assert names_of(cells, {"T": ["g1", "CD19-", "g21-"]}) == ["T", "", "", ""]
+
+
+def test_a_cluster_with_under_half_of_a_types_best_score_does_not_take_its_name():
+    means = np.array([[1.0], [0.6], [0.45], [0], [0], [0], [0], [0]])
+    fit = fit_lists(means, least_rise=np.full(1, 0.15), lists=[np.arange(1)])
+    assert np.flatnonzero(fit.fits).tolist() == [0, 1]

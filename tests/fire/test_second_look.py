@@ -12,6 +12,7 @@ import ffc
 from ffc._fire.evidence import Boundary, Separation
 from ffc._fire.growing import Grower
 from ffc._fire.hierarchy import open_mixed
+from ffc._fire.joining import join_up, within_populations
 from ffc._fire.splits import Leaf, Split, Splitter
 from ffc._graph.graph import load_graph
 from ffc._graph.parts import divide
@@ -163,3 +164,13 @@ def test_a_count_of_clusters_is_a_cut_of_the_tree(count):
     ffc.tl.cut(adata, count)
     asked = fire(adata, n_clusters=count, key_added="asked").obs["asked"]
     assert adjusted_rand_score(asked, adata.obs[f"{KEY}_cut"]) == 1
+
+
+@pytest.mark.parametrize("n_jobs", [1, 3])
+def test_every_join_of_the_slices_of_one_gaussian_lies_within_that_population(n_jobs):
+    points = np.random.default_rng(0).normal(size=(1500, 10))
+    labels = (2 * (points[:, 0] > 0) + (points[:, 1] > 0)).astype(np.uint32)
+    graph, _ = load_graph(exact_graph(points), Work(), exact=False)
+
+    joins = join_up(graph, labels, points, Work(n_jobs))
+    assert within_populations(labels, joins, points, Work(n_jobs)).tolist() == [True] * 3

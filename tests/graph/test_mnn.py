@@ -42,3 +42,13 @@ def test_cells_that_may_not_pair_move_only_with_their_sample():
     may_pair = np.append(np.ones(1200, bool), TYPES < 2)
     moved = correct(points, samples, n_rounds=4, may_pair=may_pair, work=Work()).points
     assert gaps(moved)[2] == pytest.approx(3, abs=0.3)
+
+
+def test_further_rounds_leave_a_near_type_of_one_sample_where_its_partners_have_settled():
+    points = np.random.default_rng(0).normal(size=(1400, 10)).astype(np.float32)
+    samples = np.repeat([0, 1], [600, 800]).astype(np.uint32)
+    points[600:, 1] += 3
+    points[1200:, 0] += 6
+
+    moved = correct(points, samples, n_rounds=2, n_more=10, work=Work()).points
+    assert moved[1200:, 0].mean() - moved[600:1200, 0].mean() > 5
