@@ -135,12 +135,8 @@ def refine_clusters(
     new_splits = splits_within(tree, parents)
     tree.evidence[new_splits] = np.maximum(tree.evidence[new_splits], GRADIENT)
 
-    final_names = [
-        "+".join(pieces[piece].name for piece in np.flatnonzero(cluster_of_piece == cluster))
-        for cluster in range(n_groups(cluster_of_piece))
-    ]
-    final_names += _rare_names([names[parent] for parent in parents[len(final_names) :]])
-    return Refined(final_labels, _made_unique(final_names), confidence, tree, leaves, new_splits)
+    final_names = _final_names(pieces, cluster_of_piece, [names[parent] for parent in parents])
+    return Refined(final_labels, final_names, confidence, tree, leaves, new_splits)
 
 
 def _confidence(
@@ -177,9 +173,15 @@ def _join_pieces(
     return clusters
 
 
-def _rare_names(parents: list[str]) -> list[str]:
-    """Name rare types after the clusters that most of their cells came from."""
-    return [f"{name},rare{parents[:number].count(name)}" for number, name in enumerate(parents)]
+def _final_names(pieces: list[Group], cluster_of_piece: Array, parents: list[str]) -> list[str]:
+    """Name clusters after their pieces, and the rare types that follow after their `parents`."""
+    names = [
+        "+".join(pieces[piece].name for piece in np.flatnonzero(cluster_of_piece == cluster))
+        for cluster in range(n_groups(cluster_of_piece))
+    ]
+    sources = parents[len(names) :]
+    names += [f"{name},rare{sources[:number].count(name)}" for number, name in enumerate(sources)]
+    return _made_unique(names)
 
 
 def _made_unique(names: list[str]) -> list[str]:
