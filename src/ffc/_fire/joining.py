@@ -75,14 +75,14 @@ class _Joiner:
             self._work.report("comparing clusters", len(self.joins) / self._n_clusters)
             if is_unmeasured and points is not None:
                 if (first, second) not in self._measured:
-                    self._measure_ahead(first, second, points)
+                    self._measure_ahead((first, second), points)
                 self._queue_pair(first, second, self._measured.pop((first, second)))
             else:
                 self._join(first, second, boundary)
 
-    def _measure_ahead(self, first: int, second: int, points: Array) -> None:
+    def _measure_ahead(self, needed: tuple[int, int], points: Array) -> None:
         """Measure a pair. Other threads meanwhile take those that are likely to come next."""
-        pairs = [(first, second)]
+        pairs = [needed]
         for _, first, second, boundary in heapq.nsmallest(self._work.n_jobs - 1, self._queue):
             is_left = first in self._cells and second in self._cells
             if is_left and boundary.separation is _UNMEASURED:

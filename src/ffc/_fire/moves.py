@@ -25,7 +25,7 @@ _CAP = 3.0
 MANY_EDGES = 1_000_000
 # Most of the gain comes in the first sweeps.
 _SWEEPS = 5
-# Fixed, because the result depends on it, and must not depend on the threads.
+# The most blocks. Labels depend on where `row_blocks` cuts, so this must not follow the threads.
 _BLOCKS = 64
 # The columns of `_State.fires`
 _HEAT = 0
@@ -155,13 +155,14 @@ def move_nodes(
     fires = np.zeros((n_groups(labels), 2))
     fires[:, _VOLUME] = np.bincount(labels, graph.degree)
 
-    labels = labels.copy()
     active = np.ones(graph.n, np.bool_)
     if len(graph.indices) >= MANY_EDGES:
         state = _State(labels, fires, active, active_next=np.zeros(graph.n, np.bool_))
         blocks = row_blocks(graph.indptr, _BLOCKS)
-        return compact(np.concatenate(work.map(partial(_sweep_block, graph, state, rule), blocks)))
+        swept = work.map(partial(_sweep_block, graph, state, rule), blocks)
+        return compact(np.concatenate(swept))
 
+    labels = labels.copy()
     seen = np.empty(len(fires) + 1, np.uint32)
     for _ in range(_SWEEPS):
         state = _State(labels, fires, active, active_next=np.zeros(graph.n, np.bool_))

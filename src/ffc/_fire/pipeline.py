@@ -250,8 +250,10 @@ class WarmingPipeline(Pipeline):
         return self._clusterer.count_at(self._to_graph_units(temperature))
 
     def kindle(self) -> None:
-        """Find the patches now, beside other work. Trials and trees both start from them."""
-        _ = self._clusterer.points, self._clusterer.kindling
+        """Find the patches now, or else the trials and the tree would each do so, side by side."""
+        # Both are computed on first use, and kept.
+        _ = self._clusterer.kindling
+        _ = self._clusterer.points
 
     def first_clusters(self) -> Array:
         """Label the cells as they are before the second look."""
@@ -270,9 +272,8 @@ class WarmingPipeline(Pipeline):
         kindling = self._clusterer.kindling
         if not kindling.n_isolated or self.embedding is None:
             return kindling.with_isolated(), self._clusterer.points
-        return kindling.with_isolated(), self.embedding.robust_coordinates(
-            kindling.cells, self._work
-        )
+        points = self.embedding.robust_coordinates(kindling.cells, self._work)
+        return kindling.with_isolated(), points
 
     def _new_hierarchy(self) -> Hierarchy:
         return Hierarchy(

@@ -117,7 +117,8 @@ def warming_confidence(
     def summarize_rows(rows: slice) -> Confidence:
         return summarize(weights[kindling.new_numbers[rows]], labels[rows])
 
-    confidence = Confidence.stacked(work.map(summarize_rows, row_slices(len(labels), WIDTH)), work)
+    blocks = work.map(summarize_rows, row_slices(len(labels), WIDTH))
+    confidence = Confidence.stacked(blocks, work)
     return confidence._replace(visits=kindling.restore(visits), n_trials=n_trials)
 
 
@@ -210,7 +211,11 @@ def _new_table(n_cells: int) -> Array:
 
 @kernel
 def _store(sums: Array, seen: Array, n_seen: int, own_label: int, row: Array) -> None:
-    """Move the sums of the labels `seen` into a row. Unused slots get the spare labels."""
+    """Move the sums of the labels `seen` into a row.
+
+    `_average` also adds the unused slots. So each gets a spare label of its own, past the real
+    ones in `sums`, and no addition waits for the one before.
+    """
     own_sum = 0.0
     others_sum = 0.0
     for label in seen[:n_seen]:

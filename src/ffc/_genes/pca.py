@@ -17,7 +17,7 @@ from .._runtime.rows import row_slices
 from .._runtime.threads import Work
 from .matrix import stack_in_order
 from .scale import Block, Genes
-from .sparse import buffers, multiply, take_columns
+from .sparse import buffers, multiply, take_columns, take_columns_on_threads
 
 _GENES = 2000
 # The genes and axes come from this many cells, spread evenly, and from those that lead in a gene.
@@ -77,7 +77,7 @@ def fit_pca(genes: Genes, n_comps: int, work: Work, batches: Array | None = None
 
     # Values of another kind are on whatever scale the user chose for them.
     weights = half_scaling(variance) if genes.are_logged else np.ones(len(chosen))
-    values = take_columns(values, chosen, work)
+    values = take_columns_on_threads(values, chosen, work)
 
     # Sums are rounded by their order, so the cells take one that follows from their values.
     order = np.argsort(values @ np.random.default_rng(0).random(len(chosen)), kind="stable")
@@ -146,9 +146,13 @@ def _project(chosen: Array, loadings: Array, block: Block) -> tuple[Array, Array
 
 def _centre(points: Array, is_counted: Array, work: Work) -> None:
     """Subtract the mean of some cells from all, in place."""
+
+    def sum_counted(rows: slice) -> Array:
+        return points[rows][is_counted[rows]].sum(axis=0, dtype=np.float64)
+
     blocks = row_slices(*points.shape)
-    sums = work.map(lambda rows: points[rows][is_counted[rows]].sum(0, np.float64), blocks)
-    mean = (np.sum(sums, axis=0) / np.count_nonzero(is_counted)).astype(np.float32)
+    total = np.sum(work.map(sum_counted, blocks), axis=0)
+    mean = (total / np.count_nonzero(is_counted)).astype(np.float32)
     work.map(lambda rows: np.subtract(points[rows], mean, out=points[rows]), blocks)
 
 

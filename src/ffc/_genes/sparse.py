@@ -23,17 +23,12 @@ def buffers(values: sp.csr_matrix) -> tuple[Array, Array, Array]:
     return values.indptr.astype(np.uint64), indices, np.ascontiguousarray(values.data, np.float32)
 
 
-def take_columns(values: sp.csr_matrix, columns: Array, work: Work | None = None) -> sp.csr_matrix:
+def take_columns(values: sp.csr_matrix, columns: Array) -> sp.csr_matrix:
     """Keep some columns, of which none may repeat.
 
     Each row's entries come in the order of `columns`, so a sum over them is rounded alike however
     the genes were stored.
     """
-    blocks = [] if work is None else row_blocks(values.indptr, work.n_jobs)
-    if work is not None and len(blocks) > 1:
-        parts = work.map(lambda rows: take_columns(values[slice(*rows)], columns), blocks)
-        return stack_rows(parts, work)
-
     # The other columns all go to one spare place, which needs no branch.
     new_column = np.full(values.shape[1], len(columns), np.uint32)
     new_column[columns] = np.arange(len(columns))
@@ -51,6 +46,15 @@ def take_columns(values: sp.csr_matrix, columns: Array, work: Work | None = None
         array.resize(indptr[-1], refcheck=False)
     # With indices of two widths, scipy would widen them all, and then narrow them again.
     return sp.csr_matrix((data, indices, indptr.astype(values.indptr.dtype)), shape)
+
+
+def take_columns_on_threads(values: sp.csr_matrix, columns: Array, work: Work) -> sp.csr_matrix:
+    """Do as `take_columns` does, for more rows than one block has."""
+    blocks = row_blocks(values.indptr, work.n_jobs)
+    if len(blocks) == 1:  # Slicing would copy them all.
+        return take_columns(values, columns)
+    parts = work.map(lambda rows: take_columns(values[rows[0] : rows[1]], columns), blocks)
+    return stack_rows(parts, work)
 
 
 def multiply(values: sp.csr_matrix, dense: Array, work: Work | None = None) -> Array:

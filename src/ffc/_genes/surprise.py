@@ -22,6 +22,7 @@ _LEADING = 60
 _LEAST = 2.0
 # Surprises are rounded to multiples of this. Their sums are then exact, in any order of the genes.
 _STEP = 1 / 64
+# A key holds this less its cell, so that of two that tie, the earlier cell has the greater key.
 _LAST_CELL = 2**31 - 1
 
 
@@ -92,8 +93,9 @@ def highest_rates(sums: Sums) -> Array:
 
 
 def _keys(surprises: Array, cells: Array | np.int32) -> Array:
-    """Pack entries into integers that rise with the surprise. In a tie, the earlier cell leads."""
-    return (surprises.view(np.int32).astype(np.int64) << 32) + (_LAST_CELL - cells.astype(np.int64))
+    """Pack entries into integers that rise with the surprise, so that one comparison ranks them."""
+    bits = surprises.view(np.int32).astype(np.int64)  # Those of a positive float rise with it.
+    return (bits << 32) + (_LAST_CELL - cells.astype(np.int64))
 
 
 def _from_keys(keys: Array) -> tuple[Array, Array]:
@@ -126,7 +128,9 @@ def _surprising(
 ) -> int:
     """List the entries that reach their gene's bar. `depths` are relative to the common total.
 
-    In a geometric tail, each molecule costs `log(1 + 1 / m)` where m are expected.
+    In a geometric tail, each molecule costs `log(1 + 1 / m)` where m are expected. At the depth d,
+    that exceeds the usual cost by no more than `-log(d) + rate * max(d - 1, 0)`, and not at all if
+    d is over 1. That *slack*, with a thousandth for rounding, spares most entries their logarithm.
     """
     count = 0
     for row, depth in enumerate(depths):
@@ -138,7 +142,6 @@ def _surprising(
         for entry in range(indptr[row], indptr[row + 1]):
             gene = indices[entry]
             molecules = data[entry] * depth
-            # An upper bound on the cost spares most entries their logarithm.
             slack = min(least_slack + rates[gene] * excess, most_slack)
             if molecules * (usual_costs[gene] + slack) < bar[gene]:
                 continue

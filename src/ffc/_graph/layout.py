@@ -40,6 +40,7 @@ _FITTED = 10_000
 # Forces are looked up by distance, in steps of one over this. A power would take most of the time.
 _STEPS_PER_UNIT = 64
 _MOST_DISTANCE = 64
+# An edge takes far longer here than in most passes, so fewer are worth the threads.
 _EDGES_WORTH_THREADS = 50_000
 
 # Weights are raised to this power, which keeps cells from crowding the middle of their cluster.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.kernel import AHEAD, Array, kernel, prefetch, prefetch_row
-from .._runtime.rows import row_blocks, stack_rows
+from .._runtime.rows import row_blocks, stack_indptrs, stack_rows
 from .._runtime.threads import Work
 from .graph import Graph
 from .labels import sort_by_group
@@ -75,11 +75,8 @@ def _room_for(graph: Graph, n_rows: int, *, n_edges: int) -> Graph:
 
 def _stacked(blocks: list[Graph], work: Work) -> Graph:
     """Join blocks of rows, without the room that they have left unused."""
-    lengths = np.concatenate([np.diff(block.indptr) for block in blocks])
-    indptr = np.zeros(len(lengths) + 1, np.uint32)
-    np.cumsum(lengths, dtype=np.uint32, out=indptr[1:])
     return Graph(
-        indptr=indptr,
+        indptr=stack_indptrs([block.indptr for block in blocks], np.uint32),
         indices=stack_rows([block.indices[: block.indptr[-1]] for block in blocks], work),
         weights=stack_rows([block.weights[: block.indptr[-1]] for block in blocks], work),
         degree=np.concatenate([block.degree for block in blocks]),

@@ -41,10 +41,10 @@ MANY_POINTS = 200_000
 _MOST_COMPARED = 4000
 # It finds their centres through this many lists of centres.
 _CENTRE_PROBES = 8
-# A task has between so many queries.
+# A task has at least the first number of queries, and at most the second.
 _LEAST_QUERIES = 256
 _QUERIES_PER_TASK = 4096
-# Few queries are searched exactly, and each takes long. So many fill the processor's registers.
+# A trial query is compared with all points, so one tile of them is already worth a task.
 _LEAST_TRIED = 8
 # The scheduler spends a millisecond or so on each task.
 _MOST_DASK_TASKS = 5000
@@ -192,8 +192,9 @@ class Index:
             is_other = indices[block] != rows[block, None]
             # Where identical points have crowded out the point itself, drop the last neighbour.
             is_other[is_other.all(axis=1), -1] = False
-            others.distances[block].ravel()[:] = distances[block][is_other]
-            others.indices[block].ravel()[:] = indices[block][is_other]
+            block_shape = others.indices[block].shape
+            others.distances[block] = distances[block][is_other].reshape(block_shape)
+            others.indices[block] = indices[block][is_other].reshape(block_shape)
 
         self._work.map(drop_own, row_slices(*indices.shape))
         return others
@@ -231,7 +232,8 @@ class Index:
 
     def _tasks(self, rows: Array, least: int = _LEAST_QUERIES) -> list[Array]:
         """Cut queries into a few tasks for each thread."""
-        size = max(min(len(rows) // (2 * self._work.n_jobs) + 1, _QUERIES_PER_TASK), least)
+        even_size = len(rows) // (2 * self._work.n_jobs) + 1
+        size = max(min(even_size, _QUERIES_PER_TASK), least)
         return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     @lazy

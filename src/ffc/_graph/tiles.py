@@ -31,6 +31,7 @@ _MOST_ROWS = 8
 # Up to this many neighbours are kept in order as they are found. More are kept in a heap.
 _MOST_SORTED = 32
 _CACHE_LINE_BYTES = 64
+# Fewer points are packed sooner than the threads wake.
 _POINTS_WORTH_THREADS = 10_000
 
 

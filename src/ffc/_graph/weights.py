@@ -51,10 +51,17 @@ def fuzzy_union(directed: sp.csr_matrix, work: Work | None = None) -> sp.csr_mat
 
 
 def _union_by_bands(directed: sp.csr_matrix, work: Work) -> list[sp.csr_matrix]:
-    """Sum the logarithms of 1 - a and 1 - b, in bands of rows that threads can share."""
+    """Make the union in bands of rows, which threads can share.
+
+    It is 1 - (1 - a)(1 - b), whose logarithms need only a sum with the transpose. So each band
+    first lists its edges by the band that they lead to, and then gathers those that lead to it.
+    """
     n_cells = directed.shape[0]
-    height = -(-n_cells // len(row_blocks(directed.indptr, _BANDS)))
-    tops = range(0, n_cells, height)
+    n_bands = len(row_blocks(directed.indptr, _BANDS))
+    height = -(-n_cells // n_bands)
+    tops = range(0, n_cells, height)  # Each band's first row
+
+    # All bands list into these. Small arrays of their own would stay with the allocator once freed.
     logs = np.empty_like(directed.data)
     sources, targets = np.empty((2, directed.nnz), np.int32)
 
@@ -73,16 +80,21 @@ def _union_by_bands(directed: sp.csr_matrix, work: Work) -> list[sp.csr_matrix]:
         logs[span] = edges.data.take(order)
         sources[span] = top + edges.row.take(order)
         targets[span] = edges.col.take(order)
-        return start + np.pad(bounds.astype(np.int64), (0, len(tops) + 1 - len(bounds)), "edge")
+        n_unreached = len(tops) + 1 - len(bounds)  # No edge may lead to the last bands.
+        return start + np.pad(bounds.astype(np.int64), (0, n_unreached), "edge")
 
     bounds = np.array(work.map(list_edges, tops))
 
     def union_in(band: int) -> sp.csr_matrix:
         leaving = logs_in(tops[band])
         leaving.sort_indices()
-        edges = np.concatenate(list(map(np.arange, bounds[:, band], bounds[:, band + 1])))
+
+        spans = bounds[:, band : band + 2]
+        edges = np.concatenate([np.arange(start, stop) for start, stop in spans])
         ends = (targets[edges] - tops[band], sources[edges])
-        union = leaving + sp.csr_matrix((logs[edges], ends), leaving.shape)
+        arriving = sp.csr_matrix((logs[edges], ends), leaving.shape)
+
+        union = leaving + arriving
         np.expm1(union.data, out=union.data)
         np.negative(union.data, out=union.data)
         return union

@@ -57,7 +57,14 @@ def _stack_sparse(parts: Sequence[sp.csr_matrix], work: Work) -> sp.csr_matrix:
     indices = stack_rows([part.indices for part in parts], work)
 
     # With indices of two widths, scipy would widen them all, and then narrow them again.
-    lengths = np.concatenate([np.diff(part.indptr) for part in parts])
-    indptr = np.zeros(len(lengths) + 1, np.int32 if len(data) < 2**31 else np.int64)
-    np.cumsum(lengths, dtype=indptr.dtype, out=indptr[1:])
-    return sp.csr_matrix((data, indices, indptr), shape=(len(lengths), parts[0].shape[1]))
+    dtype = np.int32 if len(data) < 2**31 else np.int64
+    indptr = stack_indptrs([part.indptr for part in parts], dtype)
+    return sp.csr_matrix((data, indices, indptr), shape=(len(indptr) - 1, parts[0].shape[1]))
+
+
+def stack_indptrs(indptrs: Sequence[Array], dtype: type[np.integer]) -> Array:
+    """Make the `indptr` of some blocks of CSR rows that follow each other."""
+    lengths = np.concatenate([np.diff(indptr) for indptr in indptrs])
+    stacked = np.zeros(len(lengths) + 1, dtype)
+    np.cumsum(lengths, dtype=dtype, out=stacked[1:])
+    return stacked

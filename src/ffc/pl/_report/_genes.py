@@ -157,15 +157,15 @@ def _pack_table(sums: Sums, work: Work) -> dict[str, Any]:
     def as_bytes(shares: Array) -> str:
         return pack(np.rint(255 * shares).astype(np.uint8), strategy=zlib.Z_RLE)
 
-    tables = {
-        "means": (means - lows) / ranges,
-        "spreads": spreads / ranges,
-        "expressed": np.array([cluster.expressed for cluster in moments]),
-    }
+    expressed = np.array([cluster.expressed for cluster in moments])
+    shares = [(means - lows) / ranges, spreads / ranges, expressed]
+    packed_means, packed_spreads, packed_expressed = work.map(as_bytes, shares)
     return {
         "lows": [float(f"{low:.3g}") for low in lows],
         "ranges": [float(f"{extent:.3g}") for extent in ranges],
-        **dict(zip(tables, work.map(as_bytes, list(tables.values())), strict=True)),
+        "means": packed_means,
+        "spreads": packed_spreads,
+        "expressed": packed_expressed,
     }
 
 
