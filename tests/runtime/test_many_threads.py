@@ -26,7 +26,9 @@ def directed():
     return matrix
 
 
-def test_the_union_of_bands_is_that_of_the_whole(directed):
+@pytest.mark.parametrize("form", ["csr", "csc"])
+def test_the_union_of_bands_is_that_of_the_whole(directed, form):
+    directed = directed.asformat(form)
     before = directed.copy()
     union = fuzzy_union(directed, Work(3))
     expected = directed + directed.T - directed.multiply(directed.T)

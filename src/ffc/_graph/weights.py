@@ -47,7 +47,7 @@ def gaussian_weights(distances: Array, bandwidth: float) -> Array:
 def fuzzy_union(directed: sp.csr_matrix, work: Work | None = None) -> sp.csr_matrix:
     """Join the two directions of each edge as scanpy does, by `a + b - a * b`."""
     work = work or Work()
-    return stack_rows(_union_by_bands(directed, work), work)
+    return stack_rows(_union_by_bands(directed.tocsr(), work), work)
 
 
 def _union_by_bands(directed: sp.csr_matrix, work: Work) -> list[sp.csr_matrix]:

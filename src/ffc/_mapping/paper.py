@@ -37,7 +37,7 @@ def paper_labels(
     neighbors = joint.nearest_others(rule.n_neighbors - 1, rows)
 
     weights = neighbors.matrix(adaptive_weights(neighbors.distances), n_cells)
-    directed = one_hot(rows, n_cells).T.tocsr() @ weights
+    directed = one_hot(rows, n_cells).T @ weights
     query_rows = rule.scale * fuzzy_union(directed)[n_reference:]
     return paper_rule(
         query_rows[:, :n_reference],
