@@ -167,14 +167,14 @@ def test_refusals_change_nothing(mixed, change, options, cause):
 
 @pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_leaves_the_object_as_it_was(mixed, monkeypatch):
-    released, grow = threading.Event(), ffc._genes.refine._made_unique
+    released, grow = threading.Event(), ffc._genes.refine.refined_names
 
     def interrupt(*arguments):
         _thread.interrupt_main()
         released.wait(60)
         return grow(*arguments)
 
-    monkeypatch.setattr("ffc._genes.refine._made_unique", interrupt)
+    monkeypatch.setattr("ffc._genes.refine.refined_names", interrupt)
     adata = mixed.copy()
     with pytest.raises(KeyboardInterrupt):
         ffc.tl.refine(adata)

@@ -18,6 +18,7 @@ from .._runtime.kernel import Array
 from .._runtime.threads import Work
 from .contrast import OWN_GENES, Contrast, merge_alike
 from .extracting import extract_rare_types, with_rare_types
+from .naming import refined_names
 from .opening import LEAST_PIECE, Group, Opener
 from .rare import RareType, find_rare_types
 from .reassigning import reassign_cells
@@ -79,7 +80,7 @@ def refine_clusters(
         joined_into = merge_alike(sums, contrast, 0.0 if is_joint else least_score, work)
         groups = _joined_groups(joined_into, labels, names, tallies, pipeline.order)
         opener.open_fully([group for group in groups if may_open[labels[group.cells]].any()])
-        return _named_pieces(groups)
+        return groups
 
     def search() -> list[RareType]:
         if (pools == NO_LABEL).all():
@@ -87,7 +88,8 @@ def refine_clusters(
         leaders = leading_cells(genes, rates, pipeline.order, contrast.n_seen, work)
         return find_rare_types(leaders, strictness, work)
 
-    pieces, rare_types = work.both(join_and_open, search)
+    groups, rare_types = work.both(join_and_open, search)
+    pieces = [piece for group in groups for piece in group.leaves()]
     piece_labels = np.empty(len(labels), np.int64)
     for number, piece in enumerate(pieces):
         piece_labels[piece.cells] = number
@@ -135,7 +137,8 @@ def refine_clusters(
     new_splits = splits_within(tree, parents)
     tree.evidence[new_splits] = np.maximum(tree.evidence[new_splits], GRADIENT)
 
-    final_names = _final_names(pieces, cluster_of_piece, [names[parent] for parent in parents])
+    final_clusters = dict(zip(pieces, cluster_of_piece.tolist(), strict=True))
+    final_names = refined_names(groups, final_clusters, [names[parent] for parent in parents])
     return Refined(final_labels, final_names, confidence, tree, leaves, new_splits)
 
 
@@ -173,26 +176,6 @@ def _join_pieces(
     return clusters
 
 
-def _final_names(pieces: list[Group], cluster_of_piece: Array, parents: list[str]) -> list[str]:
-    """Name clusters after their pieces, and the rare types that follow after their `parents`."""
-    names = [
-        "+".join(pieces[piece].name for piece in np.flatnonzero(cluster_of_piece == cluster))
-        for cluster in range(n_groups(cluster_of_piece))
-    ]
-    sources = parents[len(names) :]
-    names += [f"{name},rare{sources[:number].count(name)}" for number, name in enumerate(sources)]
-    return _made_unique(names)
-
-
-def _made_unique(names: list[str]) -> list[str]:
-    unique: list[str] = []
-    for name in names:
-        while name in unique:
-            name += "'"
-        unique.append(name)
-    return unique
-
-
 def _joined_groups(
     joined_into: Array, labels: Array, names: Sequence[str], tallies: list[Tally], order: Array
 ) -> list[Group]:
@@ -205,17 +188,3 @@ def _joined_groups(
         tally = Tally.union([tallies[cluster] for cluster in clusters])
         groups.append(Group(cells, name, tally, is_join=len(clusters) > 1))
     return groups
-
-
-def _named_pieces(groups: list[Group]) -> list[Group]:
-    """List the pieces. That "3,0" of cluster "3" must not take the name of a given "3,0"."""
-    given = [group for group in groups if not group.is_join]
-    taken = {group.name for group in given}
-    pieces = [piece for group in groups for piece in group.leaves()]
-    for piece in pieces:
-        if piece in given:
-            continue
-        while piece.name in taken:
-            piece.name += "'"
-        taken.add(piece.name)
-    return pieces
