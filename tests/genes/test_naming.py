@@ -28,3 +28,10 @@ def test_pieces_that_end_together_keep_the_name_of_their_whole(other, clusters, 
     groups = [opened, group(other)]
     pieces = [piece for whole in groups for piece in whole.leaves()]
     assert refined_names(groups, dict(zip(pieces, clusters, strict=True)), []) == expected
+
+
+def test_rare_types_are_counted_within_their_parent_and_take_no_given_name():
+    groups = [group("3"), group("5"), group("5,rare0")]
+    clusters = {whole: number for number, whole in enumerate(groups)}
+    names = refined_names(groups, clusters, ["3", "5", "5,rare0", "3", "5", "3"])
+    assert names == ["3", "5", "5,rare0", "3,rare0", "5,rare0'", "3,rare1"]
